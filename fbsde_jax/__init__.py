@@ -1,15 +1,15 @@
 """Forward-backward SDEs with jumps, and semilinear PIDEs, solved on grids with JAX."""
 
 from . import examples, finance
+from ._base.errors import AccuracyWarning, SolveError, Status
 from ._calibration.fit import Fit, calibrate
-from ._convergence import ConvergenceStudy, convergence_study
-from ._errors import AccuracyWarning, SolveError, Status
 from ._expectations.differences import FiniteDifferenceScheme
 from ._expectations.fourier import FourierScheme
 from ._expectations.tensor import TensorScheme
-from ._grid import Grid
-from ._levy import CGMY, NIG, Stable, VarianceGamma
-from ._marks import (
+from ._grid.grid import Grid
+from ._problem.fbsde import FBSDE, Absorbing, Jumps
+from ._problem.levy import CGMY, NIG, Stable, VarianceGamma
+from ._problem.marks import (
     Density,
     Discrete,
     DoubleExponential,
@@ -19,11 +19,11 @@ from ._marks import (
     Normal,
     Uniform,
 )
-from ._paths import Paths, sample_paths
-from ._problem import FBSDE, Absorbing, Jumps
-from ._solution import Solution
-from ._solve import solve
-from ._sweep import sweep
+from ._solution.solution import Solution
+from ._solve.entry import solve
+from ._studies.convergence import ConvergenceStudy, convergence_study
+from ._studies.paths import Paths, sample_paths
+from ._studies.sweep import sweep
 from ._tuning.search import ToleranceError, tune
 from ._tuning.solver import Solver
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._marks import Uniform
-from ._problem import FBSDE, Jumps
+from ._problem.fbsde import FBSDE, Jumps
+from ._problem.marks import Uniform
 
 
 class Example(NamedTuple):

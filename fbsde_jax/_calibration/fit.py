@@ -10,9 +10,9 @@ import jax
 import numpy as np
 import optax
 
-from .._errors import AccuracyWarning
-from .._plot import plot_fit, plot_history
-from .._progress import progress_bar
+from .._base.errors import AccuracyWarning
+from .._base.progress import progress_bar
+from .._solution.plots import plot_fit, plot_history
 from .flatten import entry_names, flatten, name_entries, to_device, unflatten
 from .least_squares import (
     Bounds,

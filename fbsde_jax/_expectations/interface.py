@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from jax import Array
 
-from .._grid import Grid
-from .._model import Model
+from .._grid.grid import Grid
+from .._problem.model import Model
 
 _Result = TypeVar("_Result")
 

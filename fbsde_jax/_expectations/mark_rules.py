@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._grid import Grid
-from .._model import JumpModel, Model
+from .._grid.grid import Grid
+from .._problem.model import JumpModel, Model
 
 # Nodes per dimension of the mark, for smooth and for rough solutions.
 _SCALAR_NODES, _PLANAR_NODES, _SPATIAL_NODES, _LEVY_NODES = (48, 192), (8, 16), (3, 6), (128, 256)

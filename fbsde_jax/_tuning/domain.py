@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from .._checks import epsilon
-from .._grid import Axis
-from .._model import Model
-from .._reach import Motion, final_profile, motions, ray, truncation_errors
+from .._base.checks import epsilon
+from .._grid.grid import Axis
+from .._problem.model import Model
+from .._solve.reach import Motion, final_profile, motions, ray, truncation_errors
 
 _SIDES = np.array([-1, 1])
 _LEGS = 6

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_region, as_scalar, enforce, epsilon, is_eager, positive
-from .._errors import SolveError, Status
+from .._base.checks import as_region, as_scalar, enforce, epsilon, is_eager, positive
+from .._base.errors import SolveError, Status
+from .._base.progress import progress_bar
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
-from .._grid import region_points
-from .._model import Model, X, build_model
-from .._problem import FBSDE
-from .._progress import progress_bar
-from .._reach import final_profile
-from .._solve import MEMORY_LIMIT
+from .._grid.grid import region_points
+from .._problem.fbsde import FBSDE
+from .._problem.model import Model, X, build_model
+from .._solve.entry import MEMORY_LIMIT
+from .._solve.reach import final_profile
 from .domain import first_extents
 from .solver import Solver
 from .sources import Source, sources_of

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import describe, is_concrete
-from .._core import compute
-from .._errors import AccuracyWarning
+from .._base.checks import describe, is_concrete
+from .._base.errors import AccuracyWarning
 from .._expectations.interface import Scheme
-from .._grid import Grid, assemble, region_points
-from .._problem import FBSDE
-from .._solution import Solution
-from .._solve import Request, check_request, raise_if_failed
+from .._grid.grid import Grid, assemble, region_points
+from .._problem.fbsde import FBSDE
+from .._solution.solution import Solution
+from .._solve.core import compute
+from .._solve.entry import Request, check_request, raise_if_failed
 
 # A tuned setting may take one step or four, too few to interpolate between or to draw paths at.
 _FEWEST_SAVED = 64

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._expectations.fourier import FourierScheme
 from .._expectations.mark_rules import default_nodes, rule_size
-from .._model import GAMMA, Model
+from .._problem.model import GAMMA, Model
 from .trials import Bench, Estimate, Trial, observed
 
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import Method, compute
-from .._errors import SolveError, Status
+from .._base.errors import SolveError, Status
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
-from .._extrapolation import extrapolation_weights, single_run
-from .._grid import Grid, assemble, region_points
-from .._model import Model
-from .._solve import NEWTON_ITERATIONS
+from .._grid.grid import Grid, assemble, region_points
+from .._problem.model import Model
+from .._solve.core import Method, compute
+from .._solve.entry import NEWTON_ITERATIONS
+from .._stepping.extrapolation import extrapolation_weights, single_run
 from .domain import Extent
 from .solver import Setting
 

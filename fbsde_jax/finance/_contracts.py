@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import as_floats, as_scalar, enforce, non_negative, positive, summary
-from .._problem import Absorbing
+from .._base.checks import as_floats, as_scalar, enforce, non_negative, positive, summary
+from .._problem.fbsde import Absorbing
 
 _PAYOFFS = {
     "call": lambda spot, strike: jnp.maximum(spot - strike, 0),

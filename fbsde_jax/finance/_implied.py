@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from .._checks import as_floats, enforce, positive
+from .._base.checks import as_floats, enforce, positive
 from ._contracts import European
 
 _DEVIATIONS = 1e-9, 40.0  # The range searched for σ·√T.

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _levy
-from .._checks import Requirement, as_scalar, enforce, finite, non_negative, summary
-from .._marks import DoubleExponential, Measure, Normal
-from .._problem import Jumps
+from .._base.checks import Requirement, as_scalar, enforce, finite, non_negative, summary
+from .._problem import levy
+from .._problem.fbsde import Jumps
+from .._problem.marks import DoubleExponential, Measure, Normal
 
 
 class Model(eqx.Module):
@@ -141,7 +141,7 @@ class VarianceGamma(Model):
         yield has_mean, "`nu`·(`theta` + `sigma`²/2) must be below 1, or the price has no mean."
 
     def jump_measure(self) -> tuple[Any, Measure]:
-        return 1.0, _levy.VarianceGamma(self.sigma, self.nu, self.theta)
+        return 1.0, levy.VarianceGamma(self.sigma, self.nu, self.theta)
 
 
 class CGMY(Model):
@@ -157,7 +157,7 @@ class CGMY(Model):
         yield self.M > 1, "`M` must exceed 1, or the price has no mean."
 
     def jump_measure(self) -> tuple[Any, Measure]:
-        return 1.0, _levy.CGMY(self.C, self.G, self.M, self.Y)
+        return 1.0, levy.CGMY(self.C, self.G, self.M, self.Y)
 
 
 class NIG(Model):
@@ -175,7 +175,7 @@ class NIG(Model):
         )
 
     def jump_measure(self) -> tuple[Any, Measure]:
-        return 1.0, _levy.NIG(self.alpha, self.beta, self.delta)
+        return 1.0, levy.NIG(self.alpha, self.beta, self.delta)
 
 
 class Heston(Model):

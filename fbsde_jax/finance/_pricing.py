@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import as_floats, enforce, is_concrete, positive
-from .._errors import AccuracyWarning
-from .._problem import FBSDE
+from .._base.checks import as_floats, enforce, is_concrete, positive
+from .._base.errors import AccuracyWarning
+from .._problem.fbsde import FBSDE
 from .._tuning.search import tune
 from .._tuning.solver import Solver
 from ._contracts import Contract

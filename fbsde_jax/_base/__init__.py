@@ -1,0 +1,1 @@
+"""What every layer needs: errors, checks, compiling, progress and quadrature."""

@@ -1,0 +1,5 @@
+"""Expectations by finite differences, for any problem."""
+
+from .scheme import FiniteDifferenceScheme
+
+__all__ = ["FiniteDifferenceScheme"]

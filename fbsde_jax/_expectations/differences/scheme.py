@@ -1,0 +1,245 @@
+"""Expectations from the generator L of X, for any coefficients, grid and edges.
+
+v(x) = E[Y + ∫ F ds] solves ∂v/∂s = L v + F over the step. L is discretised to high order, and
+the equation is advanced by extrapolating the linearly implicit Euler method. That has order 2
+whatever stands in for L in its implicit part, so tridiagonal solves do. No jump count is cut off.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._base.checks import as_count
+from ..._base.errors import Status
+from ..._grid.grid import Grid, along, mesh
+from ..._problem.model import Model, T
+from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
+from ..mark_rules import default_nodes, mark_rule
+from .derivatives import derivatives, differentiate
+from .implicit import AxisPart
+from .landings import CHUNK, KEPT, Landings
+from .tridiagonal import Solve
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FiniteDifferenceScheme(Scheme):
+    """Expectations by finite differences and quadrature. It handles every problem.
+
+    Args:
+        space_order: 4, 6 or 8. By default 8, or 4 from three dimensions on.
+        mark_nodes: Quadrature nodes in each dimension of the mark. By default the count suits
+            the problem.
+    """
+
+    space_order: int | None = None
+    mark_nodes: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.space_order not in (None, 4, 6, 8):
+            raise ValueError(f"`space_order` must be 4, 6 or 8, not {self.space_order!r}.")
+        if self.mark_nodes is not None:
+            as_count("mark_nodes", self.mark_nodes)
+
+    def objection(self, model: Model, grid: Grid) -> str | None:
+        return None
+
+    def floats(self, model: Model, grid: Grid) -> int:
+        (p,), (q, d) = model.terminal.shape, model.diffusion.shape
+        reads = self._order(grid) ** len(model.jumps.moving_axes) if model.jumps else 0
+        fields = q * (q + d + 12) + p * (d + 16 + 2 * reads)
+        return fields * grid.size + (2 * KEPT + 4 * p * CHUNK if model.jumps else 0)
+
+    def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
+        return _Differences(model, grid, self._order(grid), self.mark_nodes or default_nodes(model))
+
+    def grades_steps(self, model: Model) -> bool:
+        return model.kinked or model.box is not None
+
+    def _order(self, grid: Grid) -> int:
+        return self.space_order or (8 if len(grid.shape) < 3 else 4)
+
+
+class _Differences:
+    def __init__(self, model: Model, grid: Grid, order: int, nodes: int) -> None:
+        self.model, self.grid, self.order = model, grid, order
+        self.points = mesh(grid)
+        self.derivatives = [
+            derivatives(axis, order // 2).across(a, len(grid.shape))
+            for a, axis in enumerate(grid.dimensions)
+        ]
+        if (jumps := model.jumps) is not None:
+            rule = mark_rule(jumps, grid, nodes)
+            landings = functools.partial(Landings, jumps, model.box, grid, rule, order - 1)
+            self.landings = once_unless(jumps.size.degree(T), landings)
+            if (box := model.box) is not None:
+                stopped = lambda t: self.landings(t).stopped(box, t)
+                self.stopped = once_unless(jumps.size.degree(T) or box.value.degree(T), stopped)
+        self.generator = once_unless(model.forward_depends_on(T), lambda t: _Generator(self, t))
+
+    def over(self, h: Array) -> Expectation:
+        def prepare(t: Any) -> tuple[_Generator, list[Solve]]:
+            generator = self.generator(t)
+            return generator, [part.resolvent(jnp.stack([h / 2, h])) for part in generator.parts(h)]
+
+        prepared = once_unless(self.model.forward_depends_on(T), prepare)
+
+        @jax.checkpoint  # Otherwise a gradient keeps dozens of fields for every step.
+        def advance(later: Later, t: Array) -> tuple[Array, Array]:
+            generator, resolvents = prepared(t + h / 2)
+            free = generator.free.ravel()
+            start, source = later.y, later.f + self._inflow(t + h / 2, weighted=False)
+            if self.model.box is not None:
+                start = jnp.where(free, start, self._on_sides(t + h))
+                source = jnp.where(free, source, (self._on_sides(t) - start) / h)
+            start, source = self.unflatten(start), self.unflatten(source)
+
+            def stage(slope: Array, _: None) -> tuple[Array, Array]:
+                rates = jnp.stack([generator(start + h / 2 * slope) + source] * 2)
+                slopes = functools.reduce(lambda g, solve: solve(g), resolvents, rates)
+                return slopes[0], slopes
+
+            second, ((first, whole), _) = lax.scan(stage, jnp.zeros_like(start), length=2)
+            v = start + h * (first + second - whole)  # Twice two half steps, less one whole one.
+            return v.reshape(later.y.shape), free
+
+        def expect(later: Later, t: Array) -> Expected:
+            v, free = advance(later, t)
+            # Correcting v by h/2·(f − F) makes the trapezoid rule, and keeps steady states exact.
+            weight = h / 2 * free
+            return Expected(v - weight * later.f, weight, lambda: jax.checkpoint(self.fluxes)(v, t))
+
+        return expect
+
+    def fluxes(self, y: Array, t: Array) -> tuple[Array, Array]:
+        field = self.unflatten(y)
+        slopes = [self.differentiate(field, d.first, a) for a, d in enumerate(self.derivatives)]
+        gradient = jnp.stack(slopes, axis=1).reshape(len(y), len(slopes), 1, -1)
+        z = jnp.sum(gradient * self.model.diffusion.on(t, self.points), axis=1)
+        if self.model.jumps is None:
+            return z, jnp.zeros_like(y)
+        change = self.landings(t).change(field, weighted=True).reshape(y.shape)
+        return z, self.model.jumps.rate(t, self.points) * change + self._inflow(t, weighted=True)
+
+    def status(self, y: Array, longest_step: Array) -> Array:
+        if self.model.jumps is None or self.model.jumps.infinite:
+            return jnp.asarray(Status.OK)
+        generator, horizon = self.generator(self.model.horizon / 2), self.model.horizon
+        blurred = [
+            jnp.any(longest_step * excess > horizon * variance / 8 + spacing**2)
+            for _, variance, excess, spacing in generator.stand_ins(longest_step)
+        ]
+        return jnp.stack(blurred).any() * Status.TOO_MANY_JUMPS
+
+    def differentiate(self, field: Array, weights: Array, axis: int) -> Array:
+        return differentiate(field, weights, axis + 1, self.grid.dimensions[axis].periodic)
+
+    def unflatten(self, field: Array) -> Array:
+        """Give the last axis the grid's shape, or ones if it has length 1."""
+        shape = self.grid.shape if field.shape[-1] > 1 else (1,) * len(self.grid.shape)
+        return field.reshape(*field.shape[:-1], *shape)
+
+    def _inflow(self, t: Array, weighted: bool) -> Array | float:
+        if self.model.jumps is None or self.model.box is None:
+            return 0.0
+        return self.model.jumps.rate(t, self.points) * self.stopped(t)[int(weighted)]
+
+    def _on_sides(self, t: Array) -> Array:
+        assert self.model.box is not None
+        value = self.model.box.value.on(t, self.points)
+        if self.model.obstacle is not None and self.model.american:
+            return jnp.maximum(value, self.model.obstacle.on(t, self.points))
+        return value
+
+
+class _Generator:
+    """L at one time."""
+
+    def __init__(self, scheme: _Differences, t: Any) -> None:
+        self.scheme, model, points = scheme, scheme.model, scheme.points
+        self.drift = scheme.unflatten(model.drift.on(t, points))  # Between jumps.
+        diffusion = model.diffusion.on(t, points)
+        self.covariance = scheme.unflatten(jnp.sum(diffusion[:, None] * diffusion, axis=2))
+        self.landings = None
+        if model.jumps is not None:
+            self.landings = scheme.landings(t)
+            self.intensity = scheme.unflatten(model.jumps.rate(t, points))
+            if model.jumps.compensated:
+                self.drift -= self.intensity * scheme.unflatten(self.landings.mean())
+        self.free = ~self._absorbed()
+
+    def __call__(self, field: Array) -> Array:
+        scheme, ndim = self.scheme, field.ndim - 1
+        change = jnp.zeros_like(field)
+        for a, weights in enumerate(scheme.derivatives):
+            drift, variance = self.drift[a], self.covariance[a, a]
+            upwind = jnp.where(drift > 0, weights.forward, weights.backward)
+            band = drift * upwind + variance / 2 * weights.second
+            change += scheme.differentiate(field, band, a)
+        for a, b in itertools.combinations(range(ndim), 2):
+            slope = scheme.differentiate(field, scheme.derivatives[a].inner_first, a)
+            twist = scheme.differentiate(slope, scheme.derivatives[b].inner_first, b)
+            change += self.covariance[a, b] * twist
+        if self.landings is not None:
+            change += self.intensity * self.landings.change(field, weighted=False)
+        return jnp.where(self.free, change, 0)
+
+    def parts(self, h: Array) -> list[AxisPart]:
+        grid, reach = self.scheme.grid, self.scheme.order // 2
+        whole = lambda field: jnp.broadcast_to(field, grid.shape)
+        return [
+            AxisPart(
+                grid.dimensions[a], a, reach, whole(drift), whole(variance + excess), self.free
+            )
+            for a, (drift, variance, excess, _) in enumerate(self.stand_ins(h))
+        ]
+
+    def stand_ins(self, h: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """For each axis, the drift, variance, excess variance and spacing of the implicit part.
+
+        Jumps too frequent for an explicit step count as the diffusion that dominates them. Those
+        shorter than a cell are stiffer than their variance, through interpolation: the excess.
+        """
+        ndim = len(self.drift)
+        moments = jnp.zeros((3, ndim))
+        if self.landings is not None:
+            frequent = self.landings.frequent_moments(h * self.intensity.max())
+            moments = self.intensity * self.scheme.unflatten(frequent)
+        for a, axis in enumerate(self.scheme.grid.dimensions):
+            mean, length, square = moments[:, a]
+            spacing = along(jnp.gradient(axis.nodes), a, ndim)
+            yield (
+                self.drift[a] + mean,
+                self.covariance[a, a] + square,
+                length * spacing / 2,
+                spacing,
+            )
+
+    def _absorbed(self) -> Array:
+        """The nodes on absorbing sides from which X leaves at once.
+
+        Where only jumps can take X out, Y is discontinuous at the side, and the node holds the
+        limit from inside.
+        """
+        model, grid = self.scheme.model, self.scheme.grid
+        absorbed = jnp.zeros(grid.shape, bool)
+        if model.box is None:
+            return absorbed
+        for a, axis in enumerate(grid.dimensions):
+            index = along(np.arange(axis.size), a, len(grid.shape))
+            restless = self.covariance[a, a] > 0
+            if model.jumps and model.jumps.infinite and a in model.jumps.moving_axes:
+                restless |= self.intensity > 0
+            # Symmetric jumps leave a compensator of rounding errors, which is no drift.
+            still = jnp.sqrt(jnp.finfo(self.drift.dtype).eps) * axis.spacing / model.horizon
+            drift = lax.stop_gradient(self.drift[a])
+            low = (index == 0) & (axis.lower <= model.box.lower[a]) & (restless | (drift < -still))
+            high = (index == axis.cells) & (axis.upper >= model.box.upper[a])
+            absorbed |= low | (high & (restless | (drift > still)))
+        return absorbed

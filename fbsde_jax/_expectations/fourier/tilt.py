@@ -1,0 +1,49 @@
+"""Keeping an FFT accurate when the solution grows exponentially across the grid.
+
+An FFT's round-off is relative to its largest value. Convolution commutes with multiplying by
+exp(−α·x) if the wavenumbers move to k − iα, so α can be chosen to level the two ends.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._grid.grid import Axis, Grid, mesh
+from ..._problem.model import Model
+from .symbols import Symbols
+
+# Short of the whole growth rate, at which the jumps may only just have a moment.
+_SHARE_OF_GROWTH = 0.75
+_LARGEST_CUMULANT = 10.0
+_LEAST_GROWTH = 3.0  # In e-folds from the centre to an end: more than a low power gives.
+
+
+def choose_tilt(model: Model, grid: Grid, final: Array, nodes: int) -> Array:
+    """α for each axis, or zeros where none is needed or the process would not bear it."""
+    middle = model.horizon / 2
+    z, gamma = (jnp.zeros(final.shape[:1] + rest) for rest in (model.diffusion.shape[1:], ()))
+    source = jax.vmap(lambda x, y: model.generator(middle, x, y, z, gamma), -1, -1)
+    size = abs(final) + model.horizon * abs(source(mesh(grid), final))
+    size = jnp.where(jnp.isfinite(size), size, 0).max(axis=0).reshape(grid.shape)
+    profile = lambda a: jnp.moveaxis(size, a, 0).reshape(grid.shape[a], -1).max(axis=1)
+    tilt = jnp.stack([_levelling(axis, profile(a)) for a, axis in enumerate(grid.dimensions)])
+    probe = 1.2 * tilt
+    waves, lines = Symbols(model, grid, nodes, list(-1j * probe[:, None])).generator(middle)
+    cumulant = model.horizon * (waves.real.sum() - jnp.sum(probe * lines))
+    return jnp.where(cumulant < _LARGEST_CUMULANT, tilt, 0)
+
+
+def _levelling(axis: Axis, profile: Array) -> Array:
+    if axis.periodic:
+        return jnp.zeros(())
+    precision = jnp.finfo(profile.dtype)
+    place = np.linspace(0, 1, axis.size)
+    parts = np.stack([place < 1 / 8, abs(place - 0.5) <= 1 / 8 + place[1] / 2, place > 7 / 8])
+    peaks = jnp.where(parts, profile, 0).max(axis=1)
+    left, centre, right = jnp.log(peaks + precision.eps * peaks.max() + precision.tiny)
+    growth = jnp.maximum(left, right) - centre
+    # The low end keeps rising under the tilt across its padding, half a span more.
+    level = (right - left) / (1.5 * axis.span)
+    limit = _SHARE_OF_GROWTH * growth / (3 / 8 * axis.span)
+    return jnp.where(growth > _LEAST_GROWTH, jnp.clip(level, -limit, limit), 0)

@@ -1,0 +1,5 @@
+"""Expectations by the paper's quadrature tensor."""
+
+from .scheme import TensorScheme
+
+__all__ = ["TensorScheme"]

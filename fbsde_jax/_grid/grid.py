@@ -1,0 +1,206 @@
+"""Tensor grids, uniform or graded."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.checks import Requirement, as_count, as_floats, describe, enforce, finite, is_concrete
+from .._problem.tracing import Shape
+
+_FEWEST_POINTS = 4
+_LONGEST_SWEEP = 128
+_ABRUPT = 1.8  # The ratio of neighbouring cells.
+
+
+class Axis(eqx.Module):
+    """One axis of a grid. A uniform one stores no nodes, so a huge grid costs nothing to state."""
+
+    lower: Any  # Arrays, of NumPy while they are concrete.
+    upper: Any
+    size: int = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True, default=False)
+    grading: Any = None  # The nodes as fractions of the span.
+
+    @property
+    def cells(self) -> int:
+        return self.size if self.periodic else self.size - 1
+
+    @property
+    def span(self) -> Array:
+        return self.upper - self.lower
+
+    @property
+    def spacing(self) -> Array:
+        """The mean distance between nodes."""
+        return self.span / self.cells
+
+    @property
+    def edges(self) -> Array:
+        """The ends of the cells: the nodes, and `upper` too on a periodic axis."""
+        fractions = jnp.linspace(0, 1, self.cells + 1) if self.grading is None else self.grading
+        return jnp.asarray(self.lower * (1 - fractions) + self.upper * fractions)
+
+    @property
+    def nodes(self) -> Array:
+        return self.edges[: self.size]
+
+    @property
+    def clearance(self) -> Array:
+        """How many cells each node is from the nearest one at which the spacing changes abruptly.
+
+        Polynomials of high degree oscillate across such a node, so stencils stop at it.
+        """
+        widths, index = jnp.diff(self.nodes), jnp.arange(self.size)
+        abrupt = jnp.pad(abs(jnp.log(widths[1:] / widths[:-1])) > np.log(_ABRUPT), 1)
+        behind = lax.cummax(jnp.where(abrupt, index, -self.size))
+        ahead = lax.cummin(jnp.where(abrupt, index, 2 * self.size), reverse=True)
+        return jnp.minimum(index - behind, ahead - index)
+
+    def position(self, x: Array) -> Array:
+        """x in units of cells from `lower`. On a graded axis, the middle of its cell."""
+        if self.grading is None:
+            return (x - self.lower) / self.spacing
+        slack = 100 * jnp.finfo(self.nodes.dtype).eps * self.span
+        index = np.arange(self.size)
+        edges = self.nodes + slack * ((index == self.cells) * 1 - (index == 0))
+        # A short search is quicker to compile, and to run, without a loop.
+        method = "compare_all" if self.size <= _LONGEST_SWEEP else "scan"
+        return jnp.searchsorted(edges, x, method=method) - 0.5
+
+
+class Grid(eqx.Module):
+    """A uniform tensor grid, which truncates the whole space.
+
+    Beyond a grid that is not periodic, the solution continues linearly.
+
+    Args:
+        lower: The first node: a scalar, or a sequence with one entry for each state.
+        upper: The last node. A periodic grid leaves it out.
+        points: The number of nodes, on every axis or on each.
+        periodic: Whether the solution repeats, on every axis or on each.
+    """
+
+    dimensions: tuple[Axis, ...]
+    state_shape: Shape = eqx.field(static=True)
+
+    def __init__(
+        self,
+        lower: Any,
+        upper: Any,
+        points: int | Sequence[int],
+        periodic: bool | Sequence[bool] = False,
+    ) -> None:
+        lower, upper = as_floats("lower", lower, max_ndim=1), as_floats("upper", upper, max_ndim=1)
+        if not is_concrete(points):
+            as_count("points", points)
+        arguments = (lower, upper, np.asarray(points, object), np.asarray(periodic, bool))
+        shapes = {argument.shape for argument in arguments} - {()}
+        if len(shapes) > 1 or any(len(shape) != 1 or not shape[0] for shape in shapes):
+            raise ValueError(
+                "`lower`, `upper`, `points` and `periodic` must be scalars or sequences of one "
+                f"length, but have shapes {[argument.shape for argument in arguments]}."
+            )
+        self.state_shape = shapes.pop() if shapes else ()
+        entries = lambda i: (each[i] if each.ndim else each[()] for each in arguments)
+        self.dimensions = tuple(
+            Axis(low, high, as_count("points", size, _FEWEST_POINTS), bool(repeats))
+            for low, high, size, repeats in map(entries, range(math.prod(self.state_shape)))
+        )
+        enforce(self.requirements())
+
+    @classmethod
+    def from_axes(cls, *axes: Any) -> "Grid":
+        """A graded grid, from the increasing nodes of each axis. With one axis, x is a scalar."""
+        if not axes:
+            raise ValueError("`axes` is empty. Pass an increasing array of nodes for each state.")
+        dimensions = [_axis_through(as_floats("axes", nodes)) for nodes in axes]
+        return assemble(dimensions, () if len(axes) == 1 else (len(axes),))
+
+    def __repr__(self) -> str:
+        def side(axis: Axis) -> str:
+            kind = " periodic" if axis.periodic else "" if axis.grading is None else " graded"
+            return f"{axis.size}{kind} points on [{describe(axis.lower)}, {describe(axis.upper)}]"
+
+        return f"Grid({' × '.join(map(side, self.dimensions))})"
+
+    @property
+    def shape(self) -> Shape:
+        """The number of nodes on each axis."""
+        return tuple(axis.size for axis in self.dimensions)
+
+    @property
+    def size(self) -> int:
+        """The number of nodes in all."""
+        return math.prod(self.shape)
+
+    @property
+    def lower(self) -> Array:
+        return jnp.stack([axis.lower for axis in self.dimensions]).reshape(self.state_shape)
+
+    @property
+    def upper(self) -> Array:
+        return jnp.stack([axis.upper for axis in self.dimensions]).reshape(self.state_shape)
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        """The nodes of each axis."""
+        return tuple(axis.nodes for axis in self.dimensions)
+
+    @property
+    def nodes(self) -> Array:
+        """Every node, in an array of the grid's shape + x's shape."""
+        return mesh(self).T.reshape(self.shape + self.state_shape)
+
+    def requirements(self) -> Iterator[Requirement]:
+        for axis in self.dimensions:
+            yield from (finite("lower", axis.lower), finite("upper", axis.upper))
+            yield axis.lower < axis.upper, "The grid's `lower` must be below its `upper`."
+            if axis.grading is not None:
+                yield _increasing(axis.grading)
+
+
+def assemble(dimensions: Sequence[Axis], state_shape: Shape) -> Grid:
+    grid = object.__new__(Grid)
+    object.__setattr__(grid, "dimensions", tuple(dimensions))
+    object.__setattr__(grid, "state_shape", state_shape)
+    return grid
+
+
+def mesh(grid: Grid) -> Array:
+    """Every node, in shape (q, N): inside the solver, the last axis runs over the nodes."""
+    return jnp.stack(jnp.meshgrid(*grid.axes, indexing="ij")).reshape(-1, grid.size)
+
+
+def region_points(lower: Any, upper: Any) -> Any:
+    """Points that fill a region, with x's shape after a first axis."""
+    q = np.size(lower)
+    count = {1: 257, 2: 25}.get(q, 7)
+    fractions = np.indices((count,) * q).reshape(q, -1).T / (count - 1)
+    return (lower * (1 - fractions) + upper * fractions).reshape(-1, *np.shape(lower))
+
+
+def along(vector: Any, axis: int, ndim: int) -> Any:
+    """`vector`, shaped to broadcast along one of the last `ndim` axes of a field."""
+    return vector.reshape(*vector.shape, *(1,) * (ndim - 1 - axis))
+
+
+def _axis_through(nodes: Array) -> Axis:
+    if nodes.ndim != 1 or nodes.size < _FEWEST_POINTS:
+        raise ValueError(
+            f"Each of `axes` must be a one-dimensional array of at least {_FEWEST_POINTS} nodes, "
+            f"not of shape {nodes.shape}. Pass the axes as separate arguments."
+        )
+    enforce([finite("axes", nodes), _increasing(nodes)])
+    grading = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
+    even = np.linspace(0, 1, nodes.size)
+    uniform = is_concrete(grading) and np.allclose(grading, even, rtol=0, atol=1e-14)
+    return Axis(nodes[0], nodes[-1], nodes.size, grading=None if uniform else grading)
+
+
+def _increasing(nodes: Array) -> Requirement:
+    return nodes[1:] > nodes[:-1], "Each of `axes` must be strictly increasing. Sort the nodes."

@@ -1,0 +1,99 @@
+"""Piecewise Lagrange interpolation on tensor grids, continued linearly beyond their edges."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.checks import epsilon, is_concrete
+from .grid import Axis
+
+# Weights that reach the edge one-sidedly are large and can destabilise a scheme, so there the
+# degree falls to this.
+_DEGREE_AT_EDGE = 3
+
+
+class Stencil(NamedTuple):
+    """Nodes of one axis and their weights. The last axis runs over the nodes."""
+
+    indices: Array
+    weights: Array
+
+
+def off_centre() -> float:
+    """A shift, in cells, that keeps decisions away from the nodes, where points often lie.
+
+    XLA may compute a number twice, rounded differently, and so decide a tie both ways at once.
+    """
+    return 10 * epsilon() ** 0.5
+
+
+def stencil(axis: Axis, x: Any, degree: int) -> Stencil:
+    """The Lagrange weights of the `degree` + 1 nodes nearest to each x."""
+    xp: Any = np if axis.grading is None and is_concrete((axis, x)) else jnp
+    count = min(degree + 1, axis.size)
+    position = axis.position(x)[..., None]
+    anchor = position if xp is np else lax.stop_gradient(position)
+    first = xp.floor(anchor + off_centre() - count / 2 + 1).astype(int)
+    if not axis.periodic:
+        first = xp.clip(first, 0, axis.size - count)
+    # A node keeps its place as the stencil moves on, so a tie can only swap the weightless one.
+    places = np.arange(count)
+    indices = first + (places - first) % count
+    used: Any = np.ones(count, bool)
+    if not axis.periodic:
+        used = _usable(indices, anchor, xp) & _usable(axis.cells - indices, axis.cells - anchor, xp)
+    nodes, target = indices.astype(float), position
+    if axis.grading is not None:
+        cell = jnp.clip(jnp.floor(anchor).astype(int), 0, axis.cells - 1)
+        room = jnp.minimum(axis.clearance[cell], axis.clearance[cell + 1])
+        used &= abs(indices - cell - 0.5) < jnp.maximum(room + 1, 2)
+        # In units of the cell, so that the products neither overflow nor vanish.
+        local = lambda x: (x - axis.nodes[cell]) / jnp.diff(axis.nodes)[cell]
+        nodes, target = local(axis.nodes[indices]), local(x[..., None])
+    numerator, denominator = xp.where(used, 1.0, 0.0), 1.0
+    # Right round a circle, chords in place of distances make the interpolation trigonometric.
+    encircles = axis.periodic and count == axis.size
+    gap = (lambda cells: xp.sin(np.pi / count * cells)) if encircles else lambda cells: cells
+    if encircles and count % 2 == 0:
+        numerator = numerator * xp.cos(np.pi / count * (target - nodes))
+    for j, is_used, node in zip(
+        places, *(xp.split(a, count, -1) for a in (used, nodes)), strict=True
+    ):
+        counts = is_used & (places != j)
+        numerator = numerator * xp.where(counts, gap(target - node), 1)
+        denominator = denominator * xp.where(counts, gap(nodes - node), 1)
+    return Stencil(indices % axis.size, numerator / denominator)
+
+
+def interpolate(values: Array, stencils: Sequence[Stencil]) -> Array:
+    """Values at scattered points, from one stencil for each of the last axes of `values`."""
+    leading = values.ndim - len(stencils)
+    indices, weights = stencils[0]
+    for size, other in zip(values.shape[leading + 1 :], stencils[1:], strict=True):
+        indices = indices[..., None] * size + other.indices[..., None, :]
+        weights = weights[..., None] * other.weights[..., None, :]
+        indices, weights = (array.reshape(*array.shape[:-2], -1) for array in (indices, weights))
+    flat = values.reshape(*values.shape[:leading], -1)
+    return jnp.sum(flat.at[..., indices].get(mode="promise_in_bounds") * weights, axis=-1)
+
+
+def resample(values: Array, stencils: Sequence[Stencil | None]) -> Array:
+    """Values on another tensor grid, an axis at a time. None leaves an axis as it is."""
+    for axis, each in enumerate(stencils, start=values.ndim - len(stencils)):
+        if each is not None:
+            shape = (-1,) + (1,) * (values.ndim - 1 - axis)
+            terms = (
+                jnp.take(values, indices, axis, mode="clip") * weights.reshape(shape)
+                for indices, weights in zip(each.indices.T, each.weights.T, strict=True)
+            )
+            values = sum(terms, start=jnp.zeros(()))
+    return values
+
+
+def _usable(depth: Array, point_depth: Array, xp: Any) -> Array:
+    """Whether a node this many cells from an edge may serve a point that many from it."""
+    centred = xp.maximum(2 * xp.floor(point_depth) + 1, _DEGREE_AT_EDGE)
+    return depth <= xp.where(point_depth < -off_centre(), 1, centred)

@@ -1,0 +1,197 @@
+"""The problem as users state it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from .._base.checks import (
+    Requirement,
+    as_floats,
+    as_function,
+    as_scalar,
+    enforce,
+    finite,
+    non_negative,
+    summary,
+)
+from .levy import LevyMeasure
+from .marks import Measure
+
+Function = Callable[..., Any]
+Coefficient = Array | Function
+
+
+class Jumps(eqx.Module):
+    """Jumps that arrive at rate `intensity`, each with a mark e drawn from `marks`.
+
+    Args:
+        intensity: λ, a constant or a function `(t, x)`.
+        marks: The law of e. With a Lévy measure here, `intensity` multiplies it.
+        size: The jump of X, `size(t, x, e)`. By default e.
+        weight: η(e) in Γ = ∫ U(e) η(e) λ ρ(e) de. By default 1.
+        compensated: Whether the jumps' mean is taken off. If not, `drift` is the drift between
+            jumps.
+    """
+
+    intensity: Coefficient
+    marks: Measure
+    size: Function | None
+    weight: Function | None
+    compensated: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        intensity: Any,
+        marks: Measure,
+        size: Function | None = None,
+        weight: Function | None = None,
+        compensated: bool = True,
+    ) -> None:
+        if not isinstance(marks, Measure):
+            raise TypeError(
+                f"`marks` must be a mark law such as `Normal(0.0, 0.1)`, or an instance of your "
+                f"own subclass of `MarkLaw`, not {marks!r}."
+            )
+        if weight is None and isinstance(marks, LevyMeasure):
+            weight = marks.weight
+        self.intensity = _as_coefficient("intensity", intensity, max_ndim=0)
+        self.marks = marks
+        self.size = as_function("size", size)
+        self.weight = as_function("weight", weight)
+        self.compensated = bool(compensated)
+        enforce(self._own_requirements())
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield from self._own_requirements()
+        yield from self.marks.requirements()
+
+    def _own_requirements(self) -> Iterator[Requirement]:
+        if not callable(self.intensity):
+            yield non_negative("intensity", self.intensity)
+
+
+class Absorbing(eqx.Module):
+    """X stops on leaving the box from `lower` to `upper`, by diffusion or by a jump.
+
+    Y then takes `value`, a constant or a function `(t, x)` of the time and the place where X
+    stopped. A side may be infinite.
+    """
+
+    lower: Array
+    upper: Array
+    value: Coefficient
+
+    def __init__(self, lower: Any, upper: Any, value: Any = 0.0) -> None:
+        self.lower = as_floats("lower", lower, max_ndim=1)
+        self.upper = as_floats("upper", upper, max_ndim=1)
+        self.value = _as_coefficient("value", value, max_ndim=1)
+        if self.lower.ndim and self.upper.ndim and self.lower.shape != self.upper.shape:
+            raise ValueError("`lower` and `upper` must have the same length, one entry per state.")
+        enforce(self.requirements())
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield self.lower < self.upper, "`lower` must be below `upper` in `Absorbing`."
+        if not callable(self.value):
+            yield finite("value", self.value)
+
+
+class FBSDE(eqx.Module):
+    """A decoupled forward-backward SDE with jumps:
+
+        dX = b dt + σ dW + ∫ c(t, X, e) μ̃(de, dt)
+        −dY = f(t, X, Y, Z, Γ) dt − Z dW − ∫ U(e) μ̃(de, dt),    Y_T = φ(X_T)
+
+    Write each function for a single point, with `jax.numpy`.
+
+    Args:
+        terminal: φ(x), a scalar or a vector.
+        horizon: T.
+        drift: b, a constant or a function `(t, x)`, shaped like x.
+        diffusion: σ, a constant or a function `(t, x)`, of x's shape + W's shape.
+        jumps: `Jumps`, or a Lévy measure such as `CGMY`.
+        generator: f(t, x, y, z, gamma), shaped like y. By default 0.
+        obstacle: A function `(t, x)` that Y stays above.
+        exercise_times: The only times at which `obstacle` applies. By default it always does.
+        absorbing: A box outside which X stops.
+    """
+
+    terminal: Function
+    horizon: Array
+    drift: Coefficient
+    diffusion: Coefficient
+    jumps: Jumps | LevyMeasure | None
+    generator: Function | None
+    obstacle: Function | None
+    exercise_times: Array | None
+    absorbing: Absorbing | None
+
+    def __init__(
+        self,
+        *,
+        terminal: Function,
+        horizon: Any,
+        drift: Any = 0.0,
+        diffusion: Any = 0.0,
+        jumps: Jumps | LevyMeasure | None = None,
+        generator: Function | None = None,
+        obstacle: Function | None = None,
+        exercise_times: Any = None,
+        absorbing: Absorbing | None = None,
+    ) -> None:
+        payoff = as_function("terminal", terminal)
+        if payoff is None:
+            raise TypeError("`terminal` must be a function of x, not None.")
+        if not isinstance(jumps, Jumps | LevyMeasure | None):
+            raise TypeError(
+                f"`jumps` must be `Jumps(intensity, marks)` or a Lévy measure, not {jumps!r}."
+            )
+        if not isinstance(absorbing, Absorbing | None):
+            raise TypeError(f"`absorbing` must be `Absorbing(lower, upper)`, not {absorbing!r}.")
+        if exercise_times is not None:
+            exercise_times = as_floats("exercise_times", exercise_times, max_ndim=1).reshape(-1)
+            if obstacle is None or not exercise_times.size:
+                raise ValueError("`exercise_times` needs an `obstacle`, and at least one time.")
+        self.terminal = payoff
+        self.horizon = as_scalar("horizon", horizon)
+        self.drift = _as_coefficient("drift", drift, max_ndim=1)
+        self.diffusion = _as_coefficient("diffusion", diffusion, max_ndim=2)
+        self.jumps = jumps
+        self.generator = as_function("generator", generator)
+        self.obstacle = as_function("obstacle", obstacle)
+        self.exercise_times = exercise_times
+        self.absorbing = absorbing
+        enforce(self._own_requirements())
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield from self._own_requirements()
+        for part in (self.jumps, self.absorbing):
+            if part is not None:
+                yield from part.requirements()
+
+    def _own_requirements(self) -> Iterator[Requirement]:
+        yield non_negative("horizon", self.horizon)
+        for name, value in (("drift", self.drift), ("diffusion", self.diffusion)):
+            if not callable(value):
+                yield finite(name, value)
+        if self.exercise_times is not None:
+            yield within_horizon("exercise_times", self.exercise_times, self.horizon)
+
+
+def within_horizon(name: str, times: Array, horizon: Array) -> Requirement:
+    inside = (times >= 0) & (times <= horizon * (1 + 1e-6))  # Times are often rounded.
+    return inside, f"`{name}` must lie between 0 and the horizon."
+
+
+def _as_coefficient(name: str, value: Any, max_ndim: int) -> Any:
+    return as_function(name, value) if callable(value) else as_floats(name, value, max_ndim)

@@ -1,0 +1,277 @@
+"""A problem checked against a state space and brought to one form for every dimension.
+
+Here x has shape (q,), y and Γ have shape (p,), σ has shape (q, d) and z has shape (p, d). On a
+grid, a last axis runs over the nodes; it has length 1 for a coefficient that is free of x.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.checks import Requirement, enforce, fresh, is_concrete
+from .fbsde import FBSDE, Absorbing, Jumps
+from .levy import LevyMeasure
+from .marks import Measure
+from .tracing import Shape, Traced, constant, trace
+
+# Positions of the arguments of every coefficient and of the generator.
+T, X, Y, Z, GAMMA = range(5)
+
+
+class Shapes(NamedTuple):
+    """The shapes of x, W and y as the user sees them."""
+
+    state: Shape
+    noise: Shape
+    value: Shape
+
+
+class Term(eqx.Module):
+    """A user's function, called with the solver's shapes."""
+
+    traced: Traced
+    argument_shapes: tuple[Shape, ...] = eqx.field(static=True)
+    shape: Shape = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Array:
+        return self._shaped(self.traced(*self._arguments(args)))
+
+    def degree(self, *argnums: int) -> int:
+        return self.traced.degree(*argnums)
+
+    def branches(self, *argnums: int) -> bool:
+        return self.traced.branches(*argnums)
+
+    def staged(self, argnum: int, *args: Any) -> Callable[[Array], Array]:
+        rest = self.traced.staged(argnum, *self._arguments(args))
+        return lambda arg: self._shaped(rest(arg.reshape(self.argument_shapes[argnum])))
+
+    def switches(self, *args: Any) -> Array:
+        return self.traced.switches(*self._arguments(args))
+
+    def on(self, t: Any, points: Array, *rest: Array) -> Array:
+        """The values of a function of (t, x, ...) at points of shape (q, N)."""
+        if not self.degree(X):
+            points = points[:, :1]
+        return jax.vmap(lambda x: self(t, x, *rest), -1, -1)(points)
+
+    def _shaped(self, value: Array) -> Array:
+        return value.reshape(self.shape) if value.ndim else jnp.broadcast_to(value, self.shape)
+
+    def _arguments(self, args: tuple[Any, ...]) -> list[Array]:
+        return [jnp.reshape(*pair) for pair in zip(args, self.argument_shapes, strict=True)]
+
+
+class JumpModel(eqx.Module):
+    intensity: Term
+    marks: Measure
+    size: Term
+    weight: Term
+    compensated: bool = eqx.field(static=True)
+    size_is_mark: bool = eqx.field(static=True)
+    moving_axes: tuple[int, ...] = eqx.field(static=True)
+
+    def rate(self, t: Any, points: Array) -> Array:
+        """The intensity, or NaN where it is negative, so that the solve fails."""
+        rate = self.intensity.on(t, points)
+        return rate + jnp.where(rate < 0, jnp.nan, 0)
+
+    @property
+    def infinite(self) -> bool:
+        return isinstance(self.marks, LevyMeasure)
+
+
+class Box(eqx.Module):
+    lower: Array
+    upper: Array
+    value: Term
+
+
+class Model(eqx.Module):
+    horizon: Array
+    terminal: Term
+    drift: Term
+    diffusion: Term
+    generator: Term
+    jumps: JumpModel | None
+    obstacle: Term | None
+    exercise_times: Array | None
+    box: Box | None
+    undecided: list[Array]  # Conditions on traced parameters.
+    shapes: Shapes = eqx.field(static=True)
+
+    @property
+    def american(self) -> bool:
+        """Whether an obstacle applies at all times."""
+        return self.obstacle is not None and self.exercise_times is None
+
+    @property
+    def kinked(self) -> bool:
+        """Whether Y may have kinks or jumps at the horizon."""
+        return self.terminal.branches(0) or self.obstacle is not None
+
+    @property
+    def keeps_kinking(self) -> bool:
+        """Whether every step makes new kinks, at a free boundary or where the generator has one."""
+        return self.american or self.generator.branches(Y, Z, GAMMA)
+
+    def forward_depends_on(self, argnum: int) -> bool:
+        terms = [self.drift, self.diffusion]
+        terms += [self.jumps.intensity, self.jumps.size] if self.jumps else []
+        return any(term.degree(argnum) for term in terms)
+
+    def final_value(self, x: Array) -> Array:
+        """Y at the horizon: the terminal value, or the obstacle if that applies and is larger."""
+        value = self.terminal(x)
+        if self.obstacle is None:
+            return value
+        exercised = jnp.maximum(value, self.obstacle(self.horizon, x))
+        return jnp.where(self.exercisable(self.horizon), exercised, value)
+
+    def final_switches(self, x: Array) -> Array:
+        """A vector whose entries change sign at the kinks and jumps of `final_value`."""
+        switches = [self.terminal.switches(x)]
+        if self.obstacle is not None:
+            switches.append(self.obstacle(self.horizon, x) - self.terminal(x))
+            switches.append(self.obstacle.switches(self.horizon, x))
+        return jnp.concatenate(switches)
+
+    def exercisable(self, t: Array) -> Array:
+        if self.exercise_times is None:
+            return jnp.ones(jnp.shape(t), bool)
+        return jnp.any(self.same_time(jnp.asarray(t)[..., None], self.exercise_times), axis=-1)
+
+    def same_time(self, first: Any, second: Any) -> Array:
+        return same_time(first, second, self.horizon)
+
+    def valid(self) -> Array:
+        """Whether the traced parameters are in range, and no function closed over a NaN."""
+        is_traced = lambda node: isinstance(node, Traced)
+        functions = filter(is_traced, jax.tree.leaves(self, is_traced))
+        numbers = [jnp.ravel(each) for each in jax.tree.leaves(list(functions))]
+        numbers = [each for each in numbers if jnp.issubdtype(each.dtype, jnp.floating)]
+        known = ~jnp.isnan(jnp.concatenate([jnp.zeros(0), *numbers])).any()
+        return jnp.stack([known, *self.undecided]).all()
+
+
+def same_time(first: Any, second: Any, horizon: Array) -> Array:
+    """Equality up to the rounding of times that passed through float32."""
+    return abs(first - second) <= 3e-7 * horizon
+
+
+def build_model(problem: FBSDE, state: Shape) -> Model:
+    """Trace the problem's functions on states of the given shape, and check what they return."""
+    if not isinstance(problem, FBSDE):
+        raise TypeError(f"`problem` must be an `FBSDE`, not {problem!r}.")
+    problem = fresh(problem)
+    undecided = enforce(problem.requirements())
+    terminal = trace("terminal", problem.terminal, state)
+    if len(terminal.shape) > 1:
+        raise ValueError(f"`terminal` must return a scalar or a vector, not {terminal.shape}.")
+    diffusion = _trace("diffusion", problem.diffusion, (), state)
+    undecided += enforce([_diffusion_fits(problem.diffusion, diffusion.shape, state)])
+    shapes = Shapes(state, diffusion.shape[len(state) :], terminal.shape)
+    q, d, p = map(math.prod, shapes)
+    value = shapes.value
+    generator = 0.0 if problem.generator is None else problem.generator
+    return Model(
+        horizon=problem.horizon,
+        terminal=Term(terminal, (state,), (p,)),
+        drift=_term("drift", problem.drift, state, (), state),
+        diffusion=Term(diffusion, ((), state), (q, d)),
+        generator=_term(
+            "generator", generator, value, (), state, value, value + shapes.noise, value
+        ),
+        jumps=_jump_model(problem.jumps, state) if problem.jumps else None,
+        obstacle=problem.obstacle and _term("obstacle", problem.obstacle, value, (), state),
+        exercise_times=problem.exercise_times,
+        box=_box(problem.absorbing, shapes) if problem.absorbing else None,
+        undecided=undecided,
+        shapes=shapes,
+    )
+
+
+def _trace(name: str, coefficient: Any, *shapes: Shape) -> Traced:
+    if callable(coefficient):
+        return trace(name, coefficient, *shapes)
+    return constant(coefficient, *shapes)
+
+
+def _term(name: str, coefficient: Any, expected: Shape, *shapes: Shape) -> Term:
+    """A function that must return `expected`. A bare constant serves for every component."""
+    traced = _trace(name, coefficient, *shapes)
+    bare = not traced.shape and (expected == (1,) or not traced.degree(*range(1, len(shapes))))
+    if traced.shape != expected and not bare:
+        raise ValueError(
+            f"`{name}` must have shape {expected} at each point, not {traced.shape}. x has shape "
+            "() on a grid given by scalars and (q,) on one given by sequences, and y has the "
+            "shape of `terminal(x)`. For a batch of problems, use `jax.vmap`."
+        )
+    return Term(traced, shapes, (math.prod(expected),))
+
+
+def _diffusion_fits(diffusion: Any, shape: Shape, state: Shape) -> Requirement:
+    fits: Any = shape[: len(state)] == state and len(shape) <= len(state) + 1
+    if not fits and not shape:  # A scalar could mean one noise or many, unless it is 0.
+        fits = state == (1,) or (not callable(diffusion) and diffusion == 0)
+    return fits, (
+        f"`diffusion` must have x's shape, {state}, followed by W's shape, () or (d,), not shape "
+        f"{shape}. For independent noises, use `jnp.diag`."
+    )
+
+
+def _jump_model(jumps: Jumps | LevyMeasure, state: Shape) -> JumpModel:
+    if isinstance(jumps, LevyMeasure):
+        jumps = Jumps(1.0, jumps)
+    # Numbers in a user's own law become arrays, so that changing them compiles nothing.
+    marks = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, jumps.marks)
+    if isinstance(marks, LevyMeasure):
+        marks = eqx.tree_at(lambda law: law.weight, marks, None, is_leaf=lambda x: x is None)
+    mark = marks.shape
+    if jumps.size is None and math.prod(mark) != math.prod(state):
+        raise ValueError(
+            f"`marks` have shape {mark} but x has shape {state}. Say how a mark moves x, with "
+            "`Jumps(intensity, marks, size=lambda t, x, e: ...)`."
+        )
+    size = _term("size", jumps.size or (lambda t, x, e: e.reshape(state)), state, (), state, mark)
+    weight = _term("weight", jumps.weight or 1.0, (), mark)
+    intensity = _term("intensity", jumps.intensity, (), (), state)
+    return JumpModel(
+        intensity=Term(intensity.traced, intensity.argument_shapes, ()),
+        marks=marks,
+        size=size,
+        weight=Term(weight.traced, weight.argument_shapes, ()),
+        compensated=jumps.compensated,
+        size_is_mark=jumps.size is None,
+        moving_axes=_moving_axes(size),
+    )
+
+
+def _moving_axes(size: Term) -> tuple[int, ...]:
+    """The axes along which jumps may move: all but those whose size is 0 whatever is put in.
+
+    NaN stands for "anything": without branches, no arithmetic on it gives back 0.
+    """
+    (q,) = size.shape
+    if q == 1 or size.branches(0, 1, 2):
+        return tuple(range(q))
+    unknown = lambda x: x if is_concrete(x) else np.full(x.shape, np.nan, x.dtype)
+    if not all(is_concrete(x) or eqx.is_inexact_array(x) for x in jax.tree.leaves(size)):
+        return tuple(range(q))
+    with jax.ensure_compile_time_eval(), jax.debug_nans(False):
+        sizes = jax.tree.map(unknown, size)(*(np.full(s, np.nan) for s in size.argument_shapes))
+    return tuple(int(axis) for axis in np.flatnonzero(np.asarray(sizes) != 0)) or (0,)
+
+
+def _box(absorbing: Absorbing, shapes: Shapes) -> Box:
+    sides = absorbing.lower, absorbing.upper
+    if any(side.shape not in ((), shapes.state) for side in sides):
+        raise ValueError(f"The sides of `absorbing` must have x's shape, {shapes.state}.")
+    lower, upper = (side + np.zeros(math.prod(shapes.state)) for side in sides)
+    return Box(lower, upper, _term("value", absorbing.value, shapes.value, (), shapes.state))

@@ -1,0 +1,1 @@
+"""The result, and ways to read, draw and label it."""

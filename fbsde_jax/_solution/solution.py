@@ -1,0 +1,130 @@
+"""The result of a solve."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._base.checks import as_floats, describe, enforce, is_concrete
+from .._base.errors import Status
+from .._expectations.interface import Scheme
+from .._grid.grid import Grid
+from .._problem.model import Model
+from .labelled import to_dataset
+from .plots import plot_solution
+from .reading import Field, read
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+
+class Solution(eqx.Module):
+    """Y, Z and Γ as functions of x, at time 0 and at the saved times.
+
+    It is a pytree. Returned from `jax.vmap`, its arrays and results gain the batch's axes in front.
+
+    Attributes:
+        grid: The grid that was used. With `absorbing`, it is fitted to the box.
+        times: The saved times, increasing from 0.
+        y_values: Y on the grid, of shape times + grid + y's shape.
+        z_values: Z on the grid, likewise.
+        gamma_values: Γ on the grid, likewise.
+        status: An integer array of `Status` codes.
+        error: From a tuned `Solver`, the estimated largest error of Y in its region. Else None.
+        scheme: How the expectations were taken.
+    """
+
+    grid: Grid
+    times: Array
+    y_values: Array
+    z_values: Array
+    gamma_values: Array
+    status: Array
+    error: Array | None
+    _model: Model
+    scheme: Scheme = eqx.field(static=True)
+    _every_step: bool = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Array:
+        """Whether the solve succeeded. If not, the values are NaN and `status` says why."""
+        return self.status == Status.OK
+
+    def y(self, x: Any, t: Any = 0.0) -> Array:
+        """Y = u(t, x). `x` may have any leading axes, and `t` broadcasts against them.
+
+        `t` must be a saved time, unless every step was saved: then it is interpolated linearly.
+        A point off the grid, or a time that was not saved, raises, or gives NaN if it is traced.
+        """
+        return self._at(self.y_values, x, t, is_y=True)
+
+    def z(self, x: Any, t: Any = 0.0) -> Array:
+        """Z = ∇u σ. The arguments are those of `y`."""
+        return self._at(self.z_values, x, t)
+
+    def gamma(self, x: Any, t: Any = 0.0) -> Array:
+        """Γ = ∫ (u(t, x + c) − u(t, x)) η λ ρ de. The arguments are those of `y`."""
+        return self._at(self.gamma_values, x, t)
+
+    def plot(
+        self, quantity: str = "y", *, t: Any = None, region: Any = None, ax: Any = None
+    ) -> "Axes":
+        """Draw "y", "z" or "gamma" on Matplotlib axes, and return them.
+
+        In one dimension it draws curves, at time `t` or at several saved times, or with
+        `t="all"` a map over x and time. In two it draws a map at time `t`. `region` is
+        `(lower, upper)`; by default the whole grid.
+        """
+        return plot_solution(self, quantity, t, region, ax)
+
+    def to_xarray(self) -> "Dataset":
+        """The values on the grid as labelled data. Its `to_netcdf` saves them."""
+        return to_dataset(self, self._model.shapes)
+
+    def __repr__(self) -> str:
+        count = self.times.shape[-1]
+        parts = [type(self.scheme).__name__, f"{count} times" if count > 1 else "time 0"]
+        if self.status.ndim:
+            parts.insert(0, f"batch of shape {self.status.shape}")
+        else:
+            parts.insert(0, repr(self.grid))
+        if is_concrete(self.status):
+            failures = sorted({Status(int(code)).name for code in np.ravel(self.status)} - {"OK"})
+            parts.append(f"failed: {', '.join(failures)}" if failures else "ok")
+            if self.error is not None:
+                parts.append(f"error ≈ {np.max(self.error):.1e}")
+        return f"Solution({', '.join(parts)})"
+
+    def _at(self, values: Array, x: Any, t: Any, is_y: bool = False) -> Array:
+        x, t, state = as_floats("x", x), as_floats("t", t), self.grid.state_shape
+        leading = x.shape[: x.ndim - len(state)]
+        if leading + state != x.shape:
+            raise ValueError(
+                f"`x` must end in the state's shape, {state}, but has shape {x.shape}."
+            )
+        try:
+            leading = np.broadcast_shapes(leading, t.shape)
+        except ValueError:
+            raise ValueError(
+                f"`t` has shape {t.shape}, which does not broadcast against the points' {leading}."
+            ) from None
+        values, on_grid, saved = read(self._field(values, is_y, t), leading, x, t)
+        if is_concrete((on_grid, saved)) and not (on_grid and saved):
+            enforce(
+                [
+                    (on_grid, f"`x` must lie inside {self.grid!r}. Widen the grid."),
+                    (saved, f"`t` must be among {describe(self.times)}. Pass `save=` to `solve`."),
+                ]
+            )
+        return values
+
+    def _field(self, values: Array, is_y: bool, t: Array) -> Field:
+        model, horizon = self._model, self._model.horizon
+        early = is_concrete((t, horizon)) and np.all(t < 0.999 * np.asarray(horizon).min())
+        is_y = is_y and not (early and model.obstacle is None and model.box is None)
+        needed = model if is_y or model.box else None
+        return Field(
+            self.grid, self.times, values, self.ok, horizon, needed, is_y, self._every_step
+        )

@@ -1,0 +1,1 @@
+"""`solve`: the checked entry, the compiled core, and doubts about a result."""

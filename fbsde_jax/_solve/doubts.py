@@ -1,0 +1,121 @@
+"""Cheap checks on a concrete solution, for settings that are far from adequate."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._grid.grid import Axis
+from .._problem.model import Model, X
+from .._solution.solution import Solution
+from .reach import Motion, final_profile, motions, ray, truncation_errors
+
+_NARROW, _ROUGH, _LONG_STEPS = 0.01, 0.02, 0.25  # Each relative to the solution's size.
+
+
+def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
+    """Warnings, each with its remedy. Silence is no guarantee; `tune` gives one."""
+    model, grid, values, time_term = jax.device_get(
+        (solution._model, solution.grid, solution.y_values, time_term)
+    )
+    if model.horizon == 0:
+        return
+    y = values[0].reshape(*grid.shape, -1)
+    nodes = [_nodes(axis) for axis in grid.dimensions]
+    centre = tuple(n // 2 for n in grid.shape)
+    middle = tuple(slice(n // 4, n - n // 4) for n in grid.shape)
+    size = abs(y[middle]).max()
+    for a, axis in enumerate(grid.dimensions):
+        name = f" along axis {a}" if len(nodes) > 1 else ""
+        line = y[(*centre[:a], slice(None), *centre[a + 1 :])]
+        points = _slowest_candidates(nodes, a)
+        both = [_slowest(motions(model, points, a, side, axis.span)) for side in (-1, 1)]
+        for side, motion in zip((-1, 1), both, strict=True):
+            if _truncates(model, axis, a, side, points[0]) and _too_narrow(
+                model, nodes[a], line, points[0], a, side, motion
+            ):
+                yield (
+                    f"The grid's domain is too narrow{name}: much of the solution comes from "
+                    f"{'below its lower' if side < 0 else 'above its upper'} edge. Widen `grid`, "
+                    "or let `tune` size it."
+                )
+                break
+        smoothed = model.kinked and not model.american and bool(both[0].variance > 0)
+        if _too_coarse(np.moveaxis(y[middle], a, 0), size, smoothed):
+            yield f"The grid is too coarse{name} for the solution. Use more `points`, or `tune`."
+    term = abs(time_term).max(axis=0).reshape(grid.shape)[middle].max()
+    if term > _LONG_STEPS * size + 1e-12 and not solution.scheme.exact_in_time(model):
+        yield "The steps are too long for the generator. Raise `steps`, or use `tune`."
+    if doubt := solution.scheme.doubt(model, both[0].counts.sum() / steps):
+        yield doubt
+
+
+def _nodes(axis: Axis) -> np.ndarray:
+    fractions = np.arange(axis.size) / axis.cells if axis.grading is None else axis.grading
+    return np.asarray(axis.lower + axis.span * fractions)
+
+
+def _slowest_candidates(nodes: list[np.ndarray], axis: int) -> np.ndarray:
+    """The centre, then points near the edges of the other axes, where users may be looking."""
+    centre = np.array([each[len(each) // 2] for each in nodes])
+    near_edges = [
+        ray(centre, b, each[[len(each) // 16, -1 - len(each) // 16]] - centre[b])
+        for b, each in enumerate(nodes)
+        if b != axis
+    ]
+    return np.vstack([centre, *near_edges])
+
+
+def _slowest(candidates: list[Motion]) -> Motion:
+    return min(candidates, key=lambda motion: motion.spread)
+
+
+def _truncates(model: Model, axis: Axis, a: int, side: int, centre: np.ndarray) -> bool:
+    """Whether X can cross this edge, and carries on beyond it."""
+    edge = axis.upper if side > 0 else axis.lower
+    if axis.periodic or (model.box and edge in (model.box.lower[a], model.box.upper[a])):
+        return False
+    if not model.forward_depends_on(X):
+        return True
+    point = ray(centre, a, np.array([edge - centre[a]]))
+    return not motions(model, point, a, side, float(axis.span))[0].is_blocked
+
+
+def _too_narrow(
+    model: Model,
+    nodes: np.ndarray,
+    line: np.ndarray,
+    centre: np.ndarray,
+    a: int,
+    side: int,
+    motion: Motion,
+) -> bool:
+    last, edge = abs(nodes[[-2, -1] if side > 0 else [1, 0]] - centre[a])
+    if not last > 0:
+        return False
+    inside = last * np.linspace(0, 1, 17)[1:]
+    distances = np.r_[inside, edge, edge + (edge + motion.spread) * np.geomspace(0.02, 50, 30)]
+    log_tail = motion.log_tail(distances)
+    profile = final_profile(model, ray(centre, a, side * distances))
+    error = truncation_errors(distances, profile, log_tail)[len(inside) - 1]
+    size = abs(line[abs(nodes - centre[a]) <= max(motion.spread, np.diff(nodes).max())]).max()
+    # The edge also flattens whatever curvature spreads out to it, and back.
+    chord = line[0] + (line[-1] - line[0]) * ((nodes - nodes[0]) / np.ptp(nodes))[:, None]
+    error += min(abs(line - chord).max(), size) * np.exp(2 * log_tail[len(inside)]) / 5
+    # The error is of the terminal value, which the generator may have discounted since.
+    undiscounted = np.max(abs(profile[: len(inside)]).T * np.exp(log_tail[: len(inside)]))
+    return bool(error > _NARROW * max(size, undiscounted) + 1e-12)
+
+
+def _too_coarse(y: np.ndarray, size: float, smoothed: bool) -> bool:
+    """Whether the shortest waves along the first axis matter.
+
+    A kink that diffusion has smoothed is held to more: high differences must fall off.
+    """
+    if len(y) <= 8:
+        return False
+    second, eighth = (abs(np.diff(y, n, axis=0)).max() for n in (2, 8))
+    noise = 1e3 * np.finfo(y.dtype).eps
+    unresolved_kink = smoothed and eighth > 2 * second and eighth / 256 > max(1e-6, noise) * size
+    return bool(unresolved_kink or eighth / 256 > _ROUGH * size + 1e-12)

@@ -1,0 +1,178 @@
+"""`solve`: check the request, choose a scheme, run the compiled core and report."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.checks import as_count, as_floats, enforce, fresh, is_concrete
+from .._base.errors import AccuracyWarning, SolveError, Status
+from .._expectations.differences import FiniteDifferenceScheme
+from .._expectations.fourier import FourierScheme
+from .._expectations.interface import Scheme
+from .._grid.grid import Grid
+from .._problem.fbsde import FBSDE, within_horizon
+from .._problem.model import Model, build_model
+from .._solution.solution import Solution
+from .._stepping.extrapolation import HIGHEST_ORDER
+from .core import Method, compute
+from .doubts import doubts
+
+MEMORY_LIMIT = 8e9
+NEWTON_ITERATIONS = 3
+
+
+def solve(
+    problem: FBSDE,
+    grid: Grid,
+    steps: Any,
+    *,
+    order: int = 2,
+    scheme: Scheme | None = None,
+    save: Any | Literal["all"] = None,
+    newton_iterations: int = NEWTON_ITERATIONS,
+    memory_limit: float = MEMORY_LIMIT,
+) -> Solution:
+    """Solve `problem` on `grid`. It works under `jax.jit`, `jax.vmap` and every derivative.
+
+    Args:
+        problem: The FBSDE.
+        grid: Where to solve it. Leave room around the points of interest for X to move in.
+        steps: A count, or an increasing array of times from 0 to the horizon. Counted steps are
+            equal, except that they crowd towards a kink that would otherwise cost order.
+        order: The order in time, from 2 to 8. Order k extrapolates from k − 1 runs, and takes
+            k·(k − 1)/2 times as many steps in all.
+        scheme: How to take expectations. By default the fastest way that suits the problem.
+        save: Times to keep besides 0, or "all" for every step.
+        newton_iterations: Iterations for Y at each step, if the generator is not affine in y.
+        memory_limit: Bytes. A solve that would need more is refused before it starts.
+
+    Raises:
+        SolveError: If the solve fails and its values are concrete. Under `jit` or `vmap`, the
+            solution's `ok` is False and its values are NaN instead.
+    """
+    limits = newton_iterations, memory_limit
+    request = check_request(problem, grid, steps, order, scheme, save, *limits)
+    solution, time_term = compute(*request)
+    if not is_concrete(solution.status):
+        return solution
+    if scheme is None and int(solution.status) in (Status.ROUND_OFF, Status.GRID_TOO_NARROW):
+        fallback = FiniteDifferenceScheme()
+        request = check_request(problem, grid, steps, order, fallback, save, *limits)
+        solution, time_term = compute(*request)
+    raise_if_failed(solution)
+    if is_concrete((solution, time_term)):
+        for doubt in doubts(solution, request.method.steps, time_term):
+            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    return solution
+
+
+class Request(NamedTuple):
+    """The checked arguments of `compute`."""
+
+    model: Model
+    grid: Grid
+    method: Method
+    times: Array | None
+    save: Array | str | None
+
+
+def check_request(
+    problem: FBSDE,
+    grid: Grid,
+    steps: Any,
+    order: Any,
+    scheme: Scheme | None,
+    save: Any,
+    newton_iterations: Any = NEWTON_ITERATIONS,
+    memory_limit: float = MEMORY_LIMIT,
+) -> Request:
+    if not isinstance(grid, Grid):
+        raise TypeError(f"`grid` must be a `Grid(lower, upper, points)`, not {grid!r}.")
+    model = build_model(problem, grid.state_shape)
+    count, times, save, undecided = _check_times(model, steps, save)
+    undecided += enforce(grid.requirements()) + _check_box(model, grid)
+    model = dataclasses.replace(model, undecided=model.undecided + undecided)
+    iterations = as_count("newton_iterations", newton_iterations)
+    method = Method(choose_scheme(model, grid, scheme), count, _check_order(order), iterations)
+    _check_memory(model, grid, method, save, memory_limit)
+    return Request(model, fresh(grid), method, times, save)
+
+
+def raise_if_failed(solution: Solution) -> None:
+    if is_concrete(solution.status) and (status := Status(int(solution.status))):
+        raise SolveError(status.message)
+
+
+def choose_scheme(model: Model, grid: Grid, scheme: Scheme | None) -> Scheme:
+    if scheme is None:
+        return (
+            FiniteDifferenceScheme() if FourierScheme().objection(model, grid) else FourierScheme()
+        )
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"`scheme` must be an instance such as `TensorScheme()`, not {scheme!r}.")
+    if objection := scheme.objection(model, grid):
+        raise ValueError(
+            f"{type(scheme).__name__} cannot handle {objection}. Leave `scheme` at its default."
+        )
+    return scheme
+
+
+def _check_times(model: Model, steps: Any, save: Any) -> tuple[int, Array | None, Any, list[Array]]:
+    requirements, times, horizon = [], None, model.horizon
+    if np.ndim(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), steps)) == 0:
+        count = as_count("steps", steps)
+    else:
+        times = as_floats("steps", steps, max_ndim=1)
+        count = len(times) - 1
+        message = "`steps` must be a count, or times that increase from 0 to the horizon."
+        if count < 1:
+            raise ValueError(message)
+        spans = (abs(times[0]) <= 1e-6 * horizon) & (abs(times[-1] - horizon) <= 1e-6 * horizon)
+        requirements += [(spans, message), (times[1:] > times[:-1], message)]
+    if isinstance(save, str):
+        if save != "all":
+            raise ValueError(f'`save` must be a sequence of times, or "all", not {save!r}.')
+    elif save is not None:
+        save = as_floats("save", save, max_ndim=1).reshape(-1)
+        requirements.append(within_horizon("save", save, horizon))
+    return count, times, save, enforce(requirements)
+
+
+def _check_box(model: Model, grid: Grid) -> list[Array]:
+    if model.box is None:
+        return []
+    requirements = []
+    for axis, lower, upper in zip(grid.dimensions, model.box.lower, model.box.upper, strict=True):
+        if axis.periodic:
+            unbounded = (lower == -np.inf) & (upper == np.inf)
+            requirements.append((unbounded, "`absorbing` needs infinite sides on a periodic axis."))
+        overlap = (lower < axis.upper) & (upper > axis.lower)
+        requirements.append((overlap, "`grid` lies outside the box of `absorbing`. Move it in."))
+    return enforce(requirements)
+
+
+def _check_order(order: Any) -> int:
+    order = as_count("order", order, least=2)
+    if order > HIGHEST_ORDER:
+        raise ValueError(f"`order` must be at most {HIGHEST_ORDER}: beyond, round-off wins.")
+    return order
+
+
+def _check_memory(model: Model, grid: Grid, method: Method, save: Any, limit: float) -> None:
+    saved = method.steps + 1 if isinstance(save, str) else 1 + (0 if save is None else len(save))
+    per_time = grid.size * math.prod(model.shapes.value) * (2 + math.prod(model.shapes.noise))
+    floats = method.scheme.floats(model, grid) + 2 * saved * per_time + 8 * method.steps
+    needed = floats * jnp.result_type(float).itemsize
+    if needed > limit:
+        raise ValueError(
+            f"This solve needs about {needed / 10**9:.3g} GB for {grid.size:,} points, "
+            f"{method.steps:,} steps, {saved:,} saved times and {method.scheme}, but "
+            f"`memory_limit` is {limit / 1e9:.3g} GB. Use fewer `points`, quadrature nodes or "
+            "saved times, or raise `memory_limit`."
+        )

@@ -1,0 +1,141 @@
+"""How far the forward process goes, and what cutting the space off there would cost.
+
+These are estimates, made on the host from concrete values. They start `tune` off, and they let
+`solve` warn.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._problem.model import Model
+
+_BATCH = 64  # Points go to the compiled functions in batches of one size, to compile them once.
+_EXPONENTS = np.geomspace(0.05, 3000, 40)  # Values of θ·distance at which to try Chernoff's bound.
+
+
+class Motion(NamedTuple):
+    """The process along one direction, frozen at one point and averaged over time."""
+
+    mean: np.ndarray  # Over the whole horizon, as are the next two.
+    variance: np.ndarray  # Of the diffusion.
+    counts: np.ndarray  # The expected number of jumps of each size.
+    sizes: np.ndarray
+    reversion: np.ndarray  # −∂drift/∂x times the horizon.
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation at the horizon."""
+        return float(np.sqrt(self._memory * (self.variance + self.counts @ self.sizes**2)))
+
+    @property
+    def diffusive_spread(self) -> float:
+        return float(np.sqrt(self._memory * self.variance))
+
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in self[:4])
+
+    @property
+    def is_blocked(self) -> bool:
+        """Whether nothing here moves X forwards, as at a variance or a price of 0."""
+        forwards = self.counts @ np.maximum(self.sizes, 0)
+        between_jumps = self.mean - self.counts @ self.sizes
+        return bool(self.variance < 1e-9 and forwards < 1e-12 and between_jumps < 1e-12)
+
+    @property
+    def _memory(self) -> float:
+        """The share of the horizon over which noise adds up, under mean reversion."""
+        decay = 2 * float(self.reversion)
+        return -np.expm1(-decay) / decay if decay > 1e-6 else 1.0
+
+    def log_tail(self, distances: np.ndarray) -> np.ndarray:
+        """Chernoff's bound on the log-probability of ever moving each distance forwards."""
+        theta = _EXPONENTS / distances[:, None]
+        # A jump past the distance might as well land on it, which keeps heavy tails finite.
+        sizes = np.minimum(self.sizes, distances[:, None])[:, None]
+        powers = np.minimum(theta[..., None] * sizes, 600)
+        jumps = (np.expm1(powers) - powers) @ self.counts
+        cumulant = self._memory * (theta * self.mean + theta**2 * self.variance / 2 + jumps)
+        return np.minimum(np.min(np.maximum(cumulant, 0) - _EXPONENTS, axis=1), 0)
+
+
+def motions(model: Model, points: np.ndarray, axis: int, side: int, span: float) -> list[Motion]:
+    """The motion along `side` (±1) times an axis, at each of `points`, of shape (n, q)."""
+    mean, variance, counts, sizes, reversion = _in_batches(_frozen, model, points, np.array(span))
+    parts = side * mean[:, axis], variance[:, axis], counts, side * sizes[..., axis]
+    return [Motion(*each) for each in zip(*parts, reversion[:, axis], strict=True)]
+
+
+def final_profile(model: Model, points: np.ndarray) -> np.ndarray:
+    """Y at the horizon, of shape (n, p), at points of shape (n, q)."""
+    return _in_batches(_final, model, points)[0]
+
+
+def truncation_errors(
+    distances: np.ndarray, profile: np.ndarray, log_tail: np.ndarray
+) -> np.ndarray:
+    """For an edge at each distance but the first: how much a straight line beyond it misses."""
+    with np.errstate(all="ignore"):
+        slopes = np.diff(profile, axis=0) / np.diff(distances)[:, None]
+        beyond = distances - distances[1:, None]
+        line = profile[1:, None] + slopes[:, None] * beyond[..., None]
+        missed = np.exp(np.log(abs(profile - line).max(axis=2)) + log_tail)
+    return np.max(missed, axis=1, where=(beyond > 0) & np.isfinite(missed), initial=0)
+
+
+def ray(origin: np.ndarray, axis: int, offsets: np.ndarray) -> np.ndarray:
+    return origin + offsets[:, None] * np.eye(len(origin))[axis]
+
+
+def _in_batches(
+    function: Callable[..., Any], model: Model, points: np.ndarray, *rest: np.ndarray
+) -> list[np.ndarray]:
+    padded = np.resize(points, (-(-len(points) // _BATCH), _BATCH, points.shape[1]))
+    results = [function(model, batch, *rest) for batch in padded]
+    return [
+        np.concatenate(parts, dtype=float)[: len(points)] for parts in zip(*results, strict=True)
+    ]
+
+
+@eqx.filter_jit
+def _frozen(model: Model, points: Array, span: Array) -> tuple[Array, ...]:
+    jumps = model.jumps
+    marks, weights = jnp.zeros(1), jnp.zeros(1)
+    if jumps is not None:
+        marks, weights = jumps.marks.rule(5 if jumps.marks.shape else 48, span / 1e3, span)
+
+    def at(t: Array, x: Array) -> tuple[Array, ...]:
+        mean, sizes, counts = model.drift(t, x), jnp.zeros((1, x.size)), weights
+        if jumps is not None:
+            sizes, counts = (
+                jax.vmap(lambda e: jumps.size(t, x, e))(marks),
+                jumps.intensity(t, x) * weights,
+            )
+            mean += 0 if jumps.compensated else jnp.sum(counts[:, None] * sizes, axis=0)
+        variance = jnp.sum(model.diffusion(t, x) ** 2, axis=1)
+        return mean, variance, counts, sizes, -jnp.diagonal(jax.jacfwd(model.drift, 1)(t, x))
+
+    def averaged(x: Array) -> tuple[Array, ...]:
+        times = model.horizon * np.array([1, 3, 5]) / 6
+        mean, variance, counts, sizes, reversion = jax.vmap(at, (0, None))(times, x)
+        total = lambda rate: model.horizon * rate.mean(axis=0)
+        return total(mean), total(variance), total(counts), sizes[1], total(reversion)
+
+    return jax.vmap(averaged)(points)
+
+
+@eqx.filter_jit
+def _final(model: Model, points: Array) -> tuple[Array]:
+    def at(x: Array) -> Array:
+        if (box := model.box) is None:
+            return model.final_value(x)
+        stopped = jnp.any((x < box.lower) | (x > box.upper))
+        return jnp.where(stopped, box.value(model.horizon, x), model.final_value(x))
+
+    return (jax.vmap(at)(points),)

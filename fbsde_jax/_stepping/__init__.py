@@ -1,0 +1,1 @@
+"""The one backward step, the pieces around it, and the one loop."""

@@ -1,0 +1,1 @@
+"""Many solves at once: sweeps, convergence studies and sample paths."""
