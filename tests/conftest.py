@@ -11,6 +11,7 @@ import jaxlib
 import pytest
 from hypothesis import Phase, settings
 
+os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 settings.register_profile(
     "seeded",
@@ -48,3 +49,15 @@ def forget_compilations():
     yield
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs that are compiled during a test."""
+    names = []
+    listener = lambda event, _, fun_name="", **__: (
+        "backend_compile" in event and names.append(fun_name)
+    )
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listener)

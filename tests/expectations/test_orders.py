@@ -1,13 +1,11 @@
 """Orders of convergence of Y, Z and Γ, on problems in which the jumps matter."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fbsde_jax as fj
-
-from .manufactured import LAWS, constant, manufacture, multivariate_normal, varying
+from tests.manufactured import LAWS, constant, manufacture, multivariate_normal, varying
 
 X = np.linspace(-1, 1, 21)
 GRID = fj.Grid(-10, 10, 256)
@@ -26,19 +24,6 @@ def test_both_schemes_have_order_two_and_agree(law):
     assert fine < min(coarse / 3.4, 1e-3)
 
 
-def test_a_stiff_constant_rate_and_a_short_wave_as_source_need_no_short_steps():
-    problem = fj.FBSDE(
-        drift=3,
-        diffusion=0.5,
-        generator=lambda t, x, y, z, gamma: -80 * y + jnp.sin(5 * x),
-        terminal=jnp.sin,
-        horizon=1,
-    )
-    solution = jax.jit(lambda: fj.solve(problem, fj.Grid(0, 2 * np.pi, 12, periodic=True), 2))()
-    steady = np.exp(5j * X) / (80 + 25 / 8 - 15j)
-    np.testing.assert_allclose(solution.y(X), steady.imag, atol=1e-12)
-
-
 def test_state_dependent_coefficients_and_intensity():
     orders, errors = varying().orders(GRID, 16, X)
     assert np.all(orders > 1.8)
@@ -54,34 +39,6 @@ def test_time_dependent_coefficients_take_the_fourier_path():
         compensated=False,
     )
     assert np.all(case.orders(GRID, 16, X, scheme=fj.FourierScheme())[0] > 1.8)
-
-
-def test_uneven_steps_on_a_graded_grid():
-    case, grid = constant("double"), fj.Grid.from_axes(3 * np.sinh(np.linspace(-2, 2, 128)))
-    times = lambda steps: np.expm1(np.linspace(0, np.log(2), steps + 1))
-    coarse, fine = (case.errors(fj.solve(case.problem, grid, times(n)), X) for n in (16, 32))
-    assert np.all(np.log2(coarse / fine) > 1.8)
-
-
-@pytest.mark.parametrize(("forward", "low", "high"), [("euler", 0.8, 1.3), ("taylor", 1.8, 2.3)])
-@pytest.mark.heavy
-def test_forward_steps_of_the_tensor_scheme(forward, low, high):
-    scheme = fj.TensorScheme(forward=forward, degree=5, brownian_nodes=3, mark_nodes=4)
-    orders, _ = varying(intensity=1.5).orders(GRID, 24, X, scheme=scheme)
-    assert np.all((orders > low) & (orders < high))
-
-
-@pytest.mark.parametrize("make", [constant, varying])
-@pytest.mark.parametrize(
-    ("order", "steps", "low", "high"), [(3, 32, 2.7, 3.3), (4, 32, 3.7, 4.3), (6, 8, 5, 7)]
-)
-@pytest.mark.heavy
-def test_higher_orders(make, order, steps, low, high):
-    if order == 6 and make is constant:
-        steps = 4  # From 16 steps on, the error is round-off.
-    orders, errors = make().orders(fj.Grid(-12, 12, 384), steps, X, order=order)
-    assert np.all((orders > low) & (orders < high)), orders
-    assert order < 6 or errors[0] < (1e-9 if make is constant else 1e-7)
 
 
 def surface(t, x):

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fbsde_jax import sweep
-from tests.sweep_worker import FUNCTIONS, INTENSITIES
+from tests.studies.sweep_worker import FUNCTIONS, INTENSITIES
 
 # Runs a command in a network namespace of its own, where nothing but loopback exists.
 ISOLATED = [
@@ -133,10 +133,17 @@ def check_worker(mode, result):
 
 
 def run_worker(mode, folder, prefix=()):
-    command = [*prefix, sys.executable, "-m", "tests.sweep_worker", mode, str(folder / "rank")]
+    command = [
+        *prefix,
+        sys.executable,
+        "-m",
+        "tests.studies.sweep_worker",
+        mode,
+        str(folder / "rank"),
+    ]
     # gRPC would send the processes' traffic to a proxy, if one is set.
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    subprocess.run(command, check=True, cwd=Path(__file__).parents[1], env=environment, timeout=500)
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[2], env=environment, timeout=500)
     return [np.load(path) for path in sorted(folder.iterdir())]
 
 

@@ -1,7 +1,7 @@
 """Runs sweeps under a layout of devices that must be fixed before JAX starts.
 
-    python -m tests.sweep_worker devices OUTPUT   four virtual devices in one process
-    python -m tests.sweep_worker hosts OUTPUT     two processes with two devices each
+    python -m tests.studies.sweep_worker devices OUTPUT   four virtual devices in one process
+    python -m tests.studies.sweep_worker hosts OUTPUT     two processes with two devices each
 
 `hosts` opens sockets, so it refuses to run unless loopback is the only network interface.
 """
@@ -59,7 +59,7 @@ def host(output, rank):
 
 
 def launch_hosts(output):
-    command = [sys.executable, "-m", "tests.sweep_worker", "host", output]
+    command = [sys.executable, "-m", "tests.studies.sweep_worker", "host", output]
     processes = [subprocess.Popen([*command, str(rank)]) for rank in range(2)]
     try:
         sys.exit(any([process.wait(timeout=200) for process in processes]))  # noqa: C419

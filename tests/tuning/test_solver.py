@@ -1,4 +1,4 @@
-"""Accuracy on demand."""
+"""A tuned solver, reused on other problems."""
 
 import pickle
 
@@ -7,28 +7,8 @@ import numpy as np
 import pytest
 
 import fbsde_jax as fj
-from fbsde_jax.examples import example_1
-
-from . import closed_forms
-from .models import MERTON, merton, nonlinear
-from .random_problems import random_case
-
-
-@pytest.mark.parametrize("seed", [0, 3, 8, 11])
-def test_random_problems_meet_their_tolerance(seed):
-    case = random_case(seed)
-    solution = fj.tune(case.problem, case.region, case.tol, progress=False)(case.problem)
-    x = np.linspace(*case.region, 33)
-    error = abs(solution.y(x) - case.exact(x)).max()
-    assert error <= case.tol
-    assert solution.error / 10 <= error <= 2 * solution.error
-
-
-def test_example_1_to_ten_digits():
-    problem, exact = example_1()
-    solver, x = fj.tune(problem, (0, 1), 1e-10, progress=False), np.linspace(0, 1, 11)
-    reused = fj.solve(problem, solver.grid, solver.steps, order=solver.order, scheme=solver.scheme)
-    np.testing.assert_allclose(reused.y(x), exact(0, x)[0], rtol=0, atol=1e-10)
+from tests import closed_forms
+from tests.models import MERTON, merton
 
 
 @pytest.fixture(scope="module")
@@ -68,12 +48,3 @@ def test_an_unused_estimate_costs_nothing(solver):
     plain = lambda rate: fj.solve(merton(intensity=rate), solver.grid, solver.steps)
     assert transforms(lambda r: tuned(r).y(0.0)) == transforms(lambda r: plain(r).y(0.0))
     assert transforms(lambda r: tuned(r).error) > transforms(lambda r: plain(r).y(0.0))
-
-
-@pytest.mark.parametrize(
-    ("options", "reason"), [({"tol": 1e-18}, "round-off"), ({"tol": 1e-9, "budget": 500}, "budget")]
-)
-def test_a_tolerance_out_of_reach_gives_the_reason_and_the_best(options, reason):
-    with pytest.raises(fj.ToleranceError, match=f"{reason}.*best error") as refusal:
-        fj.tune(nonlinear(), (0, 1), progress=False, **options)
-    assert options["tol"] < refusal.value.solver.error < 1e-3

@@ -1,0 +1,47 @@
+"""Absorbing boxes."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import linalg
+
+import fbsde_jax as fj
+from tests.manufactured import constant, wave
+
+
+def test_a_manufactured_solution_in_a_box_with_jumps_across_its_sides():
+    case = constant("uniform", absorbing=fj.Absorbing(-1, 1.5, wave))
+    x = np.linspace(-0.9, 1.4, 24)
+    orders, errors = case.orders(fj.Grid(-2, 2, 64), 32, x)
+    assert np.all(orders > 1.8)
+    assert np.all(errors < 1e-3)
+    assert case.run(fj.Grid(-2, 2, 64), 32).y(5.0) == pytest.approx(wave(0.0, 5.0))
+
+
+def test_nonlocal_diffusion_without_noise_is_discontinuous_at_the_sides():
+    """Survival under uniform jumps, against the matrix exponential of a midpoint rule."""
+    x = (np.arange(505) + 0.5) / 505 * 2 - 1
+    distance = abs(x[:, None] - x) / (2 / 505)
+    rates = np.clip(0.5 * 505 / 2 - distance + 0.5, 0, 1) * 3 * 2 / 505 - 3 * np.eye(505)
+    problem = fj.FBSDE(
+        jumps=fj.Jumps(3, fj.Uniform(-0.5, 0.5)),
+        terminal=lambda x: 1,
+        absorbing=fj.Absorbing(-1, 1),
+        horizon=1,
+    )
+    solution = fj.solve(problem, fj.Grid(-1, 1, 401), 16, order=3)
+    np.testing.assert_allclose(solution.y(x), linalg.expm(rates).sum(axis=1), atol=3e-4)
+
+
+def test_exit_time_from_a_strip_and_its_derivative_in_the_side():
+    def time(side):
+        problem = fj.FBSDE(
+            diffusion=np.array([[1, 0], [0.5, 0.5]]),
+            generator=lambda t, x, y, z, gamma: 1,
+            terminal=lambda x: 0,
+            absorbing=fj.Absorbing([-1, -np.inf], [side, np.inf]),
+            horizon=20,
+        )
+        return fj.solve(problem, fj.Grid([-1, -1], [1, 1], [16, 8]), 32).y([0.2, 0.0])
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(time))(1.0), [1.2 * 0.8, 1.2], atol=1e-6)

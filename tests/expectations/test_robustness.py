@@ -1,0 +1,44 @@
+"""Degenerate jumps, growth at the edges, and short steps on a fixed grid."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fbsde_jax as fj
+from tests.models import MERTON_CALL, merton, nonlinear
+
+GRID = fj.Grid(-3, 3, 256)
+DIFFERENCES = fj.FiniteDifferenceScheme()
+
+
+@pytest.mark.parametrize(("scheme", "atol"), [(None, 1e-7), (DIFFERENCES, 1e-3)])
+def test_many_jumps_of_size_zero(scheme, atol):
+    problem = merton(rate=0.03, dividend=0.01, intensity=800, mean=0, std=0)
+    assert abs(fj.solve(problem, GRID, 50, scheme=scheme).y(np.log(1.2)) - 23.50586700) < atol
+
+
+@pytest.mark.parametrize("width", [6, 30])
+def test_exponential_growth_does_not_spoil_the_interior(width):
+    value = jax.jit(lambda grid: fj.solve(merton(), grid, 8).y(0.0))(fj.Grid(-width, width, 4096))
+    assert abs(value - MERTON_CALL) < 1e-5
+
+
+def test_nothing_wraps_round():
+    problem = nonlinear(generator=None, terminal=lambda x: jnp.exp(-4 * (x - 7.5) ** 2))
+    solution = fj.solve(problem, fj.Grid(-8, 8, 256), 4)
+    assert abs(solution.y(np.linspace(-8, -4, 41))).max() < 1e-9
+
+
+def test_more_steps_on_one_grid_never_do_harm():
+    price = lambda steps: fj.solve(merton(), GRID, steps, scheme=DIFFERENCES).y(0)
+    errors = [abs(price(steps) - MERTON_CALL) for steps in (50, 200, 1200)]
+    assert errors[0] > errors[1] > errors[2]
+    assert errors[2] < 1e-5
+
+
+@pytest.mark.parametrize("scheme", [None, DIFFERENCES, fj.TensorScheme()])
+def test_z_is_right_up_to_the_edge(scheme):
+    problem = fj.FBSDE(diffusion=2, terminal=lambda x: x, horizon=1)
+    solution = fj.solve(problem, fj.Grid(-1, 1, 33), 4, scheme=scheme, save="all")
+    np.testing.assert_allclose(solution.z_values, 2, atol=1e-10)

@@ -1,0 +1,116 @@
+"""The compiled program: its reuse, memory, precision and lowering for a GPU."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+import fbsde_jax as fj
+from tests import closed_forms
+from tests.models import MERTON, merton, nonlinear
+from tests.solve.schemes import every_scheme
+
+GRID = fj.Grid(-6, 6, 96)
+
+
+class Payoff(eqx.Module):
+    frequency: float
+
+    def __call__(self, x):
+        return jnp.sin(self.frequency * x)
+
+
+def test_new_numbers_compile_nothing_and_are_never_stale(compilations):
+    grid, shared = fj.Grid(-8, 8, 104), {}
+    reads_shared = lambda x: jnp.sin(shared["frequency"] * x)
+    for terminal_of in (
+        Payoff,
+        lambda k: Partial(lambda k, x: jnp.sin(k * x), k),
+        lambda k: reads_shared,
+    ):
+        for k in np.linspace(1, 1.3, 34).tolist():
+            shared["frequency"] = k
+            problem = fj.FBSDE(diffusion=k / 2, terminal=terminal_of(k), horizon=k)
+            value = fj.solve(problem, grid, 3).y(0.5)
+            np.testing.assert_allclose(value, np.sin(k / 2) * np.exp(-(k**5) / 8), atol=1e-7)
+    assert sum("compute" in name for name in compilations) == 1
+
+
+def test_concrete_solves_share_a_compilation_and_agree_with_traced_ones(compilations):
+    grid, problem = fj.Grid(-6, 6, 80), nonlinear(generator=lambda t, x, y, z, gamma: -jnp.sin(y))
+    solve = lambda problem, steps, order: fj.solve(problem, grid, steps, order=order, save=[0.3, 1])
+    concrete = [solve(problem, steps, order) for steps, order in ((700, 2), (3, 8), (5, 5))]
+    assert sum("compute" in name for name in compilations) == 1
+    traced = jax.jit(solve, static_argnums=(1, 2))(problem, 5, 5)
+    for name in ("y_values", "z_values", "gamma_values"):
+        np.testing.assert_allclose(getattr(traced, name), getattr(concrete[2], name), atol=1e-11)
+
+
+def test_a_problem_is_an_argument_of_jit(compilations):
+    template = nonlinear()
+    value = jax.jit(lambda problem: fj.solve(problem, GRID, 8).y(0.3))
+    values = [value(eqx.tree_at(lambda p: p.horizon, template, np.array(t))) for t in (1.0, 0.0)]
+    assert sum("lambda" in name for name in compilations) == 1
+    np.testing.assert_allclose(values, [fj.solve(template, GRID, 8).y(0.3), np.sin(0.3)])
+
+
+def temporary_bytes(function, *args):
+    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
+
+
+def test_memory_of_a_solve_does_not_grow_with_the_steps():
+    value = lambda steps: lambda rate: fj.solve(nonlinear(rate), fj.Grid(-6, 6, 4096), steps).y(0.3)
+    assert temporary_bytes(value(1000), 2.0) < 1.1 * temporary_bytes(value(10), 2.0)
+
+
+def test_a_long_gradient_is_right_and_keeps_a_root_of_the_steps():
+    price = lambda steps: (
+        lambda rate: fj.solve(merton(intensity=rate), fj.Grid(-4, 4, 8192), steps).y(0.0)
+    )
+    assert temporary_bytes(jax.grad(price(1009)), 1.0) < 4 * temporary_bytes(
+        jax.grad(price(101)), 1.0
+    )
+    expected = jax.grad(lambda rate: closed_forms.merton(100.0, **MERTON | {"intensity": rate}))(
+        1.0
+    )
+    np.testing.assert_allclose(jax.jit(jax.grad(price(101)))(1.0), expected, rtol=1e-7)
+
+
+@every_scheme
+def test_lowers_for_cuda_with_no_callback_and_no_unrolling(scheme):
+    value = lambda steps: lambda rate: fj.solve(nonlinear(rate), GRID, steps, scheme=scheme).y(0.3)
+    lowered = lambda f, x: jax.export.export(jax.jit(f), platforms=["cuda"])(x).mlir_module()
+    programs = (
+        lowered(value(8), 2.0),
+        lowered(jax.grad(value(8)), 2.0),
+        lowered(jax.vmap(value(8)), np.ones(3)),
+    )
+    assert not any(re.search(r"custom_call @\w*callback", program) for program in programs)
+    assert lowered(value(800), 2.0).count("stablehlo.") < 1.01 * programs[0].count("stablehlo.")
+
+
+@every_scheme
+def test_float32(scheme):
+    value = lambda rate: fj.solve(nonlinear(rate), GRID, 8, scheme=scheme).y(0.3)
+    both = lambda: jax.jit(jax.vmap(jax.value_and_grad(value)))(jnp.array([0.0, 2.0]))
+    with jax.enable_x64(False):
+        single = both()
+    assert single[0].dtype == np.float32
+    np.testing.assert_allclose(single, both(), atol=2e-5)
+
+
+def test_many_points_against_a_known_answer():
+    """jaxlib 0.10.2 miscompiled mapped products beyond 16,384 rows, so compile as users do."""
+    command, environment = (
+        [sys.executable, "-m", "tests.solve.many_points"],
+        os.environ | {"XLA_FLAGS": ""},
+    )
+    printed = subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[2])
+    assert float(printed) < 1e-5

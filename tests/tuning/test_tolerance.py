@@ -1,0 +1,95 @@
+"""`tune` meets its tolerance, or says why it cannot."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fbsde_jax as fj
+from fbsde_jax.examples import example_1
+from tests import closed_forms
+from tests.models import MERTON, MERTON_CALL, merton, nonlinear
+from tests.random_problems import random_case
+from tests.reference_cases import CASES
+
+QUICK = [
+    "Kou call, wide jumps",
+    "VG call, T = 0.1",
+    "NIG call",
+    "CGMY Bermudan put",
+    "Merton American put",
+    "Up-and-out call",
+    "Two-asset European",
+    "Quadratic, q = 1",
+    "Stable exit time",
+]
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_reference_values_through_tune(name):
+    ours = CASES[name].solve()
+    assert CASES[name].is_met(ours), ours
+
+
+@pytest.mark.parametrize("seed", [0, 3, 8, 11])
+def test_random_problems_meet_their_tolerance(seed):
+    case = random_case(seed)
+    solution = fj.tune(case.problem, case.region, case.tol, progress=False)(case.problem)
+    x = np.linspace(*case.region, 33)
+    error = abs(solution.y(x) - case.exact(x)).max()
+    assert error <= case.tol
+    assert solution.error / 10 <= error <= 2 * solution.error
+
+
+def test_example_1_to_ten_digits():
+    problem, exact = example_1()
+    solver, x = fj.tune(problem, (0, 1), 1e-10, progress=False), np.linspace(0, 1, 11)
+    reused = fj.solve(problem, solver.grid, solver.steps, order=solver.order, scheme=solver.scheme)
+    np.testing.assert_allclose(reused.y(x), exact(0, x)[0], rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"), [({"tol": 1e-18}, "round-off"), ({"tol": 1e-9, "budget": 500}, "budget")]
+)
+def test_a_tolerance_out_of_reach_gives_the_reason_and_the_best(options, reason):
+    with pytest.raises(fj.ToleranceError, match=f"{reason}.*best error") as refusal:
+        fj.tune(nonlinear(), (0, 1), progress=False, **options)
+    assert options["tol"] < refusal.value.solver.error < 1e-3
+
+
+def test_one_day_and_no_time_at_all():
+    problem = merton(horizon=1 / 365)
+    assert abs(fj.tune(problem, (0, 0), 1e-7)(problem).y(0) - 0.44196011) < 1e-7
+    with pytest.warns(fj.AccuracyWarning, match="too coarse"):
+        fj.solve(problem, fj.Grid(-3, 3, 256), 50)
+    x = np.array([-0.01, 0, 0.013])
+    np.testing.assert_allclose(
+        fj.solve(merton(horizon=0), fj.Grid(-3, 3, 256), 50).y(x),
+        np.maximum(100 * np.exp(x) - 100, 0),
+        atol=1e-13,
+    )
+
+
+@pytest.mark.heavy
+def test_a_price_that_can_reach_zero():
+    problem = fj.FBSDE(
+        drift=lambda t, s: 0.05 * s,
+        diffusion=lambda t, s: 0.2 * s,
+        jumps=fj.Jumps(1, fj.Normal(-0.1, 0.15), size=lambda t, s, e: s * jnp.expm1(e)),
+        generator=lambda t, s, y, z, gamma: -0.05 * y,
+        terminal=lambda s: jnp.maximum(100 - s, 0),
+        horizon=1,
+    )
+    solver = fj.tune(problem, (0, 120), 1e-4, progress=False)
+    assert solver.grid.lower == 0
+    spots = np.array([1e-9, 50, 100])
+    expected = closed_forms.merton(spots, **MERTON, call=False)
+    np.testing.assert_allclose(solver(problem).y(spots), expected, atol=1e-4)
+
+
+def test_float32_works_and_says_what_is_out_of_reach():
+    with jax.enable_x64(False):
+        assert abs(fj.solve(merton(), fj.Grid(-6, 6, 512), 32).y(0) - MERTON_CALL) < 1e-3
+        with pytest.raises(fj.ToleranceError, match="jax_enable_x64") as refusal:
+            fj.tune(merton(), (0, 0.1), 1e-9, progress=False)
+        assert refusal.value.solver.error < 1e-3
