@@ -35,13 +35,19 @@ def fresh(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
+def fill_masked(tree: Any, fill: float = np.nan) -> Any:
+    """Replace masked entries, since converting an array would bring back what they hide."""
+    hides = lambda a: isinstance(a, np.ma.MaskedArray) and np.any(a.mask)
+    return jax.tree.map(lambda a: np.where(a.mask, fill, a) if hides(a) else a, tree)
+
+
 def as_floats(name: str, value: Any, max_ndim: int | None = None) -> Array:
     """Real numbers from a scalar, list, array or Series.
 
     Concrete values become NumPy arrays, so that they stay concrete, and checkable, under `jit`.
     """
     try:
-        array: Any = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        array: Any = np.asarray(fill_masked(value)) if is_concrete(value) else jnp.asarray(value)
     except (TypeError, ValueError):
         array = None
     if array is None or array.dtype.kind not in "fiu":

@@ -1,11 +1,19 @@
 """Progress bars, for the loops that run on the host."""
 
+import os
+import sys
+from collections.abc import Hashable
 from typing import Any
 
 from tqdm import tqdm
 
 
 def progress_bar(name: str, progress: bool | None, delay: float = 2, **options: Any) -> tqdm:
-    """Shown if `progress` is True, never if False, and if None once `delay` seconds have passed."""
-    asked, refused = bool(progress), progress is not None and not progress
-    return tqdm(desc=name, disable=refused, delay=0 if asked else delay, leave=asked, **options)
+    """Shown if `progress` is True, and if None after `delay` seconds where someone is watching."""
+    if not isinstance(progress, Hashable) or progress not in (None, True, False):
+        raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
+    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
+    watched = in_notebook or getattr(sys.stderr, "isatty", bool)()
+    silenced = os.environ.get("TQDM_DISABLE", "") not in ("", "0")
+    asked, shown = bool(progress), (watched and not silenced) if progress is None else progress
+    return tqdm(desc=name, disable=not shown, delay=0 if asked else delay, leave=asked, **options)

@@ -17,12 +17,13 @@ from .flatten import entry_names, flatten, name_entries, to_device, unflatten
 from .least_squares import (
     Bounds,
     is_minimum,
+    levenberg_marquardt,
     magnitude,
     standard_errors,
     unidentified,
 )
 from .objective import read_objective
-from .searches import default_search, follow, optax_search
+from .searches import follow, optax_search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,13 +89,15 @@ def calibrate(
         predict: Maps parameters to an array, or a pytree of arrays. It is compiled as by
             `jax.jit`, and may return NaN, as a failed solve does, anywhere but at `initial`.
         initial: Any pytree. Its numbers are fitted; other leaves reach `predict` unchanged.
-        observed: Shaped like the result of `predict`.
+        observed: Shaped like the result of `predict`. Entries that are masked, or whose weight is
+            0, are left out and may be NaN.
         weights: Shaped like `observed`, or broadcast to it. Ideally 1 / (each error's std).
         bounds: `(lower, upper)`, each shaped like `initial`. One number stands for a whole
             subtree, and None for no bound. Equal bounds fix a parameter.
         optimizer: Any optax optimiser. The default is Levenberg-Marquardt, which needs no tuning.
         max_steps: By default 500, or 5,000 with an `optimizer`.
-        progress: Whether to show progress. By default it appears after two seconds.
+        progress: Whether to show progress. By default it appears after two seconds, in a terminal
+            or a notebook, unless `TQDM_DISABLE` is set.
 
     Warns:
         AccuracyWarning: If the fit has not converged, or the data cannot identify a parameter.
@@ -106,26 +109,29 @@ def calibrate(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError("`optimizer` must be an optax optimiser, such as `optax.adam(1e-2)`.")
     objective, outputs = read_objective(predict, initial, observed, weights, bounds)
-    trials = default_search(objective) if optimizer is None else optax_search(objective, optimizer)
-    with progress_bar("calibrate", progress) as bar:
+    if optimizer is None:
+        trials = levenberg_marquardt(objective.linearize, flatten(objective.initial), objective.box)
+    else:
+        trials = optax_search(objective, optimizer)
+    with progress_bar("calibrate", progress) as bar, np.errstate(all="ignore"):
         best, history, stalled = follow(objective, trials, max_steps, bar)
 
     point, box = best.linearize(), objective.box
     if stalled and optimizer is None:
         # Where a derivative vanishes at the minimum (an unbounded volatility of 0), Gauss-Newton
         # promises a gain from an endless step. Damped steps of every length have just refuted it.
-        box = Bounds(*np.clip(box, best.x - magnitude(best.x), best.x + magnitude(best.x)))
+        box = Bounds(*np.clip(box, point.x - magnitude(point.x), point.x + magnitude(point.x)))
     errors = standard_errors(point, objective.box, int(np.sum(objective.weights > 0)))
     fit = Fit(
-        params=jax.tree.map(to_device, unflatten(best.x, objective.initial)),
+        params=jax.tree.map(to_device, unflatten(point.x, objective.initial)),
         loss=best.loss,
         converged=is_minimum(point, box),
         stderr=jax.tree.map(to_device, unflatten(errors, objective.initial)),
         history=np.array(history),
-        predicted=jax.device_put(unflatten(best.predicted, outputs)),
+        predicted=jax.device_put(unflatten(point.predicted, outputs)),
         observed=jax.device_put(unflatten(objective.observed, outputs)),
     )
-    size = float(np.linalg.norm(objective.weights * objective.observed + point.residuals))
+    size = float(np.linalg.norm(objective.weigh(point.predicted)))
     _warn_of_doubts(fit, unidentified(point, objective.box, errors, size), max_steps)
     return fit
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.checks import fill_masked
+
 
 def is_numeric(leaf: Any) -> bool:
     """Whether a leaf is a number or an array of them. Flags, keys and functions are not."""
@@ -55,7 +57,8 @@ def read_like(
     """Flatten the argument `name` so that it lines up with `flatten(like)`.
 
     Lists, tuples and arrays stand for one another. Unless `exact`, arrays broadcast, one number
-    stands for a subtree, and None for `default`. `model` is what messages call `like`.
+    stands for a subtree, and None or a masked entry for `default`.
+    `model` is what messages call `like`.
     """
 
     def read(like: Any, value: Any) -> list[np.ndarray]:
@@ -81,7 +84,7 @@ def read_like(
         return [part for pair in zip(children, values, strict=True) for part in read(*pair)]
 
     try:
-        return flatten(read(like, value))
+        return flatten(read(like, fill_masked(value, default)))
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(f"`{name}` is traced. Make the call outside `jit` and `vmap`.") from error
     except (TypeError, ValueError) as error:

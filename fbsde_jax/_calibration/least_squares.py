@@ -1,28 +1,31 @@
-"""Bounded least squares on flat vectors: a step, a test of convergence and standard errors.
+"""Bounded least squares on the host: a search, a test of convergence and standard errors.
 
 All three work with the Jacobian's columns scaled, so the parameters' units do not matter.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
+from jaxtyping import Bool, Float
 
 _NEGLIGIBLE = 1e-6  # A relative effect on the predictions that may be mere discretisation error.
 _LOSS_TOLERANCE = 1e-6
 _PARAMETER_TOLERANCE = 1e-6
 
 
-class Linearization(NamedTuple):
-    """The residuals near x, as residuals + jacobian @ step. Holds JAX or NumPy arrays."""
+Vector = Float[np.ndarray, " parameters"]
 
-    x: Any
-    residuals: Any
-    jacobian: Any
-    round_off: Any  # The norm of the error to expect in the residuals.
+
+class Linearization(NamedTuple):
+    """The residuals near x, as residuals + jacobian @ step."""
+
+    x: Vector
+    residuals: Float[np.ndarray, " observations"]
+    jacobian: Float[np.ndarray, "observations parameters"]
+    predicted: Float[np.ndarray, " observations"]
+    round_off: float  # The norm of the error to expect in the residuals.
 
 
 class Bounds(NamedTuple):
@@ -31,110 +34,71 @@ class Bounds(NamedTuple):
     lower: Any
     upper: Any
 
-    def project(self, x: Array) -> Array:
-        # Unlike jnp.clip, this keeps the whole derivative on a bound.
-        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
-
-    def blocks(self, x: Array, gradient: Array) -> Array:
+    def blocks(self, x: Any, gradient: Any) -> Any:
         """Which parameters sit on a bound that descent would cross."""
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
 
-class _State(NamedTuple):
-    best: Linearization
-    loss: Array
-    scale: Array  # The largest norm that each column of the Jacobian has had.
-    damping: Array
-    rejections: Array  # Trials rejected in a row.
-    wary: Array  # Whether the next step restrains parameters that have little effect.
-    pushes: Array  # For each parameter, steps in a row that went halfway to a bound.
+class Trial(NamedTuple):
+    """A point that a search has tried."""
+
+    loss: float  # Infinite if the search refused the point.
+    linearize: Callable[[], Linearization]
 
 
-def levenberg_marquardt(box: Bounds) -> optax.GradientTransformationExtraArgs:
+def levenberg_marquardt(
+    linearize: Callable[[Vector], Linearization], x: Vector, box: Bounds
+) -> Iterator[Trial]:
     """Levenberg-Marquardt within a box, with Moré's scaling and Nielsen's damping.
 
-    `update` takes the `linearization` at `params`, judges that point against the best so far, and
-    leads to the next one to try. So each step needs one evaluation, and a NaN is just a bad trial.
+    It takes fewer Jacobians than SciPy's `trf`, and more often leaves a bound on which the model
+    degenerates, as a jump model does at intensity 0: see `benchmarks.optimisers`.
     """
-
-    def init(start: Linearization) -> _State:
-        number = lambda value: jax.device_put(np.asarray(value, start.x.dtype))
-        zeros, true = jax.device_put((np.zeros(start.x.shape, start.x.dtype), np.array(True)))
-        return _State(start, number(np.inf), zeros, number(1e-2), number(0), true, zeros)
-
-    def update(
-        gradient: Any, state: _State, params: Array, *, linearization: Linearization, **_: Any
-    ) -> tuple[Array, _State]:
-        del gradient  # The linearization holds it.
-        trial, best = linearization, state.best
-        loss, norms = jnp.sum(trial.residuals**2), jnp.linalg.norm(trial.jacobian, axis=0)
+    best, lowest, reach = linearize(x), np.inf, box
+    trial, scale, pushes = best, np.zeros(x.size), np.zeros(x.size)
+    damping, rejections, wary = 1e-2, 0, True
+    while True:
+        loss, norms = float(np.sum(trial.residuals**2)), np.linalg.norm(trial.jacobian, axis=0)
         # A volatility that lands on 0 has no gradient there, and could never leave again.
-        on_bound = (params <= box.lower) | (params >= box.upper)
-        trapped = jnp.any(on_bound & (params != best.x) & (norms == 0))
-        accept = (loss < state.loss) & jnp.all(jnp.isfinite(norms)) & ~trapped
+        trapped = np.any(((x <= box.lower) | (x >= box.upper)) & (x != best.x) & (norms == 0))
+        if loss < lowest and np.isfinite(norms).all() and not trapped:
+            change = best.jacobian @ (x - best.x)
+            promised = -change @ (2 * best.residuals + change)
+            ratio = min((lowest - loss) / promised, 1) if promised > 0 else 1
+            damping *= max(0.2, 1 - (2 * ratio - 1) ** 3)
+            pushes = np.where((x == reach.lower) | (x == reach.upper), pushes + 1, 0)
+            rejections, wary = 0, lowest == np.inf
+            best, lowest, scale = trial, loss, np.maximum(scale, norms)
+        else:
+            rejections, wary = rejections + 1, not wary
+            damping *= 2.0**rejections
+        yield Trial(lowest if np.all(x == best.x) else np.inf, partial(Linearization, *best))
 
-        change = _matmul(best.jacobian, params - best.x)
-        promised = -jnp.sum(change * (2 * best.residuals + change))
-        ratio = jnp.where(promised > 0, (state.loss - loss) / promised, 1)
-        relief = jnp.maximum(0.2, 1 - (2 * ratio - 1) ** 3)
-        reach = _reach(state, box)
-        # The update that led here was added with round-off, so allow for a little.
-        pushed = jnp.isclose(params, reach.lower, atol=0) | jnp.isclose(params, reach.upper, atol=0)
-        accepted = _State(
-            best=trial,
-            loss=loss,
-            scale=jnp.maximum(state.scale, norms),
-            damping=state.damping * relief,
-            rejections=jnp.zeros_like(loss),
-            wary=jnp.isinf(state.loss),
-            pushes=jnp.where(pushed, state.pushes + 1, 0),
-        )
-        rejections = state.rejections + 1
-        rejected = state._replace(
-            damping=state.damping * 2**rejections, rejections=rejections, wary=~state.wary
-        )
-        state = optax.tree.where(accept, accepted, rejected)
-        return _damped_minimum(state, _reach(state, box)) - params, state
-
-    return optax.GradientTransformationExtraArgs(init, update)
+        # An early step onto a bound tends to end in a poor local minimum, so a parameter goes
+        # halfway there until it has kept pushing.
+        reach = Bounds(*(np.where(pushes < 3, (best.x + side) / 2, side) for side in box))
+        # Scaling gives a parameter with little effect huge steps. That is right if its unit is
+        # small, and wrong for a jump mean at an intensity near 0, so failed steps try each view.
+        units = np.maximum(np.where(scale > 0, scale, 1), wary * lowest**0.5 / magnitude(best.x))
+        x = _damped_minimum(best, reach, units, max(damping, float(np.finfo(x.dtype).eps) ** 2))
+        trial = best if np.all(x == best.x) else linearize(x)
 
 
-def _reach(state: _State, box: Bounds) -> Bounds:
-    """How far a step may go: halfway to a bound, and all the way once it has kept pushing.
-
-    Models often degenerate on a bound (at intensity 0 the marks have no effect), and an early step
-    that lands there tends to end in a poor local minimum.
-    """
-    return Bounds(*(jnp.where(state.pushes < 3, (state.best.x + side) / 2, side) for side in box))
-
-
-def _damped_minimum(state: _State, box: Bounds) -> Array:
+def _damped_minimum(point: Linearization, box: Bounds, units: Vector, damping: float) -> Vector:
     """Minimise the damped linear model, pinning each parameter that crosses a bound to it."""
-    x, residuals, jacobian, _ = state.best
-    # Scaling gives a parameter with little effect huge steps. That is right if its unit is small,
-    # and wrong for a jump mean at an intensity near 0, so failed steps try each view in turn.
-    restraint = jnp.where(state.wary, jnp.sqrt(state.loss) / magnitude(x), 0)
-    scale = jnp.maximum(jnp.where(state.scale > 0, state.scale, 1), restraint)
-    damping = jnp.maximum(state.damping, jnp.finfo(x.dtype).eps ** 2)
-
-    def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        target, pinned, _ = carry
-        remainder = residuals + _matmul(jacobian, jnp.where(pinned, target - x, 0))
-        u, s, vt = jnp.linalg.svd(jnp.where(pinned[None], 0, jacobian / scale[None]), False)
-        step = -_matmul(vt.T, s / (s**2 + damping) * _matmul(u.T, remainder)) / scale
-        target = jnp.where(pinned, target, x + step)
-        crossed = (target < box.lower) | (target > box.upper)
-        return box.project(target), pinned | crossed, jnp.any(crossed)
-
-    pinned = box.blocks(x, _matmul(jacobian.T, residuals))
-    return jax.lax.while_loop(lambda carry: carry[2], solve, (x, pinned, jnp.array(True)))[0]
+    x, residuals, jacobian, *_ = point
+    target, pinned = x, box.blocks(x, residuals @ jacobian)
+    while True:
+        remainder = residuals + jacobian @ np.where(pinned, target - x, 0)
+        u, s, vt = np.linalg.svd(np.where(pinned, 0, jacobian / units), full_matrices=False)
+        free = np.where(pinned, target, x - s / (s**2 + damping) * (remainder @ u) @ vt / units)
+        target, crossed = np.clip(free, *box), (free < box.lower) | (free > box.upper)
+        if not crossed.any():
+            return target.astype(x.dtype)
+        pinned |= crossed
 
 
-def _matmul(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
-
-
-def magnitude(x: Any) -> Any:
+def magnitude(x: Vector) -> Vector:
     """A change that is large for each parameter, even for one that is now near 0."""
     return abs(x).clip(min=1)
 
@@ -150,7 +114,7 @@ def is_minimum(point: Linearization, box: Bounds) -> bool:
     if not np.isfinite(point.jacobian).all():
         return False
     free, norms, u, s, vt = _decompose(point, box)
-    misfit = np.linalg.norm(point.residuals.astype(np.float64))
+    misfit = np.linalg.norm(point.residuals)
     x = point.x[free]
     round_off = point.round_off + 4 * np.finfo(x.dtype).eps * np.linalg.norm(norms * x)
     if misfit <= round_off or not free.any():
@@ -166,7 +130,7 @@ def is_minimum(point: Linearization, box: Bounds) -> bool:
     )
 
 
-def standard_errors(point: Linearization, box: Bounds, count: int) -> np.ndarray:
+def standard_errors(point: Linearization, box: Bounds, count: int) -> Vector:
     """√diag(s² (JᵀJ)⁻¹), with s² estimated from the `count` residuals that have a weight.
 
     It is 0 for a parameter that the box fixes, and infinite for one that can change, alone or
@@ -183,7 +147,9 @@ def standard_errors(point: Linearization, box: Bounds, count: int) -> np.ndarray
     return errors.astype(point.x.dtype)
 
 
-def unidentified(point: Linearization, box: Bounds, errors: np.ndarray, size: float) -> np.ndarray:
+def unidentified(
+    point: Linearization, box: Bounds, errors: Vector, size: float
+) -> Bool[np.ndarray, " parameters"]:
     """Which parameters the data say nothing about. `size` is the weighted predictions' norm."""
     effect = np.linalg.norm(point.jacobian, axis=0) * magnitude(point.x)
     lost = np.isinf(errors) | (errors > box.upper - box.lower) | (effect < _NEGLIGIBLE * size)
@@ -192,9 +158,8 @@ def unidentified(point: Linearization, box: Bounds, errors: np.ndarray, size: fl
 
 def _decompose(point: Linearization, box: Bounds) -> tuple[np.ndarray, ...]:
     """The free parameters, their columns' norms, and the truncated SVD of the scaled columns."""
-    jacobian = np.asarray(point.jacobian, np.float64)
-    norms = np.linalg.norm(jacobian, axis=0)
+    norms = np.linalg.norm(point.jacobian, axis=0)
     free = (norms > 0) & (box.lower < box.upper)
-    u, s, vt = np.linalg.svd(jacobian[:, free] / norms[free], full_matrices=False)
+    u, s, vt = np.linalg.svd(point.jacobian[:, free] / norms[free], full_matrices=False)
     kept = s > max(_NEGLIGIBLE, 100 * np.finfo(point.x.dtype).eps)
     return free, norms[free], u[:, kept], s[kept], vt[kept]

@@ -2,20 +2,18 @@
 
 import functools
 from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
+from .._base.checks import fill_masked, is_concrete
 from .flatten import flatten, is_numeric, name_entries, read_like, unflatten
-from .least_squares import (
-    Bounds,
-    Linearization,
-    magnitude,
-)
+from .least_squares import Bounds, Linearization, Vector, magnitude
 
 
 class Objective(eqx.Module):
@@ -23,33 +21,36 @@ class Objective(eqx.Module):
 
     predict: Callable[[Any], Any]
     initial: Any
-    observed: np.ndarray
-    weights: np.ndarray
+    observed: Float[np.ndarray | Array, " observations"]
+    weights: Float[np.ndarray | Array, " observations"]
     box: Bounds
 
-    def residuals(self, x: Array) -> tuple[Array, Array]:
+    def predicted(self, x: Float[Array, " parameters"]) -> Float[Array, " observations"]:
         outputs = _call(self.predict, unflatten(x, self.initial))
-        predicted = jnp.concatenate([jnp.ravel(a) for a in jax.tree.leaves(outputs)])
-        predicted = predicted.astype(jnp.result_type(predicted, float))
-        residuals = jnp.where(self.weights > 0, self.weights * (predicted - self.observed), 0)
-        return residuals.astype(x.dtype), predicted
+        floats = lambda a: jnp.ravel(a if eqx.is_inexact_array(a) else a.astype(float))
+        return jnp.concatenate([floats(a) for a in jax.tree.leaves(outputs)])
 
-    @eqx.filter_jit
-    def linearize(self, x: Array) -> tuple[Linearization, Array]:
-        def with_values(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            values = self.residuals(x)
-            return values[0], values
+    def weigh(self, values: Any, xp: ModuleType = np) -> Any:
+        """weights · values along the last axis, and 0 even for NaN where the weight is 0."""
+        return self.weights * xp.where(self.weights > 0, values, 0)
 
-        differentiate = jax.jacfwd if x.size <= 4 * self.observed.size else jax.jacrev
-        jacobian, (residuals, predicted) = differentiate(with_values, has_aux=True)(x)
+    def linearize(self, x: Vector) -> Linearization:
+        jacobian, predicted = jax.device_get(_with_jacobian(self, x))
         precision = max(jnp.finfo(a.dtype).eps for a in (x, predicted))
-        size = jnp.linalg.norm(jnp.where(self.weights > 0, self.weights * predicted, 0))
-        round_off = (32 * precision * size).astype(x.dtype)
+        round_off = float(32 * precision * np.linalg.norm(self.weigh(predicted)))
+        jacobian = self.weigh(jacobian.T).T
         # Scaling would blow a column of mere round-off up into a direction to follow.
-        effect = jnp.linalg.norm(jacobian, axis=0) * magnitude(x)
-        idle = (effect < round_off) | (self.box.lower == self.box.upper)
-        jacobian = jnp.where(idle[None], 0, jacobian)
-        return Linearization(x, residuals, jacobian, round_off), predicted
+        effect = np.linalg.norm(jacobian, axis=0) * magnitude(x)
+        jacobian[:, (effect < round_off) | (self.box.lower == self.box.upper)] = 0
+        residuals = self.weigh(predicted - self.observed)
+        return Linearization(x, residuals, jacobian, predicted, round_off)
+
+
+@eqx.filter_jit
+def _with_jacobian(objective: Objective, x: Any) -> tuple[Array, Array]:
+    """The one program that the default search compiles."""
+    differentiate = jax.jacfwd if x.size <= 4 * objective.observed.size else jax.jacrev
+    return differentiate(lambda x: (objective.predicted(x),) * 2, has_aux=True)(x)
 
 
 @eqx.filter_jit
@@ -76,16 +77,19 @@ def read_objective(
             "`predict` cannot be compiled. Write it with `jax.numpy` instead of `math` or `numpy`, "
             "use `jnp.where` instead of `if`, and call `tune` outside it."
         ) from error
-    observed = read_like(outputs, observed, "observed", "the result of `predict`", exact=True)
-    if (bad := ~np.isfinite(observed)).any():
-        raise ValueError(
-            f"`observed` is NaN or infinite at {name_entries(outputs, bad, 'observed')}. Drop "
-            "those observations, or replace them by any number and give them a weight of 0."
-        )
-    weights = read_like(outputs, weights, "weights", "`observed`", default=1.0)
+    read = functools.partial(read_like, outputs, name="observed", model="the result of `predict`")
+    values = read(observed, exact=True)
+    masked = read(jax.tree.map(np.ma.getmaskarray, observed), exact=True) == 1
+    weights = read(fill_masked(weights, 0), name="weights", model="`observed`", default=1.0)
+    observed, weights = values, np.where(masked, 0, weights)
     if (bad := ~np.isfinite(weights) | (weights < 0)).any():
         where = name_entries(outputs, bad, "weights")
         raise ValueError(f"`weights` must be finite and not negative. Correct {where}.")
+    if (bad := ~np.isfinite(observed) & (weights > 0)).any():
+        raise ValueError(
+            f"`observed` is NaN or infinite at {name_entries(outputs, bad, 'observed')}. To leave "
+            "those observations out, mask them or give them a weight of 0."
+        )
     if not weights.any():
         raise ValueError("`observed` needs at least one entry whose value in `weights` is not 0.")
     return Objective(predict, initial, observed, weights, box), outputs
@@ -93,10 +97,10 @@ def read_objective(
 
 def _read_initial(initial: Any) -> Any:
     """`initial` with its numbers as NumPy arrays of one floating type."""
-    leaves = jax.tree.leaves(initial)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    initial = fill_masked(initial)
+    if not is_concrete(initial):
         raise TypeError("`initial` is traced. Call `calibrate` outside `jit`, `grad` and `vmap`.")
-    dtype = jnp.result_type(float, *(a for a in leaves if eqx.is_inexact_array_like(a)))
+    dtype = jnp.result_type(float, *filter(eqx.is_inexact_array_like, jax.tree.leaves(initial)))
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError("`initial` must be real. Fit real and imaginary parts separately.")
     initial = jax.tree.map(lambda a: np.asarray(a, dtype) if is_numeric(a) else a, initial)

@@ -1,9 +1,10 @@
-"""Searches for the minimum: compiled steps, driven from the host."""
+"""The search by an optax optimiser, and the loop that follows any search from the host."""
 
 import functools
+import inspect
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,83 +14,78 @@ import optax
 from jax import Array
 from tqdm import tqdm
 
-from .flatten import flatten, to_device, unflatten
-from .least_squares import (
-    Bounds,
-    Linearization,
-    is_minimum,
-    levenberg_marquardt,
-)
+from .flatten import flatten, is_numeric, to_device, unflatten
+from .least_squares import Trial, is_minimum
 from .objective import Objective
 
 _STALL = 15  # Steps that leave the loss exactly as it was, after which a search has stalled.
+_PATIENCE = 10_000  # Updates in a row that an optimiser may hold back, as `MultiSteps` does.
 
 
-class Trial(NamedTuple):
-    """A point that a search has tried, on the host."""
-
-    x: np.ndarray
-    loss: float  # Infinite if the search refused the point.
-    predicted: np.ndarray
-    linearize: Callable[[], Linearization]
-
-
-def default_search(objective: Objective) -> Iterator[Trial]:
-    point, predicted = objective.linearize(flatten(objective.initial))
-    state = levenberg_marquardt(objective.box).init(point)
-    while True:
-        x, state, loss = _default_step(objective.box, point, state)
-        point, predicted = jax.device_get((point, predicted))
-        yield Trial(point.x, float(loss), predicted, functools.partial(Linearization, *point))
-        point, predicted = objective.linearize(x)
-
-
-@jax.jit
-def _default_step(box: Bounds, point: Linearization, state: Any) -> tuple[Array, Any, Array]:
-    """Compiled apart from `predict`, so that all calibrations of one size share it."""
-    step, state = levenberg_marquardt(box).update(None, state, point.x, linearization=point)
-    loss = jnp.where(jnp.all(state.best.x == point.x), state.loss, jnp.inf)
-    return box.project(point.x + step), state, loss
-
-
-def optax_search(objective: Objective, optimizer: optax.GradientTransformation) -> Iterator[Trial]:
-    linearize = lambda x: jax.device_get(objective.linearize(x)[0])
+def optax_search(objective: Objective, optimizer: Any) -> Iterator[Trial]:
     x = safe = flatten(objective.initial)
-    state = _strongly_typed(optimizer.init(eqx.filter(objective.initial, eqx.is_array)))
-    while True:
+    numbers = eqx.filter(objective.initial, is_numeric)
+    inner = optimizer.init(numbers)
+    slow = (
+        numbers if isinstance(inner, optax.LookaheadState) else None
+    )  # Its second set of weights.
+    state = _strongly_typed((inner, slow))
+    held = 0
+    while held < _PATIENCE:
         following, new_state, report = _step(objective, optimizer, x, state)
-        following, (loss, predicted) = jax.device_get((following, report))
-        yield Trial(x, float(loss), predicted, functools.cache(functools.partial(linearize, x)))
+        following, (loss, holds) = jax.device_get((following, report))
+        if not held:
+            yield Trial(float(loss), functools.cache(functools.partial(objective.linearize, x)))
         if np.isfinite(loss):
-            safe, x, state = x, following, new_state
+            safe, x, state, held = x, following, new_state, held + 1 if holds else 0
         else:  # Keep the NaN out of the optimiser's state, and retreat.
             x = (x + safe) / 2
 
 
 @eqx.filter_jit
-def _step(
-    objective: Objective, optimizer: optax.GradientTransformation, x: Array, state: Any
-) -> tuple[Array, Any, Any]:
+def _step(objective: Objective, optimizer: Any, x: Array, state: Any) -> tuple[Array, Any, Any]:
     """A projected step. The optimiser sees the user's pytree, so masks and labels work."""
-    box, numbers = objective.box, eqx.filter(objective.initial, eqx.is_array)
+    box, numbers = objective.box, eqx.filter(objective.initial, is_numeric)
+    may_hold = True
 
-    def loss_at(x: Array) -> tuple[Array, Array]:
-        residuals, predicted = objective.residuals(x)
-        return jnp.sum(residuals**2), predicted
+    def loss_at(x: Array) -> Array:
+        residuals = objective.weigh(objective.predicted(x) - objective.observed, jnp)
+        return jnp.sum(residuals.astype(x.dtype) ** 2)
 
-    (loss, predicted), gradient = jax.value_and_grad(loss_at, has_aux=True)(x)
+    def admit(params: Any) -> Array:
+        # Unlike jnp.clip, this keeps the whole derivative on a bound.
+        y = jnp.where(blocked, x, flatten(params, jnp))
+        return jnp.where(y < box.lower, box.lower, jnp.where(y > box.upper, box.upper, y))
+
+    def value_fn(params: Any, obj_fn: Any = None, grad_fn: Any = None) -> Array:
+        """The loss where a step would really lead. A line search passes on what it cannot use."""
+        nonlocal may_hold
+        may_hold = False  # One that looks round and stays is stuck.
+        return loss_at(admit(params))
+
+    loss, gradient = jax.value_and_grad(loss_at)(x)
     blocked = box.blocks(x, gradient) | (box.lower == box.upper)
     gradient = jnp.where(blocked, 0, gradient)
-    # A line search has to see the loss at the points that its steps would really lead to.
-    admit = lambda params: box.project(jnp.where(blocked, x, flatten(params, jnp)))
     params, grad = unflatten(x, numbers), unflatten(gradient, numbers)
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        grad, state, params, value=loss, grad=grad, value_fn=lambda p: loss_at(admit(p))[0]
-    )
+    extras = {"value": loss, "grad": grad, "value_fn": value_fn, "obj_fn": value_fn}
+    extras["grad_fn"] = lambda params, _: jax.grad(value_fn)(params)
+    takes = inspect.getfullargspec(optimizer.update)
+    extras = {k: v for k, v in extras.items() if takes.varkw or k in takes.args + takes.kwonlyargs}
+    inner, slow = state
+    seen = params if slow is None else optax.LookaheadParams(params, slow)
+    updates, inner = optimizer.update(grad, inner, seen, **extras)
+    if slow is not None:
+        updates, slow = updates.fast, optax.apply_updates(slow, updates.slow)
     following = admit(optax.apply_updates(params, updates))
     following = jnp.where(jnp.isfinite(following), following, x)
     loss = jnp.where(jnp.isfinite(loss) & jnp.all(jnp.isfinite(gradient)), loss, jnp.inf)
-    return following, _strongly_typed(state), (loss, predicted)
+    new_state = _strongly_typed((inner, slow))
+    same = [
+        jnp.all(a == b) for a, b in zip(*map(jax.tree.leaves, (state, new_state)), strict=False)
+    ]
+    still = jnp.all(flatten(updates, jnp) == 0) & jnp.any(gradient != 0)
+    holds = may_hold & still & ~jnp.all(jnp.array(same))
+    return following, new_state, (loss, holds)
 
 
 def _strongly_typed(state: Any) -> Any:

@@ -1,5 +1,6 @@
 """`vmap` for large batches: one compiled chunk, sharded over devices and driven from the host."""
 
+import contextlib
 import functools
 import zlib
 from collections.abc import Callable, Hashable, Sequence
@@ -10,7 +11,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
 
+from .._base.checks import is_concrete
 from .._base.progress import progress_bar
 
 _BATCH = PartitionSpec("batch")
@@ -34,10 +37,12 @@ def sweep(
             is an array, and a DataFrame a dict of its columns. All members share any other leaf.
         chunk_size: How many members a device works on at once, which bounds its memory.
         devices: By default `jax.devices()`.
-        progress: Whether to show a progress bar. By default it appears after two seconds.
+        progress: Whether to show a progress bar. By default it appears after two seconds, in a
+            terminal or a notebook, unless `TQDM_DISABLE` is set.
 
     Returns:
         The results, stacked along a new first axis as NumPy arrays in the host's memory.
+        Random keys stay keys.
     """
     if not callable(function):
         raise TypeError(f"`function` must be a function of one member, not {function!r}.")
@@ -46,34 +51,48 @@ def sweep(
     if not isinstance(chunk_size, int | np.integer) or chunk_size < 1:
         raise ValueError(f"`chunk_size` must be a positive integer, not {chunk_size!r}.")
     devices = jax.devices() if devices is None else devices
-    if np.ndim(devices) != 1 or len(devices) == 0:
+    if np.ndim(devices) != 1 or {isinstance(each, jax.Device) for each in devices} != {True}:
         raise ValueError("`devices` must be a list of one or more of `jax.devices()`.")
     mesh = Mesh(np.array(devices), ("batch",))
+    function = jax.tree.map(lambda a: _to_host(a) if isinstance(a, jax.Array) else a, function)
     params = jax.tree.map(_to_host, params, is_leaf=_is_list_of_numbers)
     batch, shared = eqx.partition(params, lambda leaf: eqx.is_array(leaf) and leaf.ndim > 0)
     length = _common_length(batch)
-    if length == 0:
-        shapes = eqx.filter_eval_shape(_map_members, function, batch, shared)
-        empty = lambda a: np.empty(a.shape, a.dtype) if isinstance(a, jax.ShapeDtypeStruct) else a
-        return jax.tree.map(empty, shapes)
     if len({device.process_index for device in devices}) == jax.process_count() > 1:
         _check_processes_agree(params, chunk_size)
 
-    size = mesh.size * min(int(chunk_size), -(-length // mesh.size))
+    def spread(rows: np.ndarray) -> Any:
+        with jax.set_mesh(None):  # The caller's mesh would clash with this one.
+            chunk = jax.tree.map(functools.partial(_distribute, rows, mesh), batch)
+            return _map_chunk(function, chunk, shared, mesh)
+
+    def together(rows: np.ndarray) -> Any:
+        return eqx.filter_jit(_map_members)(
+            function, jax.tree.map(lambda a: a[rows], batch), shared
+        )
+
     reports = jax.process_index() == devices[0].process_index
     with progress_bar("sweep", reports and progress, total=length) as bar:
-        for start in range(0, length, size):
-            # The last member pads the last chunk: one shape to compile, and only valid inputs.
-            rows = np.minimum(np.arange(start, start + size), length - 1)
-            chunk = jax.tree.map(functools.partial(_distribute, rows, mesh), batch)
-            arrays, rest = eqx.partition(_map_chunk(function, chunk, shared, mesh), eqx.is_array)
-            if start == 0:
-                results = jax.tree.map(lambda a: np.empty((length, *a.shape[1:]), a.dtype), arrays)
-            count = min(size, length - start)
-            for result, array in zip(*map(jax.tree.leaves, (results, arrays)), strict=True):
-                result[start : start + count] = np.asarray(array)[:count]
-            bar.update(count)
-    return eqx.combine(results, rest)
+        if length:
+            # shard_map refuses a function that closes over arrays made under an explicit mesh.
+            with contextlib.suppress(NotImplementedError):
+                size = mesh.size * min(int(chunk_size), -(-length // mesh.size))
+                return _in_chunks(spread, length, size, bar)
+        return _in_chunks(together, length, min(int(chunk_size), length), bar)
+
+
+def _in_chunks(run: Callable[[np.ndarray], Any], length: int, size: int, bar: tqdm) -> Any:
+    for start in range(0, length, size) if length else [0]:
+        # The last member pads the last chunk: one shape to compile, and only valid inputs.
+        rows = np.minimum(np.arange(start, start + size), length - 1)
+        arrays, rest = eqx.partition(run(rows), eqx.is_array)
+        bits, count = jax.tree.map(_bits, arrays), min(size, length - start)
+        if start == 0:
+            results = jax.tree.map(lambda a: np.empty((length, *a.shape[1:]), a.dtype), bits)
+        for result, array in zip(*map(jax.tree.leaves, (results, bits)), strict=True):
+            result[start : start + count] = array[:count]
+        bar.update(count)
+    return eqx.combine(jax.tree.map(_wrap, results, arrays), rest)
 
 
 def _map_members(function: Callable[[Any], Any], batch: Any, shared: Any) -> Any:
@@ -116,19 +135,37 @@ def _is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(is_number(a) or _is_list_of_numbers(a) for a in node)
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _is_key(array: Any) -> bool:
+    return eqx.is_array(array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _bits(array: Any) -> np.ndarray:
+    """An array in the host's memory, which holds random keys only as their data."""
+    with jax.set_mesh(None):
+        return np.asarray(jax.random.key_data(array) if _is_key(array) else array)
+
+
+def _wrap(bits: Any, like: Any) -> Any:
+    """The inverse of `_bits`."""
+    if not _is_key(like):
+        return bits
+    with jax.set_mesh(None):
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(like))
 
 
 def _to_host(leaf: Any) -> Any:
-    if any(isinstance(item, jax.core.Tracer) for item in jax.tree.leaves(leaf)):
+    if not is_concrete(leaf):
         raise TypeError(
             "`params` is traced, but `sweep` runs on the host. Move `jit` or `grad` inside "
             "`function`, or use `jax.vmap`."
         )
     if hasattr(leaf, "columns"):
         return {name: _to_host(leaf[name]) for name in leaf.columns}
-    if _is_key(leaf) or not (isinstance(leaf, float | list | range) or hasattr(leaf, "__array__")):
+    if _is_key(leaf):
+        return _wrap(_bits(leaf), leaf)
+    if isinstance(leaf, np.ma.MaskedArray) and np.any(leaf.mask):
+        raise ValueError("`params` holds masked entries. Fill them, or drop those members.")
+    if not (isinstance(leaf, float | list | range) or hasattr(leaf, "__array__")):
         return leaf
     try:
         array = np.asarray(leaf)
@@ -160,8 +197,7 @@ def _check_processes_agree(params: Any, chunk_size: int) -> None:
     """Otherwise the processes would mix their batches, or wait for one another for ever."""
     checksum = zlib.crc32(str(chunk_size).encode())
     for leaf in filter(eqx.is_array_like, jax.tree.leaves(params)):
-        data = jax.random.key_data(leaf) if _is_key(leaf) else leaf
-        checksum = zlib.crc32(np.ascontiguousarray(data).view(np.uint8).data, checksum)
+        checksum = zlib.crc32(np.ascontiguousarray(_bits(leaf)).view(np.uint8).data, checksum)
     if np.any(multihost_utils.process_allgather(np.uint32(checksum)) != checksum):
         raise ValueError(
             "`params` or `chunk_size` differs between processes. Pass the whole batch on each, "

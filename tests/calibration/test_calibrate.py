@@ -18,6 +18,7 @@ T = np.linspace(0.0, 2.0, 12)
 NOISE = np.random.default_rng(0).normal(size=T.size)
 DECAY = 2.0 * np.exp(-1.5 * T)
 STRIKES = np.linspace(80.0, 120.0, 9)
+LBFGS = optax.lbfgs()  # One object, so that tests share its compiled step.
 GROWTH = np.expm1(-0.1 + 0.15**2 / 2)  # The mean relative jump of the price.
 
 
@@ -173,7 +174,7 @@ def test_predict_may_return_residuals():
     assert np.isnan(fit.stderr).all()  # No observation is left to estimate the noise.
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+@pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["default", "lbfgs"])
 def test_bounded_linear_problems_match_scipy(optimizer):
     rng = np.random.default_rng(2)
     lower, upper = np.array([0, 0, -np.inf, -0.2, 0]), np.array([np.inf, 0.3, 0.1, 0.2, np.inf])
@@ -222,7 +223,7 @@ def test_a_minimum_where_the_derivative_vanishes_has_converged():
 
 
 @pytest.mark.parametrize(
-    "optimizer", [None, optax.lbfgs(), optax.adam(0.5)], ids=["default", "lbfgs", "adam"]
+    "optimizer", [None, LBFGS, optax.adam(0.5)], ids=["default", "lbfgs", "adam"]
 )
 def test_survives_trial_points_that_give_nan(optimizer):
     tried = []
@@ -238,9 +239,17 @@ def test_survives_trial_points_that_give_nan(optimizer):
     assert_allclose(fit.params, 0.09, rtol=1e-6)
 
 
-def test_a_wall_of_nan_is_not_convergence():
+@pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["default", "lbfgs"])
+def test_a_wall_of_nan_is_not_convergence(optimizer):
+    tried = []
+
+    def predict(a):
+        jax.debug.callback(tried.append, a)
+        return jnp.where(a < 0.5, jnp.nan, a) * T
+
     with pytest.warns(AccuracyWarning, match="not converged.*`bounds`"):
-        fit = calibrate(lambda a: jnp.where(a < 0.5, jnp.nan, a) * T, 1.0, 0.2 * T)
+        fit = calibrate(predict, 1.0, 0.2 * T, optimizer=optimizer)
+    assert len(tried) < 2000
     assert not fit.converged
     assert_allclose(fit.params, 0.5, rtol=1e-6)
 
@@ -291,7 +300,7 @@ def test_warns_when_the_error_exceeds_the_bounds():
         calibrate(line, 0.5, 100 * NOISE, bounds=(0, 1))
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+@pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["default", "lbfgs"])
 def test_compiles_once_even_for_new_data(optimizer, caplog):
     traces = []
 
@@ -304,7 +313,7 @@ def test_compiles_once_even_for_new_data(optimizer, caplog):
             fit = calibrate(predict, (scale, 1.0), scale * DECAY, optimizer=optimizer)
             assert_allclose(fit.params, (2 * scale, 1.5), rtol=1e-6)
     compiled = [m.split()[1] for m in caplog.messages if m.startswith("Compiling")]
-    assert len(traces) == compiled.count("jit(linearize)") == 1
+    assert len(traces) == compiled.count("jit(_with_jacobian)") == 1
     assert sum(name.endswith("_step)") for name in compiled) <= 1
 
 
@@ -371,6 +380,63 @@ def test_an_observation_of_weight_zero_does_not_count():
     fit = calibrate(line, 0.0, observed, weights=T < 1)
     fewer = calibrate(lambda slope: slope * T[:6], 0.0, observed[:6])
     assert_allclose([fit.params, fit.stderr], [fewer.params, fewer.stderr], rtol=1e-9)
+
+
+def test_the_default_search_compiles_one_program_for_all_data(compilations):
+    model = lambda times, params: params["level"] * jnp.exp(-params["rate"] * times)
+    for shift in (0, 1):
+        predict, start = jax.tree_util.Partial(model, T + shift), {"level": 1, "rate": 1.0 + shift}
+        fit = calibrate(predict, start, DECAY, weights=1 + shift * T, bounds=(0, 20 + shift))
+        assert_allclose(fit.params["level"], 2 * np.exp(1.5 * shift), rtol=1e-9)
+        assert "converged" in repr(fit)
+    assert len(compilations) == 1
+
+
+BAD = T > 1.5
+SPOILT = np.where(BAD, 99, DECAY)
+
+
+@pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["default", "lbfgs"])
+@pytest.mark.parametrize(
+    ("observed", "weights"),
+    [
+        (np.ma.masked_array(SPOILT, BAD), None),
+        (list(np.ma.masked_array(SPOILT, BAD)), np.where(BAD, np.nan, 2)),
+        (SPOILT, np.ma.masked_array(np.ones(12), BAD)),
+        (np.where(BAD, np.nan, DECAY), ~BAD),
+        (pd.Series(DECAY).mask(BAD, np.inf), 1.0 * ~BAD),
+    ],
+    ids=["masked", "list of masked", "masked weights", "NaN", "infinite"],
+)
+def test_missing_observations_are_left_out(observed, weights, optimizer):
+    fit = calibrate(decay, np.ones(2), observed, weights=weights, optimizer=optimizer)
+    assert fit.converged
+    assert_allclose(fit.params, [2, 1.5], rtol=1e-6)
+    assert np.all(np.asarray(fit.stderr) < 1e-6)
+
+
+def test_an_optimizer_that_holds_its_steps_back_ends_as_without():
+    adam, observed = optax.adam(0.3, b1=0.5), 2 * T + NOISE
+    fits = [calibrate(line, 1.0, observed, optimizer=o) for o in (adam, optax.MultiSteps(adam, 16))]
+    assert fits[1].converged
+    assert_allclose(fits[1].history[:10], fits[0].history[:10], rtol=1e-5)
+
+
+OPTIMIZERS = {
+    "late start": optax.sgd(lambda count: 0.02 * (count > 100)),
+    "every 20": optax.chain(optax.sgd(1.4e-3), optax.apply_every(20)),
+    "needs the loss": optax.MultiSteps(optax.polyak_sgd(), 2),
+    "lookahead": optax.lookahead(optax.sgd(0.02), 5, 0.5),
+    "needs a function": optax.contrib.sam(optax.sgd(0.02), optax.sgd(1e-3), opaque_mode=True),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_any_optax_optimizer(name):
+    initial = {"slope": 1.0, "key": jax.random.key(0)}
+    fit = calibrate(lambda p: line(p["slope"]), initial, 2 * T, optimizer=OPTIMIZERS[name])
+    assert fit.converged
+    assert_allclose(fit.params["slope"], 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.03, 0.8)], ids=["default", "momentum"])

@@ -13,6 +13,8 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType
+from jax.tree_util import Partial
 
 import fbsde_jax as fj
 from fbsde_jax import sweep
@@ -39,6 +41,25 @@ def run(mode, output):
     values = sweep(FUNCTIONS[mode], INTENSITIES, chunk_size=2)
     owners = sweep(lambda _: jax.lax.axis_index("batch"), INTENSITIES, chunk_size=2)
     np.savez(output, values=values, owners=owners)
+
+
+def on_the_callers_devices():
+    """Arrays that are committed to a device or made under a mesh, passed in or closed over."""
+    x, scale = np.arange(9.0), lambda weights, a: a * weights.sum()
+    committed = jax.device_put(np.ones(4), jax.devices()[2])
+    np.testing.assert_array_equal(sweep(Partial(scale, committed), x), 4 * x)
+    np.testing.assert_array_equal(sweep(lambda a: scale(committed, a), x), 4 * x)
+    for kind in (AxisType.Explicit, AxisType.Auto):
+        with jax.set_mesh(jax.make_mesh((2, 2), ("rows", "columns"), (kind, kind))):
+            sharded, key = jax.device_put(np.ones(4), jax.P("rows")), jax.random.key(0)
+            owners = sweep(lambda _: jax.lax.axis_index("batch"), sharded)
+            np.testing.assert_array_equal(owners, range(4))
+            np.testing.assert_array_equal(sweep(Partial(scale, sharded), x), 4 * x)
+            draw = lambda i, key=key: jax.random.fold_in(key, i)
+            keys = sweep(draw, range(3), chunk_size=2), jax.vmap(draw)(np.arange(3))
+            np.testing.assert_array_equal(*map(jax.random.key_data, keys))
+            fit = fj.calibrate(Partial(jnp.multiply, sharded), 1.0, [2, 2, 2, 2])
+            np.testing.assert_allclose(fit.params, 2)
 
 
 def host(output, rank):
@@ -75,6 +96,7 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4 if mode == "devices" else 2)
     if mode == "devices":
         run(mode, f"{output}0")
+        on_the_callers_devices()
     elif [name for _, name in socket.if_nameindex()] != ["lo"]:
         sys.exit("Run this inside a network namespace that has only loopback.")
     elif mode == "hosts":

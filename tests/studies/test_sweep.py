@@ -79,6 +79,14 @@ def test_random_keys():
     assert_array_equal(sweep(jax.random.bits, keys, chunk_size=2), jax.vmap(jax.random.bits)(keys))
 
 
+@pytest.mark.parametrize(("length", "impl"), [(5, None), (0, None), (3, "rbg")])
+def test_random_keys_as_results(length, impl):
+    function, seeds = lambda seed: jax.random.key(seed, impl=impl), np.arange(length)
+    result, expected = sweep(function, seeds, chunk_size=2), jax.vmap(function)(seeds)
+    assert result.dtype == expected.dtype
+    assert_array_equal(jax.random.key_data(result), jax.random.key_data(expected))
+
+
 def test_modules_pass_in_and_out():
     class Scaled(eqx.Module):
         scale: jax.Array
@@ -109,6 +117,7 @@ def test_progress(progress, capsys):
         ({"params": [[1, 2], [1]]}, ValueError, "`params` holds a ragged list"),
         ({"params": 1.0}, ValueError, "`params` holds no array"),
         ({"params": pd.DataFrame({"name": ["a"]})}, TypeError, "`params`.*numeric"),
+        ({"params": np.ma.masked_equal([1, 2], 2)}, ValueError, "`params` holds masked"),
         ({"chunk_size": 0}, ValueError, "`chunk_size`"),
         ({"devices": []}, ValueError, "`devices`"),
         ({"function": 3}, TypeError, "`function`"),
