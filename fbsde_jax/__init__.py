@@ -7,6 +7,7 @@ from ._expectations.differences import FiniteDifferenceScheme
 from ._expectations.fourier import FourierScheme
 from ._expectations.tensor import TensorScheme
 from ._grid.grid import Grid
+from ._problem.events import Events
 from ._problem.fbsde import FBSDE, Absorbing, Jumps
 from ._problem.levy import CGMY, NIG, Stable, VarianceGamma
 from ._problem.marks import (
@@ -38,6 +39,7 @@ __all__ = [
     "Density",
     "Discrete",
     "DoubleExponential",
+    "Events",
     "Exponential",
     "FiniteDifferenceScheme",
     "Fit",

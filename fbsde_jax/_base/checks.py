@@ -21,7 +21,7 @@ def is_concrete(tree: Any) -> bool:
 
 def is_eager(tree: Any) -> bool:
     """Whether `tree` is concrete, and so is what JAX computes from it: not so inside `jit`."""
-    return is_concrete((tree, jnp.negative(0.0)))
+    return is_concrete((tree, jax.device_put(0.0)))
 
 
 def epsilon() -> float:

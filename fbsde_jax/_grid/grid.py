@@ -1,5 +1,6 @@
 """Tensor grids, uniform or graded."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,28 +8,50 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._base.checks import Requirement, as_count, as_floats, describe, enforce, finite, is_concrete
+from .._base.checks import (
+    Requirement,
+    as_count,
+    as_floats,
+    describe,
+    enforce,
+    epsilon,
+    finite,
+    is_concrete,
+)
+from .._base.compiling import namespace
 from .._problem.tracing import Shape
 
 _FEWEST_POINTS = 4
 _LONGEST_SWEEP = 128
+_WIDEST = 6  # Cells that a stencil reaches.
 _ABRUPT = 1.8  # The ratio of neighbouring cells.
 
 
 class Axis(eqx.Module):
-    """One axis of a grid. A uniform one stores no nodes, so a huge grid costs nothing to state."""
+    """One axis of a grid. A uniform one stores no nodes, so a huge grid costs nothing to state.
+
+    A padded axis has `size` nodes, of which the first `live` reach from `lower` to `upper`. As that
+    count is data, grids of many sizes share one program. The spare nodes carry on at the last
+    spacing, but stand for `upper` wherever the problem is sampled, and influence no other node.
+    """
 
     lower: Any  # Arrays, of NumPy while they are concrete.
     upper: Any
     size: int = eqx.field(static=True)
     periodic: bool = eqx.field(static=True, default=False)
     grading: Any = None  # The nodes as fractions of the span.
+    live: Any = None
 
     @property
     def cells(self) -> int:
         return self.size if self.periodic else self.size - 1
+
+    @property
+    def last(self) -> Any:
+        """The index of `upper` among the edges."""
+        return self.cells if self.live is None else self.live - 1
 
     @property
     def span(self) -> Array:
@@ -37,13 +60,17 @@ class Axis(eqx.Module):
     @property
     def spacing(self) -> Array:
         """The mean distance between nodes."""
-        return self.span / self.cells
+        return self.span / self.last
+
+    @property
+    def fractions(self) -> Any:
+        """The edges, as fractions of the span."""
+        return np.arange(self.cells + 1.0) / self.last if self.grading is None else self.grading
 
     @property
     def edges(self) -> Array:
         """The ends of the cells: the nodes, and `upper` too on a periodic axis."""
-        fractions = jnp.linspace(0, 1, self.cells + 1) if self.grading is None else self.grading
-        return jnp.asarray(self.lower * (1 - fractions) + self.upper * fractions)
+        return self.lower * (1 - (fractions := self.fractions)) + self.upper * fractions
 
     @property
     def nodes(self) -> Array:
@@ -55,22 +82,31 @@ class Axis(eqx.Module):
 
         Polynomials of high degree oscillate across such a node, so stencils stop at it.
         """
-        widths, index = jnp.diff(self.nodes), jnp.arange(self.size)
-        abrupt = jnp.pad(abs(jnp.log(widths[1:] / widths[:-1])) > np.log(_ABRUPT), 1)
-        behind = lax.cummax(jnp.where(abrupt, index, -self.size))
-        ahead = lax.cummin(jnp.where(abrupt, index, 2 * self.size), reverse=True)
-        return jnp.minimum(index - behind, ahead - index)
+        xp, index = namespace(self), np.arange(self.size)
+        widths = xp.diff(self.nodes)
+        abrupt = xp.pad(abs(xp.log(widths[1:] / widths[:-1])) > np.log(_ABRUPT), 1)
+        # No stencil is longer than this, and a running maximum is slow to compile.
+        offsets = np.arange(-_WIDEST, _WIDEST + 1)[:, None]
+        nearby = abrupt[np.clip(index + offsets, 0, self.size - 1)]
+        return xp.where(nearby, abs(offsets), _WIDEST).min(axis=0)
+
+    def sampled(self, x: Array) -> Array:
+        """Where to sample the problem for points among the nodes."""
+        return x if self.live is None else jnp.where(x > self.upper, self.upper, x)
 
     def position(self, x: Array) -> Array:
         """x in units of cells from `lower`. On a graded axis, the middle of its cell."""
         if self.grading is None:
             return (x - self.lower) / self.spacing
-        slack = 100 * jnp.finfo(self.nodes.dtype).eps * self.span
         index = np.arange(self.size)
-        edges = self.nodes + slack * ((index == self.cells) * 1 - (index == 0))
+        slack = 100 * epsilon() * self.span * ((index == self.last) * 1 - (index == 0))
+        if is_concrete((self, x)):
+            return np.searchsorted(self.nodes + slack, x) - 0.5  # type: ignore[return-value]
         # A short search is quicker to compile, and to run, without a loop.
         method = "compare_all" if self.size <= _LONGEST_SWEEP else "scan"
-        return jnp.searchsorted(edges, x, method=method) - 0.5
+        return (
+            jnp.minimum(jnp.searchsorted(self.nodes + slack, x, method=method), self.last + 1) - 0.5
+        )
 
 
 class Grid(eqx.Module):
@@ -140,21 +176,21 @@ class Grid(eqx.Module):
 
     @property
     def lower(self) -> Array:
-        return jnp.stack([axis.lower for axis in self.dimensions]).reshape(self.state_shape)
+        return self._corner([axis.lower for axis in self.dimensions])
 
     @property
     def upper(self) -> Array:
-        return jnp.stack([axis.upper for axis in self.dimensions]).reshape(self.state_shape)
+        return self._corner([axis.upper for axis in self.dimensions])
 
     @property
     def axes(self) -> tuple[Array, ...]:
         """The nodes of each axis."""
-        return tuple(axis.nodes for axis in self.dimensions)
+        return tuple(jnp.asarray(axis.nodes) for axis in self.dimensions)
 
     @property
     def nodes(self) -> Array:
         """Every node, in an array of the grid's shape + x's shape."""
-        return mesh(self).T.reshape(self.shape + self.state_shape)
+        return jnp.asarray(mesh(self).T.reshape(self.shape + self.state_shape))
 
     def requirements(self) -> Iterator[Requirement]:
         for axis in self.dimensions:
@@ -162,6 +198,9 @@ class Grid(eqx.Module):
             yield axis.lower < axis.upper, "The grid's `lower` must be below its `upper`."
             if axis.grading is not None:
                 yield _increasing(axis.grading)
+
+    def _corner(self, ends: list[Array]) -> Array:
+        return jnp.asarray(namespace(ends).stack(ends).reshape(self.state_shape))
 
 
 def assemble(dimensions: Sequence[Axis], state_shape: Shape) -> Grid:
@@ -173,7 +212,21 @@ def assemble(dimensions: Sequence[Axis], state_shape: Shape) -> Grid:
 
 def mesh(grid: Grid) -> Array:
     """Every node, in shape (q, N): inside the solver, the last axis runs over the nodes."""
-    return jnp.stack(jnp.meshgrid(*grid.axes, indexing="ij")).reshape(-1, grid.size)
+    xp, axes = namespace(grid), [axis.sampled(axis.nodes) for axis in grid.dimensions]
+    return xp.stack(xp.meshgrid(*axes, indexing="ij")).reshape(-1, grid.size)
+
+
+def padded(grid: Grid, shape: Shape) -> Grid:
+    """A concrete grid with spare nodes, up to `shape`."""
+
+    def pad(axis: Axis, size: int) -> Axis:
+        grading = axis.grading
+        if grading is not None:
+            grading = np.asarray(grading)
+            grading = np.append(grading, 1 + (1 - grading[-2]) * np.arange(1, size - axis.size + 1))
+        return dataclasses.replace(axis, size=size, grading=grading, live=np.asarray(axis.size))
+
+    return assemble(list(map(pad, grid.dimensions, shape)), grid.state_shape)
 
 
 def region_points(lower: Any, upper: Any) -> Any:

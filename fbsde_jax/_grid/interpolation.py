@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.checks import epsilon, is_concrete
+from .._base.checks import epsilon
+from .._base.compiling import namespace
 from .grid import Axis
 
 # Weights that reach the edge one-sidedly are large and can destabilise a scheme, so there the
@@ -32,27 +33,29 @@ def off_centre() -> float:
 
 def stencil(axis: Axis, x: Any, degree: int) -> Stencil:
     """The Lagrange weights of the `degree` + 1 nodes nearest to each x."""
-    xp: Any = np if axis.grading is None and is_concrete((axis, x)) else jnp
+    xp = namespace(axis, x)
     count = min(degree + 1, axis.size)
     position = axis.position(x)[..., None]
     anchor = position if xp is np else lax.stop_gradient(position)
     first = xp.floor(anchor + off_centre() - count / 2 + 1).astype(int)
     if not axis.periodic:
-        first = xp.clip(first, 0, axis.size - count)
+        first = xp.clip(first, 0, axis.last + 1 - count)
     # A node keeps its place as the stencil moves on, so a tie can only swap the weightless one.
     places = np.arange(count)
     indices = first + (places - first) % count
     used: Any = np.ones(count, bool)
     if not axis.periodic:
-        used = _usable(indices, anchor, xp) & _usable(axis.cells - indices, axis.cells - anchor, xp)
+        used = _usable(indices, anchor, xp) & _usable(axis.last - indices, axis.last - anchor, xp)
     nodes, target = indices.astype(float), position
     if axis.grading is not None:
-        cell = jnp.clip(jnp.floor(anchor).astype(int), 0, axis.cells - 1)
-        room = jnp.minimum(axis.clearance[cell], axis.clearance[cell + 1])
-        used &= abs(indices - cell - 0.5) < jnp.maximum(room + 1, 2)
+        at = np.take if xp is np else _take
+        cell = xp.clip(xp.floor(anchor).astype(int), 0, axis.last - 1)
+        clearance, edges = axis.clearance, axis.edges
+        room = at(xp.minimum(clearance[:-1], clearance[1:]), cell)
+        used &= abs(indices - cell - 0.5) < xp.maximum(room + 1, 2)
         # In units of the cell, so that the products neither overflow nor vanish.
-        local = lambda x: (x - axis.nodes[cell]) / jnp.diff(axis.nodes)[cell]
-        nodes, target = local(axis.nodes[indices]), local(x[..., None])
+        start, width = at(edges, cell), at(xp.diff(edges), cell)
+        nodes, target = (at(edges, indices) - start) / width, (x[..., None] - start) / width
     numerator, denominator = xp.where(used, 1.0, 0.0), 1.0
     # Right round a circle, chords in place of distances make the interpolation trigonometric.
     encircles = axis.periodic and count == axis.size
@@ -65,7 +68,7 @@ def stencil(axis: Axis, x: Any, degree: int) -> Stencil:
         counts = is_used & (places != j)
         numerator = numerator * xp.where(counts, gap(target - node), 1)
         denominator = denominator * xp.where(counts, gap(nodes - node), 1)
-    return Stencil(indices % axis.size, numerator / denominator)
+    return Stencil(indices % axis.size if axis.periodic else indices, numerator / denominator)
 
 
 def interpolate(values: Array, stencils: Sequence[Stencil]) -> Array:
@@ -77,7 +80,9 @@ def interpolate(values: Array, stencils: Sequence[Stencil]) -> Array:
         weights = weights[..., None] * other.weights[..., None, :]
         indices, weights = (array.reshape(*array.shape[:-2], -1) for array in (indices, weights))
     flat = values.reshape(*values.shape[:leading], -1)
-    return jnp.sum(flat.at[..., indices].get(mode="promise_in_bounds") * weights, axis=-1)
+    if namespace(values, indices) is np:
+        return (np.take(flat, indices, axis=-1, mode="clip") * weights).sum(axis=-1)
+    return jnp.sum(_take(flat, indices) * weights, axis=-1)
 
 
 def resample(values: Array, stencils: Sequence[Stencil | None]) -> Array:
@@ -91,6 +96,14 @@ def resample(values: Array, stencils: Sequence[Stencil | None]) -> Array:
             )
             values = sum(terms, start=jnp.zeros(()))
     return values
+
+
+def _take(values: Array, indices: Array) -> Array:
+    return (
+        jnp.asarray(values)
+        .at[..., indices]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def _usable(depth: Array, point_depth: Array, xp: Any) -> Array:

@@ -7,14 +7,16 @@ depends on where the kink falls between nodes. The routines here put that mass b
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.compiling import namespace
 from .._base.quadrature import legendre
+from .._problem.events import Piecewise
 from .._problem.model import GAMMA, Model, T, X, Y, Z
 from .grid import Axis, Grid, along, mesh
 from .interpolation import off_centre, stencil
@@ -25,31 +27,24 @@ _LEAST_EFFORT = (5, 3, 1)
 _VALUES_AT_ONCE = 2**20
 
 
-class _Kinked(NamedTuple):
-    """A function of x, and a vector whose entries change sign at its kinks and jumps."""
-
-    value: Callable[[Array], Array]
-    switches: Callable[[Array], Array]
-
-
 def final_values(model: Model, grid: Grid) -> Array:
     """Y at the horizon, of shape (p, N), so that sums over nodes match integrals of it."""
     if not model.kinked:
         return jax.vmap(model.final_value, -1, -1)(mesh(grid))
-    return _projected(_Kinked(model.final_value, model.final_switches), grid)
+    return projected(model.final, grid)
 
 
-def source_correction(model: Model, grid: Grid) -> Array:
+def source_correction(model: Model, grid: Grid) -> Array | None:
     """What to add to the generator's samples for kinks that stay at one x, such as a cap's.
 
     It is complete for those in a term that is free of y, z and Γ.
     """
     generator = model.generator
     if not generator.branches(X) or generator.branches(Y, Z, GAMMA) or generator.degree(T):
-        return jnp.zeros((*generator.shape, grid.size))
+        return None
     t, _, *rest = map(jnp.zeros, generator.argument_shapes)
-    source = _Kinked(lambda x: generator(t, x, *rest), lambda x: generator.switches(t, x, *rest))
-    missed = _projected(source, grid) - jax.vmap(source.value, -1, -1)(mesh(grid))
+    source = lambda x: (generator(t, x, *rest), generator.switches(t, x, *rest))
+    missed = projected(source, grid) - generator.on(t, mesh(grid), *rest)
     return jnp.where(jnp.isfinite(missed), missed, 0)
 
 
@@ -62,7 +57,7 @@ def corner_correction(gain: Array, grid: Grid) -> Array:
     for axis, dimension in enumerate(grid.dimensions, start=1):
         following = jnp.roll(gain, -1, axis)
         rise = following - gain
-        is_cell = lax.broadcasted_iota(int, gain.shape, axis) < dimension.cells
+        is_cell = lax.broadcasted_iota(int, gain.shape, axis) < dimension.last
         crosses = ((gain > 0) != (following > 0)) & is_cell & (abs(rise) > tiny)
         rise = jnp.where(crosses, rise, 1)
         root = jnp.where(crosses, -gain / rise, 0)
@@ -76,14 +71,15 @@ def corner_correction(gain: Array, grid: Grid) -> Array:
     return correction.reshape(-1, grid.size)
 
 
-def _projected(function: _Kinked, grid: Grid) -> Array:
+def projected(function: Piecewise, grid: Grid) -> Array:
+    """Values of shape (p, N), such that sums over nodes match integrals of the function."""
     return _project(function, grid.dimensions, ()).reshape(-1, grid.size)
 
 
-def _project(function: _Kinked, axes: tuple[Axis, ...], fixed: tuple[Array, ...]) -> Array:
+def _project(function: Piecewise, axes: tuple[Axis, ...], fixed: tuple[Array, ...]) -> Array:
     """Samples, plus the moments of what their interpolant misses, along the axes not `fixed`."""
     if len(fixed) == len(axes):
-        return function.value(jnp.stack(fixed))
+        return function(jnp.stack(fixed))[0]
     axis, later = axes[len(fixed)], axes[len(fixed) + 1 :]
     degree, order, kinks = _EFFORT.get(len(axes), _LEAST_EFFORT)
 
@@ -92,11 +88,13 @@ def _project(function: _Kinked, axes: tuple[Axis, ...], fixed: tuple[Array, ...]
         lines = [
             [a.lower + part * a.span for a in later] for part in (0.5, 0, 1)[: 1 + 2 * bool(later)]
         ]
-        return jnp.concatenate([function.switches(jnp.stack([*fixed, x, *x_])) for x_ in lines])
+        return jnp.concatenate(
+            [function(jnp.stack([*fixed, axis.sampled(x), *x_]))[1] for x_ in lines]
+        )
 
     points, weights, sampled = _split_rule(switches, axis, order, kinks)
     rest = lambda x: _project(function, axes, (*fixed, x))
-    everywhere = jnp.concatenate([axis.nodes, sampled.ravel()])
+    everywhere = axis.sampled(jnp.concatenate([axis.nodes, sampled.ravel()]))
     per_point = np.prod([a.size * (order * (kinks + 1) + 1) for a in later], dtype=int)
     if per_point * everywhere.size <= _VALUES_AT_ONCE or not later:
         values = jax.vmap(rest)(everywhere)
@@ -108,6 +106,8 @@ def _project(function: _Kinked, axes: tuple[Axis, ...], fixed: tuple[Array, ...]
 
     # Within a cell, functions are expanded in orthonormal Legendre polynomials.
     indices, basis = _basis(axis, degree)
+    if axis.live is not None:
+        basis *= along(np.arange(axis.cells) < axis.last, 0, 3)
     widths = jnp.diff(axis.edges)[:, None]
     contract = functools.partial(jnp.einsum, precision="highest")
     local = 2 * (points - axis.edges[:-1, None]) / widths - 1
@@ -134,12 +134,13 @@ def _basis(axis: Axis, degree: int) -> tuple[Array, Array]:
     size = min(axis.size, 2 * degree + 2)
     short = Axis(np.zeros(()), np.asarray(size - 1.0 + axis.periodic), size, axis.periodic)
     indices, values = stencil(short, np.arange(short.cells)[:, None] + nodes, degree)
-    cell = np.arange(axis.cells)
-    kind = np.maximum(np.minimum(cell, degree), cell - (axis.cells - short.cells))
+    xp = namespace(axis.last)
+    cell = xp.minimum(np.arange(axis.cells), axis.last - 1)
+    kind = xp.maximum(xp.minimum(cell, degree), cell - (axis.last - short.cells))
     offsets = indices[:, 0] - np.arange(short.cells)[:, None]
     offsets = (offsets + size // 2) % size - size // 2 if axis.periodic else offsets
     table = jnp.asarray(np.einsum("cpj,pk->cjk", values, tests))
-    return jnp.asarray((offsets[kind] + cell[:, None]) % axis.size), table[kind]
+    return jnp.asarray((xp.asarray(offsets)[kind] + cell[:, None]) % axis.size), table[kind]
 
 
 def _powers(x: Array, degree: int) -> Array:

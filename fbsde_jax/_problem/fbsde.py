@@ -1,6 +1,6 @@
 """The problem as users state it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from .._base.checks import (
     non_negative,
     summary,
 )
+from .events import Events
 from .levy import LevyMeasure
 from .marks import Measure
 
@@ -121,6 +122,8 @@ class FBSDE(eqx.Module):
         obstacle: A function `(t, x)` that Y stays above.
         exercise_times: The only times at which `obstacle` applies. By default it always does.
         absorbing: A box outside which X stops.
+        events: One `Events` or several. On a date that they share, each takes as `u` the result
+            of the one before, and `obstacle` comes last.
     """
 
     terminal: Function
@@ -132,6 +135,7 @@ class FBSDE(eqx.Module):
     obstacle: Function | None
     exercise_times: Array | None
     absorbing: Absorbing | None
+    events: tuple[Events, ...] | None = None
 
     def __init__(
         self,
@@ -145,6 +149,7 @@ class FBSDE(eqx.Module):
         obstacle: Function | None = None,
         exercise_times: Any = None,
         absorbing: Absorbing | None = None,
+        events: Events | Sequence[Events] | None = None,
     ) -> None:
         payoff = as_function("terminal", terminal)
         if payoff is None:
@@ -168,6 +173,7 @@ class FBSDE(eqx.Module):
         self.obstacle = as_function("obstacle", obstacle)
         self.exercise_times = exercise_times
         self.absorbing = absorbing
+        self.events = _as_events(events)
         enforce(self._own_requirements())
 
     def __repr__(self) -> str:
@@ -175,7 +181,7 @@ class FBSDE(eqx.Module):
 
     def requirements(self) -> Iterator[Requirement]:
         yield from self._own_requirements()
-        for part in (self.jumps, self.absorbing):
+        for part in (self.jumps, self.absorbing, *(self.events or ())):
             if part is not None:
                 yield from part.requirements()
 
@@ -191,6 +197,15 @@ class FBSDE(eqx.Module):
 def within_horizon(name: str, times: Array, horizon: Array) -> Requirement:
     inside = (times >= 0) & (times <= horizon * (1 + 1e-6))  # Times are often rounded.
     return inside, f"`{name}` must lie between 0 and the horizon."
+
+
+def _as_events(events: Any) -> tuple[Events, ...] | None:
+    several = events if isinstance(events, list | tuple) else () if events is None else (events,)
+    if not all(isinstance(each, Events) for each in several):
+        raise TypeError(
+            f"`events` must be `Events(times, rule)` or a list of them, not {events!r}."
+        )
+    return tuple(each for each in several if each.times.size) or None
 
 
 def _as_coefficient(name: str, value: Any, max_ndim: int) -> Any:

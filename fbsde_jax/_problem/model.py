@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import Requirement, enforce, fresh, is_concrete
+from .._base.compiling import namespace
+from .events import Event, Piecewise, trace_event
 from .fbsde import FBSDE, Absorbing, Jumps
 from .levy import LevyMeasure
 from .marks import Measure
@@ -102,6 +104,7 @@ class Model(eqx.Module):
     jumps: JumpModel | None
     obstacle: Term | None
     exercise_times: Array | None
+    events: tuple[Event, ...]
     box: Box | None
     undecided: list[Array]  # Conditions on traced parameters.
     shapes: Shapes = eqx.field(static=True)
@@ -113,8 +116,9 @@ class Model(eqx.Module):
 
     @property
     def kinked(self) -> bool:
-        """Whether Y may have kinks or jumps at the horizon."""
-        return self.terminal.branches(0) or self.obstacle is not None
+        """Whether Y may have kinks or jumps at the horizon, or at a date."""
+        by_events = any(event.kinked for event in self.events)
+        return self.terminal.branches(0) or self.obstacle is not None or by_events
 
     @property
     def keeps_kinking(self) -> bool:
@@ -126,26 +130,65 @@ class Model(eqx.Module):
         terms += [self.jumps.intensity, self.jumps.size] if self.jumps else []
         return any(term.degree(argnum) for term in terms)
 
-    def final_value(self, x: Array) -> Array:
-        """Y at the horizon: the terminal value, or the obstacle if that applies and is larger."""
-        value = self.terminal(x)
-        if self.obstacle is None:
-            return value
-        exercised = jnp.maximum(value, self.obstacle(self.horizon, x))
-        return jnp.where(self.exercisable(self.horizon), exercised, value)
+    @property
+    def dates(self) -> Array:
+        """The times of exercise and of every event."""
+        times = [np.zeros(0), self.exercise_times, *(event.times for event in self.events)]
+        return namespace(times).concatenate([each for each in times if each is not None])
 
-    def final_switches(self, x: Array) -> Array:
-        """A vector whose entries change sign at the kinks and jumps of `final_value`."""
-        switches = [self.terminal.switches(x)]
-        if self.obstacle is not None:
-            switches.append(self.obstacle(self.horizon, x) - self.terminal(x))
-            switches.append(self.obstacle.switches(self.horizon, x))
-        return jnp.concatenate(switches)
+    @property
+    def walls(self) -> tuple[Array, Array]:
+        """The lower and upper sides of the box, which are infinite if there is none."""
+        far: Any = np.full(math.prod(self.shapes.state), np.inf)
+        return (self.box.lower, self.box.upper) if self.box else (-far, far)
+
+    def outside(self, x: Array) -> Array:
+        lower, upper = self.walls
+        return ((x < lower) | (x > upper)).any(axis=-1)
+
+    def stopping(self, t: Array, inside: Piecewise) -> Piecewise:
+        """Y everywhere, from Y inside the box."""
+        if (box := self.box) is None:
+            return inside
+
+        def at(x: Array) -> tuple[Array, Array]:
+            value, switches = inside(x)
+            value = jnp.where(self.outside(x), box.value(t, x), value)
+            return value, jnp.concatenate([switches, x - box.lower, x - box.upper])
+
+        return at
+
+    def before(self, t: Array, after: Piecewise) -> Piecewise:
+        """Y just before t, from Y just after: the events that are due, and then the obstacle."""
+        for event in self.events:
+            date = event.times[jnp.argmin(abs(event.times - t))]
+            after = event.before(after, date, self.same_time(date, t), *self.terminal.shape)
+        if (obstacle := self.obstacle) is None:
+            return after
+
+        def at(x: Array) -> tuple[Array, Array]:
+            (value, switches), floor = after(x), obstacle(t, x)
+            switches = jnp.concatenate([switches, floor - value, obstacle.switches(t, x)])
+            return jnp.where(self.exercisable(t), jnp.maximum(value, floor), value), switches
+
+        return at
+
+    def final(self, x: Array) -> tuple[Array, Array]:
+        """Y at the horizon, and a vector whose entries change sign at its kinks and jumps."""
+        terminal: Piecewise = lambda x: (self.terminal(x), self.terminal.switches(x))
+        after = self.stopping(self.horizon, terminal) if self.events else terminal
+        return self.before(self.horizon, after)(x)
+
+    def final_value(self, x: Array) -> Array:
+        return self.final(x)[0]
 
     def exercisable(self, t: Array) -> Array:
         if self.exercise_times is None:
-            return jnp.ones(jnp.shape(t), bool)
-        return jnp.any(self.same_time(jnp.asarray(t)[..., None], self.exercise_times), axis=-1)
+            return np.ones(np.shape(t), bool)  # type: ignore[return-value]
+        return self.among(t, self.exercise_times)
+
+    def among(self, t: Array, times: Array) -> Array:
+        return self.same_time(t[..., None], times).any(axis=-1)
 
     def same_time(self, first: Any, second: Any) -> Array:
         return same_time(first, second, self.horizon)
@@ -191,6 +234,7 @@ def build_model(problem: FBSDE, state: Shape) -> Model:
         jumps=_jump_model(problem.jumps, state) if problem.jumps else None,
         obstacle=problem.obstacle and _term("obstacle", problem.obstacle, value, (), state),
         exercise_times=problem.exercise_times,
+        events=tuple(trace_event(each, state, value) for each in problem.events or ()),
         box=_box(problem.absorbing, shapes) if problem.absorbing else None,
         undecided=undecided,
         shapes=shapes,

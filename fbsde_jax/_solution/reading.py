@@ -1,16 +1,21 @@
 """Reading a field that was saved on a grid at any points and times."""
 
-import functools
+import itertools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._base.checks import epsilon, is_eager
+from .._base.compiling import Program, namespace, to_host
+from .._grid.dates import continued
 from .._grid.grid import Grid
 from .._grid.interpolation import Stencil, interpolate, stencil
-from .._problem.model import Model, Term, same_time
+from .._problem.model import Model, same_time
+from .._problem.samples import known_values
 
 
 class Field(eqx.Module):
@@ -19,6 +24,7 @@ class Field(eqx.Module):
     grid: Grid
     times: Array
     values: Array
+    after: Array | None  # Y just after each time, if a rule may be due.
     ok: Array
     horizon: Array
     model: Model | None  # Only where it overrules the grid, so that problems share compilations.
@@ -26,66 +32,112 @@ class Field(eqx.Module):
     every_step: bool = eqx.field(static=True)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Array, Array, Array]:
+def read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Array, Any, Any]:
     """The values, whether all points are on the grid, and whether all times were saved."""
-    points = jnp.broadcast_to(x, leading + field.grid.state_shape)
-    points = points.reshape(-1, len(field.grid.dimensions))
-    times, batch = jnp.broadcast_to(t, leading).ravel(), field.ok.shape
-    at_points = lambda field: jax.vmap(_at_point, (None, 0, 0))(field, points, times)
-    for _ in batch:
-        at_points = jax.vmap(at_points)
-    values, on_grid, saved = at_points(field)
-    shape = batch + leading + values.shape[len(batch) + 1 :]
-    return values.reshape(shape), on_grid.all(), saved.all()
+    if field.ok.ndim or field.after is not None or not is_eager((field, x, t)):
+        return _compiled(field, leading, x, t)
+    with np.errstate(all="ignore"):
+        values, *checks = _read(*to_host((field, leading, x, t)))
+    return jax.device_put(values.astype(field.values.dtype)), *checks
 
 
-def _at_point(field: Field, x: Array, t: Array) -> tuple[Array, Array, Array]:
-    model, axes, values = field.model, field.grid.dimensions, field.values
+@Program
+def _compiled(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Array, Array, Array]:
+    of_batch = lambda field: _read(field, leading, x, t)
+    for _ in field.ok.shape:
+        of_batch = jax.vmap(of_batch)
+    values, on_grid, saved = of_batch(field)
+    return values, on_grid.all(), saved.all()
+
+
+def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, Any, Any]:
+    xp, axes = namespace(field, x, t), field.grid.dimensions
+    x = xp.broadcast_to(x, leading + field.grid.state_shape).reshape(-1, len(axes))
+    t = xp.broadcast_to(t, leading).ravel()
     when, saved = _time_stencil(field, t)
     degree = 11 if len(axes) == 1 and axes[0].grading is None else 7
-    stencils = [stencil(axis, x[a], degree) for a, axis in enumerate(axes)]
-    components = jnp.moveaxis(values.reshape(*values.shape[: 1 + len(axes)], -1), -1, 0)
-    value = interpolate(components, [when, *stencils])
-    if model and field.is_y:
-        # Where Y is known exactly, kinks and all, there is no need to interpolate.
-        value = jnp.where(model.same_time(t, model.horizon), model.final_value(x), value)
-        if model.obstacle is not None:
-            floor = model.obstacle(t, x)
-            held = _cell_is_held(model.obstacle, field.grid, components, when, x, t)
-            value = jnp.where(model.exercisable(t) & ((floor > value) | held), floor, value)
-    margin = 1e3 * jnp.finfo(x.dtype).eps
+    stencils = [stencil(axis, x[:, a], degree) for a, axis in enumerate(axes)]
+    value = interpolate(_components(field, field.values), [when, *stencils]).T
     beside = lambda axis, x: abs(x - axis.lower - axis.span / 2) <= axis.span * (0.5 + margin)
-    on_grid = jnp.stack([axis.periodic | beside(axis, x[a]) for a, axis in enumerate(axes)]).all()
-    if model and model.box:
-        stopped = jnp.any((x < model.box.lower) | (x > model.box.upper))
-        value = jnp.where(stopped, model.box.value(t, x) if field.is_y else 0, value)
+    margin = 1e3 * epsilon()
+    on_grid = xp.all(
+        xp.stack([axis.periodic | beside(axis, x[:, a]) for a, axis in enumerate(axes)]), 0
+    )
+    if (model := field.model) is not None:
+        if field.after is not None:
+            value = _around_dates(field, model, value, when, stencils, x, t)
+        stopped = model.outside(x)
+        value = (
+            _overruled(field, model, value, when, x, t) if field.is_y else value * ~stopped[:, None]
+        )
         on_grid |= stopped
     # Multiplying by NaN, unlike selecting it, spoils the derivatives too.
-    value *= jnp.where(on_grid & saved & field.ok, 1, jnp.nan)
-    return value.reshape(values.shape[1 + len(axes) :]), on_grid | ~field.ok, saved | ~field.ok
+    value *= xp.where(on_grid & saved & field.ok, 1, np.nan)[:, None]
+    value = value.reshape(leading + field.values.shape[1 + len(axes) :])
+    return value, on_grid.all() | ~field.ok, saved.all() | ~field.ok
 
 
-def _cell_is_held(
-    obstacle: Term, grid: Grid, components: Array, when: Stencil, x: Array, t: Array
-) -> Array:
+def _components(field: Field, values: Any) -> Any:
+    """With an axis for the components in front of those for time and space."""
+    flat = values.reshape(len(values), *field.grid.shape, -1)
+    return namespace(values).moveaxis(flat, -1, 0)
+
+
+def _overruled(field: Field, model: Model, value: Any, when: Stencil, x: Any, t: Any) -> Any:
+    """Where Y is known exactly, kinks and all, there is no need to interpolate."""
+    xp, known = namespace(field, x, t), known_values(model, t, x)
+    value = xp.where(model.same_time(t, model.horizon)[:, None], known.final, value)
+    if model.obstacle is not None:
+        binds = (known.floor > value) | _cell_is_held(field, model, when, x, t)
+        value = xp.where(model.exercisable(t)[:, None] & binds, known.floor, value)
+    return xp.where(model.outside(x)[:, None], known.stopped, value) if model.box else value
+
+
+def _cell_is_held(field: Field, model: Model, when: Stencil, x: Any, t: Any) -> Any:
     """Whether Y is on the obstacle at every corner of x's cell, where interpolation would ring."""
-    sides = [stencil(axis, x[a], 1).indices for a, axis in enumerate(grid.dimensions)]
-    corners = [each.ravel() for each in jnp.meshgrid(*sides, indexing="ij")]
-    points = jnp.stack([nodes[each] for nodes, each in zip(grid.axes, corners, strict=True)])
-    y = jnp.sum(components[:, when.indices[:, None], *corners] * when.weights[:, None], axis=1)
-    floor = obstacle.on(t, points)
-    return jnp.all(y <= floor + 100 * jnp.finfo(y.dtype).eps * abs(floor), axis=1)
+    xp, axes = namespace(field, x, t), field.grid.dimensions
+    ends = np.array(list(itertools.product((0, 1), repeat=len(axes)))).T
+    corners = [stencil(axis, x[:, a], 1).indices[:, ends[a]] for a, axis in enumerate(axes)]
+    points = xp.stack([xp.take(axis.nodes, at) for axis, at in zip(axes, corners, strict=True)], -1)
+    values = _components(field, field.values)[
+        :, when.indices[:, None], *(c[..., None] for c in corners)
+    ]
+    y = xp.moveaxis(xp.sum(values * when.weights[:, None], axis=-1), 0, -1)
+    floor = known_values(model, xp.repeat(t, ends.shape[1]), points.reshape(-1, len(axes))).floor
+    floor = floor.reshape(y.shape)
+    return xp.all(y <= floor + 100 * epsilon() * abs(floor), axis=1)
 
 
-def _time_stencil(field: Field, t: Array) -> tuple[Stencil, Array]:
-    """Weights on the saved times, and whether they can give the value at t."""
-    times = field.times
-    nearest = jnp.argmin(abs(times - t))
+def _around_dates(
+    field: Field,
+    model: Model,
+    value: Array,
+    when: Stencil,
+    where: list[Stencil],
+    x: Array,
+    t: Array,
+) -> Array:
+    """At a date, the rule itself, whose kinks no grid holds. Just past one, Y as it is after it."""
+    after = _components(field, field.after)
+    earlier = Stencil(when.indices[:, :1], when.weights[:, :1])
+    value += interpolate(after - _components(field, field.values), [earlier, *where]).T
+
+    def by_rule(x: Array, t: Array) -> Array:
+        y = after[:, jnp.argmin(abs(field.times - t))]
+        return model.before(t, continued(model, field.grid, y, t))(x)[0]
+
+    return jnp.where(model.among(t, model.dates)[:, None], jax.vmap(by_rule)(x, t), value)
+
+
+def _time_stencil(field: Field, t: Any) -> tuple[Stencil, Any]:
+    """Weights on the saved times, and whether they can give the value at each t."""
+    xp, times = namespace(field, t), field.times
+    nearest = xp.argmin(abs(times - t[:, None]), axis=1)
     is_saved = same_time(times[nearest], t, field.horizon)
     if not field.every_step:
-        return Stencil(nearest[None], jnp.ones(1)), is_saved
-    pair = jnp.clip(jnp.sum(times <= t), 1, len(times) - 1) + jnp.array([-1, 0])
-    before, after = times[pair]
-    share = (t - before) / jnp.where(after > before, after - before, 1)
-    return Stencil(pair, jnp.stack([1 - share, share])), ((t >= 0) & (t <= times[-1])) | is_saved
+        return Stencil(nearest[:, None], np.ones((len(t), 1))), is_saved
+    following = xp.clip(xp.sum(times <= t[:, None], axis=1), 1, len(times) - 1)
+    before, after = times[following - 1], times[following]
+    share = (t - before) / xp.where(after > before, after - before, 1)
+    weights = Stencil(following[:, None] + np.array([-1, 0]), xp.stack([1 - share, share], -1))
+    return weights, ((t >= 0) & (t <= times[-1])) | is_saved

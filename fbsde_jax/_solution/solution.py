@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.checks import as_floats, describe, enforce, is_concrete
+from .._base.compiling import to_host
 from .._base.errors import Status
 from .._expectations.interface import Scheme
 from .._grid.grid import Grid
@@ -46,16 +48,18 @@ class Solution(eqx.Module):
     _model: Model
     scheme: Scheme = eqx.field(static=True)
     _every_step: bool = eqx.field(static=True)
+    _after: Array | None = None  # With events, Y on the grid just after each time.
 
     @property
     def ok(self) -> Array:
         """Whether the solve succeeded. If not, the values are NaN and `status` says why."""
-        return self.status == Status.OK
+        return jnp.asarray(to_host(self.status) == Status.OK.value)
 
     def y(self, x: Any, t: Any = 0.0) -> Array:
         """Y = u(t, x). `x` may have any leading axes, and `t` broadcasts against them.
 
         `t` must be a saved time, unless every step was saved: then it is interpolated linearly.
+        At the date of an event it is Y just before it.
         A point off the grid, or a time that was not saved, raises, or gives NaN if it is traced.
         """
         return self._at(self.y_values, x, t, is_y=True)
@@ -122,9 +126,13 @@ class Solution(eqx.Module):
 
     def _field(self, values: Array, is_y: bool, t: Array) -> Field:
         model, horizon = self._model, self._model.horizon
-        early = is_concrete((t, horizon)) and np.all(t < 0.999 * np.asarray(horizon).min())
-        is_y = is_y and not (early and model.obstacle is None and model.box is None)
-        needed = model if is_y or model.box else None
+        due = is_y and bool(model.events)
+        if is_concrete((t, model)) and not self.status.ndim:
+            model = to_host(model)
+            due = due and (self._every_step or bool(model.among(t, model.dates).any()))
+            overruled = due or model.obstacle or model.box or (t > 0.999 * model.horizon).any()
+            is_y = is_y and bool(overruled)
+        after, needed = self._after if due else None, model if is_y or model.box else None
         return Field(
-            self.grid, self.times, values, self.ok, horizon, needed, is_y, self._every_step
+            self.grid, self.times, values, after, self.ok, horizon, needed, is_y, self._every_step
         )

@@ -1,128 +1,123 @@
-"""The compiled part of a solve, from a checked model to a `Solution`."""
+"""From a checked request to a `Solution`: the plan on the host, and the march as one program."""
 
 import dataclasses
 import math
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._base.checks import is_eager
+from .._base.compiling import Program, namespace, on_host, to_host
 from .._base.errors import Status
 from .._expectations.interface import Scheme
-from .._grid.grid import Grid, assemble, mesh
+from .._grid.box import fitted
+from .._grid.dates import change_at_dates, continued
+from .._grid.grid import Grid, mesh, padded
 from .._grid.kinks import final_values
-from .._problem.model import Model
+from .._problem.model import Model, T
+from .._problem.tracing import Shape
 from .._solution.solution import Solution
-from .._stepping.extrapolation import HIGHEST_ORDER, Legs, plan_legs
-from .._stepping.loop import Counts, Fields, march
-from .._stepping.schedule import build_schedule
-from .._stepping.step import Stepper
+from .._stepping.edge_guard import with_edge_guard
+from .._stepping.events import with_events
+from .._stepping.extrapolation import Runs, plan_runs
+from .._stepping.loop import march
+from .._stepping.newton import Newton
+from .._stepping.obstacle import with_obstacle
+from .._stepping.schedule import Schedule, build_schedule
+from .._stepping.source_kinks import with_source_kinks
+from .._stepping.step import plain_stepper
 
-_SLOTS = (2**10, 2**15)  # Step counts up to each of these share a compilation.
+NEWTON_ITERATIONS = 3
+_CALL = 2e4  # The work, in nodes × steps, that any call counts for.
 
 
-@dataclasses.dataclass(frozen=True)
-class Method:
-    """Everything static about a solve."""
+class Request(NamedTuple):
+    """The checked arguments of a solve."""
 
+    model: Model
+    grid: Grid
     scheme: Scheme
-    steps: int
-    order: int
-    newton_iterations: int
+    steps: int | Array  # A count, or increasing times.
+    order: int = 2
+    save: Array | str | None = None
+    newton_iterations: int = NEWTON_ITERATIONS
+    split: int = 1  # Into how many to cut every step, those that dates add included.
+    capacity: Shape | None = None  # A shape to pad the grid to, so as to share its program.
 
 
-def compute(
-    model: Model,
-    grid: Grid,
-    method: Method,
-    times: Array | None = None,
-    save: Array | str | None = None,
-    legs: Legs | None = None,
-) -> tuple[Solution, Array]:
+def compute(request: Request) -> tuple[Solution, Array]:
     """The solution, and the size of its highest-order term in time.
 
-    Nothing can differentiate an eager call, so there the steps and the order are data too, and
-    one compilation serves all. Then `legs` may replace the order's.
+    Nothing can differentiate an eager call, so there the steps, the order and the number of nodes
+    in use are data, and one program serves them all.
     """
-    if times is not None or isinstance(save, str) or not is_eager((model, grid, save)):
-        return _compute(model, grid, method, times, save, None, None)
-    legs = legs or plan_legs(method.order)
-    slots = next((count for count in _SLOTS if count >= method.steps), method.steps)
-    counts = Counts(*np.array([method.steps, len(legs.split)]))
-    legs = Legs(*(np.resize(each, math.comb(HIGHEST_ORDER, 2)) for each in legs))
-    bounds = dataclasses.replace(method, steps=slots, order=HIGHEST_ORDER)
-    return _compute(model, grid, bounds, None, save, legs, counts)
-
-
-@eqx.filter_jit
-def _compute(
-    model: Model,
-    grid: Grid,
-    method: Method,
-    times: Array | None,
-    save: Array | str | None,
-    legs: Legs | None,
-    counts: Counts | None,
-) -> tuple[Solution, Array]:
-    grid = _fitted(grid, model)
-    # A horizon of 0 is stepped through as a very short one, and the result then replaced.
-    lasting = dataclasses.replace(model, horizon=jnp.where(model.horizon > 0, model.horizon, 1e-12))
-    steps = counts.steps if counts else method.steps
-    index = np.arange(method.steps + 1)
-    fractions = jnp.where(index > 0, jnp.maximum(steps - index, 0) / steps, 1.0)
-    if times is not None:
-        fractions = fractions.at[1:-1].set(times[-2:0:-1] / lasting.horizon)
-    graded = times is None and (model.american or method.scheme.grades_steps(model))
-    schedule = build_schedule(lasting, fractions, save, uniform=times is None, graded=graded)
-    if counts:  # Saved times and exercise times add steps.
-        counts = counts._replace(steps=steps + schedule.count - method.steps)
-
-    final = final_values(model, grid)
-    operator = method.scheme.operator(lasting, grid, final)
-    stepper = Stepper(lasting, grid, operator, method.newton_iterations)
-    fields, status, time_term = march(
-        stepper, final, schedule, legs or plan_legs(method.order), counts
-    )
-
-    saved = jnp.where(model.horizon > 0, schedule.saved, 0)
-    fields = _with_known_values(model, grid, fields, saved)
-    status = jnp.where(model.valid(), status, Status.INVALID_PARAMETER)
-    y, z, gamma = _for_users(model, grid, fields, status)
+    model, grid, scheme, steps, order, save, iterations, split, capacity = request
+    grid = on_host(fitted)(grid, model) if model.box else grid
+    horizon = _lasting(model.horizon)
+    graded = isinstance(steps, int) and (model.american or scheme.grades_steps(model))
+    # New kinks leave an error of order h in a thin layer, which short last steps clear.
+    style = {"two_sided": model.keeps_kinking, "nudged": model.generator.branches(T)}
+    schedule = build_schedule(horizon, steps, model.dates, save, graded=graded, **style)
+    runs = plan_runs(order, split, grid.size * math.prod(model.shapes.value))
+    room, work = grid, 0.0
+    if is_eager((model, grid, schedule)):
+        room = padded(grid, capacity) if capacity else grid
+        work = _CALL + room.size * schedule.size * runs.legs.split.size
+        schedule, runs = schedule.padded(), runs.padded()
+    times, status, *fields = _compute(model, room, scheme, iterations, schedule, runs, work=work)
+    if room is not grid:
+        in_use = slice(None), *map(slice, grid.shape)
+        fields = jax.device_put(jax.tree.map(lambda field: field[in_use], to_host(fields)))
+    y, z, gamma, after, time_term = fields
     every_step = isinstance(save, str)
-    solution = Solution(grid, saved, y, z, gamma, status, None, model, method.scheme, every_step)
+    solution = Solution(grid, times, y, z, gamma, status, None, model, scheme, every_step, after)
     return solution, time_term
 
 
-def _fitted(grid: Grid, model: Model) -> Grid:
-    """The grid, squeezed so that the sides of an absorbing box fall on its edges."""
-    axes = list(grid.dimensions)
-    for a, axis in enumerate(axes):
-        if model.box is not None and not axis.periodic:
-            # A side within a cell of the grid counts too, so that derivatives in it are two-sided.
-            lower, upper = model.box.lower[a], model.box.upper[a]
-            lower = jnp.where(lower > axis.lower - axis.spacing, lower, axis.lower)
-            upper = jnp.where(upper < axis.upper + axis.spacing, upper, axis.upper)
-            axes[a] = dataclasses.replace(axis, lower=lower, upper=upper)
-    return assemble(axes, grid.state_shape)
+@Program
+def _compute(
+    model: Model, grid: Grid, scheme: Scheme, iterations: int, schedule: Schedule, runs: Runs
+) -> tuple[Any, ...]:
+    lasting = dataclasses.replace(model, horizon=_lasting(model.horizon))
+    final, nodes = final_values(model, grid), mesh(grid)
+    operator = scheme.operator(lasting, grid, final)
 
+    stepper = plain_stepper(operator, lambda t: nodes, Newton(model.generator, iterations))
+    stepper = with_source_kinks(stepper, model, grid)
+    stepper = with_obstacle(stepper, model)
+    stepper = with_events(stepper, change_at_dates(model, grid))
+    stepper = with_edge_guard(stepper, lasting, grid)
+    (after, z, gamma), last, status, time_term = march(stepper, final, schedule, runs)
 
-def _with_known_values(model: Model, grid: Grid, fields: Fields, times: Array) -> Fields:
-    """Put in plain samples at the horizon, and the obstacle wherever it binds."""
-    points = mesh(grid)
-    at_horizon = model.same_time(times, model.horizon)[:, None, None]
-    y = jnp.where(at_horizon, jax.vmap(model.final_value, -1, -1)(points), fields.y)
-    if model.obstacle is not None:
-        floor = jax.vmap(model.obstacle.on, (0, None))(times, points)
-        y = jnp.where(model.exercisable(times)[:, None, None] & (floor > y), floor, y)
-    return fields._replace(y=y)
+    unfit = operator.status(last.later.y, schedule.longest / runs.legs.split.min())
+    status = jnp.where(model.valid(), jnp.where(unfit, unfit, status), Status.INVALID_PARAMETER)
+    times = jnp.where(model.horizon > 0, schedule.saved, 0)
+    y = jax.vmap(lambda y, t: _with_known_values(model, grid, y, t))(after, times)
 
-
-def _for_users(model: Model, grid: Grid, fields: Fields, status: Array) -> Fields:
     _, noise, value = model.shapes
     spoilt = jnp.where(status == Status.OK, 1, jnp.nan)
-    shaped = lambda field, shape: jnp.moveaxis(field, -1, 1).reshape(-1, *grid.shape, *shape)
-    shapes = value, value + noise, value
-    return Fields(*(spoilt * shaped(*pair) for pair in zip(fields, shapes, strict=True)))
+    on_grid = lambda field, shape: jnp.moveaxis(field, -1, 1).reshape(-1, *grid.shape, *shape)
+    fields = (spoilt * on_grid(*each) for each in ((y, value), (z, value + noise), (gamma, value)))
+    kept = on_grid(after, value) if model.events else None
+    return times, status, *fields, kept, on_grid(time_term[None], value)
+
+
+@on_host
+def _lasting(horizon: Array) -> Array:
+    """A horizon of 0 is stepped through as a very short one, and the result then replaced."""
+    return namespace(horizon).where(horizon > 0, horizon, 1e-12)
+
+
+def _with_known_values(model: Model, grid: Grid, after: Array, t: Array) -> Array:
+    """Plain samples of Y just before t: at the horizon, at a date, and where the obstacle binds."""
+    nodes, y = mesh(grid), after
+    if model.events:
+        before = model.before(t, continued(model, grid, after, t))
+        y = jax.vmap(lambda x: before(x)[0], -1, -1)(nodes)
+    elif model.obstacle is not None:
+        floor = model.obstacle.on(t, nodes)
+        y = jnp.where(model.exercisable(t) & (floor > y), floor, y)
+    final = jax.vmap(model.final_value, -1, -1)(nodes)
+    return jnp.where(model.same_time(t, model.horizon), final, y)

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 from jax import Array
 
+from .._base.compiling import to_host
+from .._grid.box import open_sides
 from .._grid.grid import Axis
 from .._problem.model import Model, X
 from .._solution.solution import Solution
@@ -16,13 +17,13 @@ _NARROW, _ROUGH, _LONG_STEPS = 0.01, 0.02, 0.25  # Each relative to the solution
 
 def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
     """Warnings, each with its remedy. Silence is no guarantee; `tune` gives one."""
-    model, grid, values, time_term = jax.device_get(
+    model, grid, values, time_term = to_host(
         (solution._model, solution.grid, solution.y_values, time_term)
     )
     if model.horizon == 0:
         return
     y = values[0].reshape(*grid.shape, -1)
-    nodes = [_nodes(axis) for axis in grid.dimensions]
+    nodes = [np.asarray(axis.nodes) for axis in grid.dimensions]
     centre = tuple(n // 2 for n in grid.shape)
     middle = tuple(slice(n // 4, n - n // 4) for n in grid.shape)
     size = abs(y[middle]).max()
@@ -31,10 +32,9 @@ def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
         line = y[(*centre[:a], slice(None), *centre[a + 1 :])]
         points = _slowest_candidates(nodes, a)
         both = [_slowest(motions(model, points, a, side, axis.span)) for side in (-1, 1)]
-        for side, motion in zip((-1, 1), both, strict=True):
-            if _truncates(model, axis, a, side, points[0]) and _too_narrow(
-                model, nodes[a], line, points[0], a, side, motion
-            ):
+        for side, is_open, motion in zip((-1, 1), open_sides(model, grid)[a], both, strict=True):
+            crossed = is_open and _crosses(model, axis, a, side, points[0])
+            if crossed and _too_narrow(model, nodes[a], line, points[0], a, side, motion):
                 yield (
                     f"The grid's domain is too narrow{name}: much of the solution comes from "
                     f"{'below its lower' if side < 0 else 'above its upper'} edge. Widen `grid`, "
@@ -44,16 +44,11 @@ def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
         smoothed = model.kinked and not model.american and bool(both[0].variance > 0)
         if _too_coarse(np.moveaxis(y[middle], a, 0), size, smoothed):
             yield f"The grid is too coarse{name} for the solution. Use more `points`, or `tune`."
-    term = abs(time_term).max(axis=0).reshape(grid.shape)[middle].max()
+    term = abs(time_term[0][middle]).max()
     if term > _LONG_STEPS * size + 1e-12 and not solution.scheme.exact_in_time(model):
         yield "The steps are too long for the generator. Raise `steps`, or use `tune`."
     if doubt := solution.scheme.doubt(model, both[0].counts.sum() / steps):
         yield doubt
-
-
-def _nodes(axis: Axis) -> np.ndarray:
-    fractions = np.arange(axis.size) / axis.cells if axis.grading is None else axis.grading
-    return np.asarray(axis.lower + axis.span * fractions)
 
 
 def _slowest_candidates(nodes: list[np.ndarray], axis: int) -> np.ndarray:
@@ -71,11 +66,9 @@ def _slowest(candidates: list[Motion]) -> Motion:
     return min(candidates, key=lambda motion: motion.spread)
 
 
-def _truncates(model: Model, axis: Axis, a: int, side: int, centre: np.ndarray) -> bool:
-    """Whether X can cross this edge, and carries on beyond it."""
+def _crosses(model: Model, axis: Axis, a: int, side: int, centre: np.ndarray) -> bool:
+    """Whether X can cross this edge."""
     edge = axis.upper if side > 0 else axis.lower
-    if axis.periodic or (model.box and edge in (model.box.lower[a], model.box.upper[a])):
-        return False
     if not model.forward_depends_on(X):
         return True
     point = ray(centre, a, np.array([edge - centre[a]]))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,16 @@ from .._base.errors import AccuracyWarning, SolveError, Status
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
 from .._expectations.interface import Scheme
+from .._grid.box import box_requirements
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.model import Model, build_model
 from .._solution.solution import Solution
 from .._stepping.extrapolation import HIGHEST_ORDER
-from .core import Method, compute
+from .core import NEWTON_ITERATIONS, Request, compute
 from .doubts import doubts
 
 MEMORY_LIMIT = 8e9
-NEWTON_ITERATIONS = 3
 
 
 def solve(
@@ -56,30 +56,18 @@ def solve(
         SolveError: If the solve fails and its values are concrete. Under `jit` or `vmap`, the
             solution's `ok` is False and its values are NaN instead.
     """
-    limits = newton_iterations, memory_limit
-    request = check_request(problem, grid, steps, order, scheme, save, *limits)
-    solution, time_term = compute(*request)
+    request = check_request(problem, grid, steps, order, scheme, save, newton_iterations)
+    solution, time_term = compute(within_memory(request, memory_limit))
     if not is_concrete(solution.status):
         return solution
     if scheme is None and int(solution.status) in (Status.ROUND_OFF, Status.GRID_TOO_NARROW):
-        fallback = FiniteDifferenceScheme()
-        request = check_request(problem, grid, steps, order, fallback, save, *limits)
-        solution, time_term = compute(*request)
+        request = request._replace(scheme=FiniteDifferenceScheme())
+        solution, time_term = compute(within_memory(request, memory_limit))
     raise_if_failed(solution)
     if is_concrete((solution, time_term)):
-        for doubt in doubts(solution, request.method.steps, time_term):
+        for doubt in doubts(solution, _count(request.steps), time_term):
             warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return solution
-
-
-class Request(NamedTuple):
-    """The checked arguments of `compute`."""
-
-    model: Model
-    grid: Grid
-    method: Method
-    times: Array | None
-    save: Array | str | None
 
 
 def check_request(
@@ -90,18 +78,16 @@ def check_request(
     scheme: Scheme | None,
     save: Any,
     newton_iterations: Any = NEWTON_ITERATIONS,
-    memory_limit: float = MEMORY_LIMIT,
 ) -> Request:
     if not isinstance(grid, Grid):
         raise TypeError(f"`grid` must be a `Grid(lower, upper, points)`, not {grid!r}.")
     model = build_model(problem, grid.state_shape)
-    count, times, save, undecided = _check_times(model, steps, save)
-    undecided += enforce(grid.requirements()) + _check_box(model, grid)
+    steps, save, undecided = _check_times(model, steps, save)
+    undecided += enforce([*grid.requirements(), *box_requirements(model, grid)])
     model = dataclasses.replace(model, undecided=model.undecided + undecided)
     iterations = as_count("newton_iterations", newton_iterations)
-    method = Method(choose_scheme(model, grid, scheme), count, _check_order(order), iterations)
-    _check_memory(model, grid, method, save, memory_limit)
-    return Request(model, fresh(grid), method, times, save)
+    scheme = choose_scheme(model, grid, scheme)
+    return Request(model, fresh(grid), scheme, steps, _check_order(order), save, iterations)
 
 
 def raise_if_failed(solution: Solution) -> None:
@@ -123,15 +109,14 @@ def choose_scheme(model: Model, grid: Grid, scheme: Scheme | None) -> Scheme:
     return scheme
 
 
-def _check_times(model: Model, steps: Any, save: Any) -> tuple[int, Array | None, Any, list[Array]]:
-    requirements, times, horizon = [], None, model.horizon
+def _check_times(model: Model, steps: Any, save: Any) -> tuple[int | Array, Any, list[Array]]:
+    requirements, horizon = [], model.horizon
     if np.ndim(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), steps)) == 0:
-        count = as_count("steps", steps)
+        steps = as_count("steps", steps)
     else:
-        times = as_floats("steps", steps, max_ndim=1)
-        count = len(times) - 1
+        steps = times = as_floats("steps", steps, max_ndim=1)
         message = "`steps` must be a count, or times that increase from 0 to the horizon."
-        if count < 1:
+        if len(times) < 2:
             raise ValueError(message)
         spans = (abs(times[0]) <= 1e-6 * horizon) & (abs(times[-1] - horizon) <= 1e-6 * horizon)
         requirements += [(spans, message), (times[1:] > times[:-1], message)]
@@ -141,20 +126,7 @@ def _check_times(model: Model, steps: Any, save: Any) -> tuple[int, Array | None
     elif save is not None:
         save = as_floats("save", save, max_ndim=1).reshape(-1)
         requirements.append(within_horizon("save", save, horizon))
-    return count, times, save, enforce(requirements)
-
-
-def _check_box(model: Model, grid: Grid) -> list[Array]:
-    if model.box is None:
-        return []
-    requirements = []
-    for axis, lower, upper in zip(grid.dimensions, model.box.lower, model.box.upper, strict=True):
-        if axis.periodic:
-            unbounded = (lower == -np.inf) & (upper == np.inf)
-            requirements.append((unbounded, "`absorbing` needs infinite sides on a periodic axis."))
-        overlap = (lower < axis.upper) & (upper > axis.lower)
-        requirements.append((overlap, "`grid` lies outside the box of `absorbing`. Move it in."))
-    return enforce(requirements)
+    return steps, save, enforce(requirements)
 
 
 def _check_order(order: Any) -> int:
@@ -164,15 +136,21 @@ def _check_order(order: Any) -> int:
     return order
 
 
-def _check_memory(model: Model, grid: Grid, method: Method, save: Any, limit: float) -> None:
-    saved = method.steps + 1 if isinstance(save, str) else 1 + (0 if save is None else len(save))
+def _count(steps: int | Array) -> int:
+    return steps if isinstance(steps, int) else len(steps) - 1
+
+
+def within_memory(request: Request, limit: float = MEMORY_LIMIT) -> Request:
+    model, grid, scheme, steps, save = *request[:3], _count(request.steps), request.save
+    saved = steps + 1 if isinstance(save, str) else 1 + (0 if save is None else len(save))
     per_time = grid.size * math.prod(model.shapes.value) * (2 + math.prod(model.shapes.noise))
-    floats = method.scheme.floats(model, grid) + 2 * saved * per_time + 8 * method.steps
+    floats = scheme.floats(model, grid) + 2 * saved * per_time + 8 * steps
     needed = floats * jnp.result_type(float).itemsize
     if needed > limit:
         raise ValueError(
             f"This solve needs about {needed / 10**9:.3g} GB for {grid.size:,} points, "
-            f"{method.steps:,} steps, {saved:,} saved times and {method.scheme}, but "
+            f"{steps:,} steps, {saved:,} saved times and {scheme}, but "
             f"`memory_limit` is {limit / 1e9:.3g} GB. Use fewer `points`, quadrature nodes or "
             "saved times, or raise `memory_limit`."
         )
+    return request

@@ -4,18 +4,16 @@ These are estimates, made on the host from concrete values. They start `tune` of
 `solve` warn.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._problem.model import Model
+from .._problem.samples import known_values, pointwise
 
-_BATCH = 64  # Points go to the compiled functions in batches of one size, to compile them once.
 _EXPONENTS = np.geomspace(0.05, 3000, 40)  # Values of θ·distance at which to try Chernoff's bound.
 
 
@@ -67,14 +65,14 @@ class Motion(NamedTuple):
 
 def motions(model: Model, points: np.ndarray, axis: int, side: int, span: float) -> list[Motion]:
     """The motion along `side` (±1) times an axis, at each of `points`, of shape (n, q)."""
-    mean, variance, counts, sizes, reversion = _in_batches(_frozen, model, points, np.array(span))
+    mean, variance, counts, sizes, reversion = _frozen(model, points, np.full(len(points), span))
     parts = side * mean[:, axis], variance[:, axis], counts, side * sizes[..., axis]
     return [Motion(*each) for each in zip(*parts, reversion[:, axis], strict=True)]
 
 
 def final_profile(model: Model, points: np.ndarray) -> np.ndarray:
     """Y at the horizon, of shape (n, p), at points of shape (n, q)."""
-    return _in_batches(_final, model, points)[0]
+    return known_values(model, np.zeros(len(points)), points).final
 
 
 def truncation_errors(
@@ -93,49 +91,22 @@ def ray(origin: np.ndarray, axis: int, offsets: np.ndarray) -> np.ndarray:
     return origin + offsets[:, None] * np.eye(len(origin))[axis]
 
 
-def _in_batches(
-    function: Callable[..., Any], model: Model, points: np.ndarray, *rest: np.ndarray
-) -> list[np.ndarray]:
-    padded = np.resize(points, (-(-len(points) // _BATCH), _BATCH, points.shape[1]))
-    results = [function(model, batch, *rest) for batch in padded]
-    return [
-        np.concatenate(parts, dtype=float)[: len(points)] for parts in zip(*results, strict=True)
-    ]
-
-
-@eqx.filter_jit
-def _frozen(model: Model, points: Array, span: Array) -> tuple[Array, ...]:
+@pointwise(64)
+def _frozen(model: Model, x: Array, span: Array) -> tuple[Array, ...]:
     jumps = model.jumps
     marks, weights = jnp.zeros(1), jnp.zeros(1)
     if jumps is not None:
         marks, weights = jumps.marks.rule(5 if jumps.marks.shape else 48, span / 1e3, span)
 
-    def at(t: Array, x: Array) -> tuple[Array, ...]:
+    def at(t: Array) -> tuple[Array, ...]:
         mean, sizes, counts = model.drift(t, x), jnp.zeros((1, x.size)), weights
         if jumps is not None:
-            sizes, counts = (
-                jax.vmap(lambda e: jumps.size(t, x, e))(marks),
-                jumps.intensity(t, x) * weights,
-            )
+            sizes = jax.vmap(lambda e: jumps.size(t, x, e))(marks)
+            counts = jumps.intensity(t, x) * weights
             mean += 0 if jumps.compensated else jnp.sum(counts[:, None] * sizes, axis=0)
         variance = jnp.sum(model.diffusion(t, x) ** 2, axis=1)
         return mean, variance, counts, sizes, -jnp.diagonal(jax.jacfwd(model.drift, 1)(t, x))
 
-    def averaged(x: Array) -> tuple[Array, ...]:
-        times = model.horizon * np.array([1, 3, 5]) / 6
-        mean, variance, counts, sizes, reversion = jax.vmap(at, (0, None))(times, x)
-        total = lambda rate: model.horizon * rate.mean(axis=0)
-        return total(mean), total(variance), total(counts), sizes[1], total(reversion)
-
-    return jax.vmap(averaged)(points)
-
-
-@eqx.filter_jit
-def _final(model: Model, points: Array) -> tuple[Array]:
-    def at(x: Array) -> Array:
-        if (box := model.box) is None:
-            return model.final_value(x)
-        stopped = jnp.any((x < box.lower) | (x > box.upper))
-        return jnp.where(stopped, box.value(model.horizon, x), model.final_value(x))
-
-    return (jax.vmap(at)(points),)
+    mean, variance, counts, sizes, reversion = jax.vmap(at)(model.horizon * np.array([1, 3, 5]) / 6)
+    total = lambda rate: model.horizon * rate.mean(axis=0)
+    return total(mean), total(variance), total(counts), sizes[1], total(reversion)

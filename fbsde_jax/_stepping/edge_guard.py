@@ -5,46 +5,47 @@ such as exp(y) feeds on it and explodes. So near an edge, and only there, the ge
 down while its slope in y is over twice the largest seen at the horizon or in the interior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from .._grid.box import open_sides
 from .._grid.grid import Grid, along
 from .._problem.model import Model, Y
+from .newton import Root, Terms
+from .schedule import Step
+from .step import State, Stepper, remembering, with_later
 
 _LAYER = 1 / 6  # Of the span, on each side.
+_LENIENCE = 1e-4  # Y is inexact in the layer anyway, so Newton's residual counts for less there.
 
 
-class Guard(NamedTuple):
+class _Guard(NamedTuple):
     scale: Array  # On the generator, at each node.
     normal_slope: Array  # Negative until the first step has been taken.
 
 
-def edge_layer(model: Model, grid: Grid) -> Array | None:
-    """Which nodes are near an edge that only truncates. None if no guard is needed."""
+def with_edge_guard(inner: Stepper, model: Model, grid: Grid) -> Stepper:
     if model.generator.degree(Y) <= 1 or all(axis.periodic for axis in grid.dimensions):
-        return None
+        return inner
     layer = jnp.zeros(grid.shape, bool)
-    for a, axis in enumerate(grid.dimensions):
-        if not axis.periodic:
-            share = np.linspace(0, 1, axis.size) if axis.grading is None else axis.grading
-            low, high = share < _LAYER, share > 1 - _LAYER
-            if model.box is not None:
-                low &= jnp.asarray(axis.lower > model.box.lower[a])
-                high &= jnp.asarray(axis.upper < model.box.upper[a])
-            layer |= along(low | high, a, len(grid.shape))
-    return layer.ravel()
+    for a, (low, high) in enumerate(open_sides(model, grid)):
+        share = grid.dimensions[a].fractions[: grid.shape[a]]
+        layer |= along(low & (share < _LAYER) | high & (share > 1 - _LAYER), a, len(grid.shape))
+    layer = layer.ravel()
 
+    def start(y: Array, t: Array) -> State:
+        return remembering(inner.start(y, t), guard=_Guard(jnp.ones(grid.size), -jnp.ones(())))
 
-def idle_guard(grid: Grid) -> Guard:
-    return Guard(jnp.ones(grid.size), -jnp.ones(()))
+    def step(prepared: Any, state: State, at: Step, terms: Terms) -> tuple[State, Root]:
+        scale, normal = state.memory["guard"]
+        state, root = inner.step(prepared, state, at, terms._replace(scale=terms.scale * scale))
+        slope = lax.stop_gradient(root.slope)
+        normal = jnp.maximum(normal, jnp.max(slope, where=~layer | (normal < 0), initial=0))
+        limit = 2 * normal + 1 / lax.stop_gradient(model.horizon)
+        scale = jnp.where(slope > limit, (limit / slope) ** 2, 1)
+        state = remembering(with_later(state, f=scale * state.later.f), guard=_Guard(scale, normal))
+        return state, root._replace(residual=jnp.where(layer, _LENIENCE, 1) * root.residual)
 
-
-def updated(guard: Guard, layer: Array, slope: Array, horizon: Array) -> Guard:
-    """The guard for the next step, given ∂f/∂y at each node."""
-    trusted = ~layer | (guard.normal_slope < 0)
-    normal = jnp.maximum(guard.normal_slope, jnp.max(slope, where=trusted, initial=0))
-    limit = 2 * normal + 1 / horizon
-    return lax.stop_gradient(Guard(jnp.where(slope > limit, (limit / slope) ** 2, 1), normal))
+    return inner._replace(start=start, step=step)

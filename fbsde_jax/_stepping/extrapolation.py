@@ -5,19 +5,41 @@ as legs of equal length, so the step is compiled once whatever the order.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .folding import fold
+from .saving import Record
+from .step import State
+
 HIGHEST_ORDER = 8
+_MOST_LEGS = 2 * math.comb(HIGHEST_ORDER, 2)
+# Up to this many values, a step's time goes on starting its kernels, so runs had better share them.
+_MOST_SIDE_BY_SIDE = 1024
+
+Carry = tuple[State, Record]
 
 
-class Legs(NamedTuple):
-    """The plan of a march. Each entry describes one leg."""
-
+class Leg(NamedTuple):
     split: Any
     part: Any  # The leg's place in its run.
     weight: Any  # Of the leg's run in the result.
+
+
+class Runs(NamedTuple):
+    """The plan of a march. It is data, but its shape tells how the legs are laid out."""
+
+    legs: Leg  # Of shape (lanes, legs): each lane holds whole runs, and the finest is last.
+    count: Any = None  # How many of the legs to take, if not all.
+
+    def padded(self) -> "Runs":
+        """The same runs, in one shape for every order."""
+        legs = Leg(*(np.resize(each, (1, _MOST_LEGS)) for each in self.legs))
+        return Runs(legs, np.asarray(self.legs.split.size))
 
 
 def extrapolation_weights(order: int) -> np.ndarray:
@@ -28,13 +50,27 @@ def extrapolation_weights(order: int) -> np.ndarray:
     return np.array(weights, float) / sum(weights)
 
 
-def plan_legs(order: int) -> Legs:
-    """The runs come in pairs with equally many legs, and the finest is last."""
+def plan_runs(order: int, split: int, values: int) -> Runs:
+    """Runs pair up with equally many legs. For few `values`, the pairs go side by side."""
     total = order - 1 + order % 2
     pairs = [(m, total - m) for m in reversed(range(order % 2, (total + 1) // 2))]
-    split, part = np.array([(m, j) for pair in pairs for m in pair for j in range(m)]).T
-    return Legs(split, part, extrapolation_weights(order)[split - 1])
+    run, part = np.array([(m, j) for pair in pairs for m in pair for j in range(m * split)]).T
+    legs = run * split, part, extrapolation_weights(order)[run - 1]
+    lanes = len(pairs) if values <= _MOST_SIDE_BY_SIDE else 1
+    return Runs(Leg(*(each.reshape(lanes, -1) for each in legs)))
 
 
-def single_run(split: int) -> Legs:
-    return Legs(np.full(split, split), np.arange(split), np.ones(split))
+def extrapolated(walk: Callable[[Carry, Leg], Carry], start: Carry, runs: Runs) -> Carry:
+    """Walk every leg, each run from `start`. The state that is returned is the finest run's."""
+
+    def take(carry: Carry, leg: Leg) -> Carry:
+        state = jax.tree.map(lambda a, b: jnp.where(leg.part == 0, a, b), start[0], carry[0])
+        return walk((state, carry[1]), leg)
+
+    lane = lambda legs: fold(walk if legs.split.size == 1 else take, start, legs, runs.count)
+    if len(runs.legs.split) == 1:
+        return lane(jax.tree.map(lambda leaf: leaf[0], runs.legs))
+    states, (saved, residual, correction) = jax.vmap(lane)(runs.legs)
+    total = jax.tree.map(lambda field: field.sum(axis=0), saved)
+    finest = jax.tree.map(lambda leaf: leaf[-1], states)
+    return finest, Record(total, residual.max(axis=0), correction[-1])

@@ -15,8 +15,8 @@ from .._expectations.interface import Scheme
 from .._grid.grid import Grid, assemble, region_points
 from .._problem.fbsde import FBSDE
 from .._solution.solution import Solution
-from .._solve.core import compute
-from .._solve.entry import Request, check_request, raise_if_failed
+from .._solve.core import Request, compute
+from .._solve.entry import check_request, raise_if_failed, within_memory
 
 # A tuned setting may take one step or four, too few to interpolate between or to draw paths at.
 _FEWEST_SAVED = 64
@@ -60,10 +60,9 @@ class Solver(Setting):
         """
         steps = max(self.steps, _FEWEST_SAVED) if isinstance(save, str) else self.steps
         setting = Setting(self.grid, steps, self.order, self.scheme)
-        solution = compute(*self._request(problem, setting, save))[0]
+        solution = compute(within_memory(self._request(problem, setting, save)))[0]
         raise_if_failed(solution)
-        model, grid, *rest = self._request(problem, self._check, None)
-        check = compute(*_frozen((model, grid)), *rest)[0]
+        check = compute(_frozen(self._request(problem, self._check, None)))[0]
         points = region_points(*self.region)
         values = _frozen(solution).y(points), check.y(points)
         error = _error(*values, solution.ok, check.ok, self._safety)

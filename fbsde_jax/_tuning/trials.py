@@ -11,9 +11,8 @@ from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
 from .._grid.grid import Grid, assemble, region_points
 from .._problem.model import Model
-from .._solve.core import Method, compute
-from .._solve.entry import NEWTON_ITERATIONS
-from .._stepping.extrapolation import extrapolation_weights, single_run
+from .._solve.core import Request, compute
+from .._stepping.extrapolation import extrapolation_weights
 from .domain import Extent
 from .solver import Setting
 
@@ -74,12 +73,11 @@ class Bench:
 
     def _run(self, trial: Trial, split: int) -> np.ndarray:
         # Without exercise times, splitting every step is the same as taking more of them.
-        run = trial.steps * split if self.model.exercise_times is None else (trial.steps, split)
+        run = trial.steps * split if not self.model.dates.size else (trial.steps, split)
         key = trial.extents, trial.scheme, run
         if key not in self.runs:
-            method = Method(trial.scheme, trial.steps, 2, NEWTON_ITERATIONS)
             grid = trial.grid(self.model.shapes.state)
-            solution = compute(self.model, grid, method, legs=single_run(split))[0]
+            solution = compute(Request(self.model, grid, trial.scheme, trial.steps, split=split))[0]
             self.runs[key] = np.asarray(solution.y(self.points), float)
             self.failure = Status(int(solution.status)) or self.failure
             self.bar.update()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.compiling import namespace
 from ..._grid.grid import Axis, along
 
 
@@ -29,31 +30,31 @@ class Derivatives(NamedTuple):
 
 
 def derivatives(axis: Axis, reach: int) -> Derivatives:
-    index = np.arange(axis.size)
-    # How many nodes there are on each side.
-    left, right = (np.full(axis.size, reach + 1),) * 2 if axis.periodic else (index, index[::-1])
-    even = np.minimum(np.minimum(left, right), reach)
+    xp, index = namespace(axis.last), np.arange(axis.size)
+    # How many nodes there are on each side. Spare nodes have none.
+    left, right = index * (index <= axis.last), xp.maximum(axis.last - index, 0)
+    if axis.periodic:
+        left = right = np.full(axis.size, reach + 1)
+    even = xp.minimum(xp.minimum(left, right), reach)
 
-    def upwind(behind: np.ndarray, ahead: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        back = np.minimum(behind, np.where(ahead >= reach, reach - 1, np.maximum(ahead, 1)))
-        return back, np.minimum(ahead, reach)
+    def upwind(behind: Any, ahead: Any) -> tuple[Any, Any]:
+        back = xp.minimum(behind, xp.where(ahead >= reach, reach - 1, xp.maximum(ahead, 1)))
+        return back, xp.minimum(ahead, reach)
 
-    def weights(before: np.ndarray, after: np.ndarray) -> tuple[Array, Array]:
-        return _lagrange_derivatives(axis, reach, before, after)
-
-    def spanning(cells: int) -> tuple[Array, Array]:
+    def spanning(cells: int) -> tuple[Any, Any]:
         """Centred, or leaning inwards where that is needed to span this many cells."""
-        longest = np.minimum(np.maximum(even, cells - even), reach)
-        return weights(np.minimum(left, longest), np.minimum(right, longest))
+        longest = xp.minimum(xp.maximum(even, cells - even), reach)
+        return xp.minimum(left, longest), xp.minimum(right, longest)
 
-    first, inner = spanning(4)[0], even > 0
-    return Derivatives(
-        first=first,
-        inner_first=first * inner,
-        forward=weights(*upwind(left, right))[0],
-        backward=weights(*upwind(right, left)[::-1])[0],
-        second=spanning(min(reach + 1, 5))[1] * inner,
+    stencils = (
+        spanning(4),
+        upwind(left, right),
+        upwind(right, left)[::-1],
+        spanning(min(reach + 1, 5)),
     )
+    before, after = (xp.stack(side)[:, None] for side in zip(*stencils, strict=True))
+    (first, forward, backward, _), second = _lagrange_derivatives(axis, reach, before, after)
+    return Derivatives(first, first * (even > 0), forward, backward, second[-1] * (even > 0))
 
 
 def shifted(field: Array, axis: int, reach: int, periodic: bool) -> list[Array]:
@@ -72,23 +73,22 @@ def differentiate(field: Array, weights: Array, axis: int, periodic: bool) -> Ar
     return sum(terms[1:], start=terms[0])
 
 
-def _lagrange_derivatives(
-    axis: Axis, reach: int, before: np.ndarray, after: np.ndarray
-) -> tuple[Array, Array]:
-    """First and second derivatives, at each node, of the polynomial through its neighbours."""
+def _lagrange_derivatives(axis: Axis, reach: int, before: Any, after: Any) -> tuple[Array, Array]:
+    """First and second derivatives, at each node, of polynomials through its neighbours."""
     offsets = np.arange(-reach, reach + 1)[:, None]
     used = (offsets >= -before) & (offsets <= after) & (offsets != 0)
     # On a uniform axis the weights are known while tracing, up to their scale.
-    xp: Any = np if axis.grading is None else jnp
+    xp = namespace(axis.grading, axis.live)
     distance, unit = offsets + np.zeros(axis.size), axis.spacing
     if axis.grading is not None:
         used = used & (abs(offsets) <= xp.maximum(axis.clearance, 1))
-        neighbours = np.clip(np.arange(axis.size) + offsets, 0, axis.size - 1)
-        unit = xp.gradient(axis.nodes)
-        distance = (xp.asarray(axis.nodes)[neighbours] - axis.nodes) / unit
+        nodes, neighbours = axis.nodes, np.clip(np.arange(axis.size) + offsets, 0, axis.size - 1)
+        unit = xp.gradient(nodes)
+        distance = (nodes[neighbours] - nodes) / unit
     distance = xp.where(used, distance, 1)
-    others = used & (offsets[:, None] != offsets)
-    gaps = xp.where(others & used[:, None], distance - distance[:, None], 1)
-    first = xp.where(used, xp.where(others, distance / gaps, 1).prod(axis=1) / distance, 0)
-    second = -2 * first * xp.where(others, 1 / distance, 0).sum(axis=1)
+    own, other = distance[:, :, None], distance[:, None]
+    others = used[:, :, None] & used[:, None] & (offsets[:, None] != offsets)
+    ratios = xp.where(others, other / xp.where(others, other - own, 1), 1)
+    first = xp.where(used, ratios.prod(axis=2) / distance, 0)
+    second = -2 * first * xp.where(others, 1 / other, 0).sum(axis=2)
     return first / unit, second / unit**2

@@ -29,7 +29,8 @@ class AxisPart:
         ahead = jnp.diff(axis.edges, append=2 * axis.upper - axis.edges[-2])[: axis.size]
         behind = jnp.roll(ahead, 1) if axis.periodic else jnp.append(ahead[:1], ahead[:-1])
         ahead, behind, row = (along(x, 0, free.ndim) for x in (ahead, behind, np.arange(axis.size)))
-        has_below, has_above = free & ((row > 0) | axis.periodic), free & (row < axis.cells)
+        free &= row <= axis.last
+        has_below, has_above = free & ((row > 0) | axis.periodic), free & (row < axis.last)
         inner = has_below & has_above
         spread = inner * variance / (ahead + behind)
         self.above = has_above * (spread + jnp.maximum(drift, 0)) / ahead

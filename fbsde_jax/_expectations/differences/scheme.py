@@ -240,6 +240,6 @@ class _Generator:
             still = jnp.sqrt(jnp.finfo(self.drift.dtype).eps) * axis.spacing / model.horizon
             drift = lax.stop_gradient(self.drift[a])
             low = (index == 0) & (axis.lower <= model.box.lower[a]) & (restless | (drift < -still))
-            high = (index == axis.cells) & (axis.upper >= model.box.upper[a])
+            high = (index >= axis.last) & (axis.upper >= model.box.upper[a])
             absorbed |= low | (high & (restless | (drift > still)))
         return absorbed

@@ -13,21 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.fft import next_fast_len
 
 from ..._base.checks import as_count
 from ..._base.errors import Status
-from ..._grid.grid import Axis, Grid, along
+from ..._grid.grid import Grid, along
 from ..._problem.marks import exprel
 from ..._problem.model import GAMMA, Model, T, X, Y, Z
 from ..._problem.tracing import trace
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
 from ..mark_rules import default_nodes, rule_size
+from .padding import Padding, period
 from .symbols import Symbol, Symbols
 from .tilt import choose_tilt
 from .transforms import from_waves, to_waves
 
-_LEAST_PADDING = 24
 # The filter is flat to twice these orders at wavenumber 0 and at the shortest wave.
 _PASS_ORDER, _STOP_ORDER = 20, 5
 
@@ -57,7 +56,7 @@ class FourierScheme(Scheme):
     def floats(self, model: Model, grid: Grid) -> int:
         if grid.size > 2**40:  # Too large even to look for a fast length.
             return grid.size
-        lengths = [_length(axis, len(grid.shape)) for axis in grid.dimensions]
+        lengths = [period(axis, len(grid.shape)) for axis in grid.dimensions]
         (p,), (_, d) = model.terminal.shape, model.diffusion.shape
         summed = model.jumps and (model.jumps.weight.degree(0) or not model.jumps.size_is_mark)
         nodes = rule_size(model.jumps, self._nodes(model)) if summed else 0
@@ -88,16 +87,13 @@ class _Convolution:
     def __init__(self, model: Model, grid: Grid, final: Array, nodes: int) -> None:
         self.model, self.grid, self.ndim = model, grid, len(grid.shape)
         axes = grid.dimensions
-        self.lengths = tuple(_length(axis, self.ndim) for axis in axes)
-        self.before = [(n - axis.size) // 2 for n, axis in zip(self.lengths, axes, strict=True)]
+        self.paddings = [Padding(axis, self.ndim) for axis in axes]
+        self.lengths = tuple(padding.length for padding in self.paddings)
         self.bounded = [a for a, axis in enumerate(axes) if not axis.periodic]
         self.tilt = jnp.zeros(self.ndim)
         if self.bounded:
             self.tilt = choose_tilt(*lax.stop_gradient((model, grid, final)), nodes)
-        self.offsets = [
-            along((np.arange(n) - before - axis.cells / 2) * axis.spacing, a, self.ndim)
-            for a, (axis, n, before) in enumerate(zip(axes, self.lengths, self.before, strict=True))
-        ]
+        self.offsets = [along(each.offsets, a, self.ndim) for a, each in enumerate(self.paddings)]
         self.levelling = math.prod(jnp.exp(-self.tilt[a] * self.offsets[a]) for a in self.bounded)
 
         frequencies = [*map(np.fft.fftfreq, self.lengths[:-1]), np.fft.rfftfreq(self.lengths[-1])]
@@ -147,13 +143,14 @@ class _Convolution:
         if not self.bounded:
             return jnp.asarray(Status.OK)
         eps = jnp.finfo(y.dtype).eps
-        central = np.zeros(self.grid.shape)
-        central[tuple(slice(3 * n // 8, n - 3 * n // 8) for n in self.grid.shape)] = 1
-        scales = jnp.stack([eps * self._inside(self.levelling), central.ravel()])
+        axes, central = self.grid.dimensions, True
+        for a, axis in enumerate(axes):
+            index, n = along(np.arange(axis.size), a, self.ndim), axis.last + 1 - axis.periodic
+            central = central & (index >= 3 * n // 8) & (index < n - 3 * n // 8)
+        scales = jnp.stack([eps * self._inside(self.levelling), jnp.ravel(central)])
         noise, middle = jnp.max(abs(y) * scales[:, None], axis=(1, 2))
         drift = self.symbols.generator(self.model.horizon / 2).on_lines
-        axes = self.grid.dimensions
-        padding = [2 * self.before[a] * axes[a].spacing for a in self.bounded]
+        padding = [2 * self.paddings[a].before * axes[a].spacing for a in self.bounded]
         wraps = longest_step * abs(drift[np.array(self.bounded)]) > jnp.stack(padding)
         noisy = noise > eps ** (1 / 3) * jnp.maximum(middle, 1)
         return jnp.where(wraps.any(), Status.GRID_TOO_NARROW, noisy * Status.ROUND_OFF)
@@ -184,15 +181,12 @@ class _Convolution:
 
     def _analyse(self, field: Array) -> _Spectrum:
         field = field.reshape(-1, *self.grid.shape)
-        slope = jnp.zeros((len(field), self.ndim))
         for a in self.bounded:
-            field = _continued(field, a + 1, self.before[a], self.lengths[a])
-        for a in self.bounded:
-            centre = [slice(None) if b == a else n // 2 for b, n in enumerate(self.lengths)]
-            line, offsets = field[:, *centre], self.offsets[a].ravel()
-            slope = slope.at[:, a].set((line[:, -1] - line[:, 0]) / (offsets[-1] - offsets[0]))
+            field = self.paddings[a].continued(field, a + 1)
+        centre = lambda a: [slice(None) if b == a else n // 2 for b, n in enumerate(self.lengths)]
+        slopes = [each.chord(field[:, *centre(a)]) for a, each in enumerate(self.paddings)]
         # Under a tilt the line would be as large as the high end, everywhere.
-        slope = jnp.where(self.tilt.any(), 0, slope)
+        slope = jnp.where(self.tilt.any(), 0, jnp.stack(slopes, axis=1))
         levelled = (field - self._line(slope)) * self.levelling
         return _Spectrum(to_waves(levelled, self.lengths), slope)
 
@@ -207,26 +201,10 @@ class _Convolution:
     def _inside(self, padded: Array | float) -> Array:
         """The grid's part of a padded field, flattened."""
         leading = jnp.shape(padded)[: -self.ndim]
-        inside = (slice(b, b + n) for b, n in zip(self.before, self.grid.shape, strict=True))
-        return jnp.broadcast_to(padded, (*leading, *self.lengths))[..., *inside].reshape(
-            *leading, -1
-        )
-
-
-def _length(axis: Axis, ndim: int) -> int:
-    """The FFT's length. Padding multiplies across dimensions, so several get less of it."""
-    if axis.periodic:
-        return axis.size
-    padding = max(axis.size if ndim == 1 else axis.size // 2, _LEAST_PADDING)
-    return 2 * next_fast_len(-(-(axis.size + padding) // 2), real=True)
-
-
-def _continued(field: Array, axis: int, before: int, length: int) -> Array:
-    node = lambda index: lax.index_in_dim(field, index, axis)
-    distance = lambda count: along(np.arange(1.0, count + 1), axis, field.ndim)
-    left = node(0) + (node(0) - node(1)) * distance(before)[::-1]
-    right = node(-1) + (node(-1) - node(-2)) * distance(length - before - field.shape[axis])
-    return jnp.concatenate([left, field, right], axis)
+        field = jnp.broadcast_to(padded, (*leading, *self.lengths))
+        for a, padding in enumerate(self.paddings):
+            field = padding.inside(field, len(leading) + a)
+        return field.reshape(*leading, -1)
 
 
 def _stop_band(angle: Array) -> Array:

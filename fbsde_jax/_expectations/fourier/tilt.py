@@ -6,7 +6,6 @@ exp(−α·x) if the wavenumbers move to k − iα, so α can be chosen to level
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._grid.grid import Axis, Grid, mesh
@@ -38,8 +37,8 @@ def _levelling(axis: Axis, profile: Array) -> Array:
     if axis.periodic:
         return jnp.zeros(())
     precision = jnp.finfo(profile.dtype)
-    place = np.linspace(0, 1, axis.size)
-    parts = np.stack([place < 1 / 8, abs(place - 0.5) <= 1 / 8 + place[1] / 2, place > 7 / 8])
+    place = axis.fractions
+    parts = jnp.stack([place < 1 / 8, abs(place - 0.5) <= 1 / 8 + place[1] / 2, place > 7 / 8])
     peaks = jnp.where(parts, profile, 0).max(axis=1)
     left, centre, right = jnp.log(peaks + precision.eps * peaks.max() + precision.tiny)
     growth = jnp.maximum(left, right) - centre

@@ -1,0 +1,87 @@
+"""Where a function runs: in NumPy, compiled in haste, or compiled for speed.
+
+A solve on a small grid takes a thousandth of the time that XLA spends optimising it. So concrete
+work that is light stays in NumPy, and a program is optimised only once it has earned it.
+"""
+
+import collections
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .checks import is_concrete, is_eager
+
+_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+Options = tuple[tuple[str, Any], ...]
+
+# These are XLA's debug options, so each list is tried in turn until one is accepted.
+_PLAIN_KERNELS: Options = (("xla_cpu_use_fusion_emitters", False),)
+_UNOPTIMISED: Options = (("xla_backend_optimization_level", 0), *_PLAIN_KERNELS)
+_HASTY = [(("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"), *_UNOPTIMISED), _UNOPTIMISED, ()]
+# In nodes × steps: the work on which a hasty program loses the time that optimising it takes.
+_WORTH_OPTIMISING = 1.5e7
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy if all is concrete, since each `jax.numpy` call outside `jit` compiles."""
+    return np if is_concrete(trees) else jnp
+
+
+def on_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a function written on `namespace`: NumPy if it can be, and otherwise one program."""
+    compiled = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def run(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        if is_concrete(args):
+            return function(*to_host(args), **options)
+        return compiled(*args, **options)
+
+    return run
+
+
+def to_host(tree: Any) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x) if _on_device(x) else x, tree)
+
+
+def _on_device(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+
+
+class Program:
+    """`jax.jit` with all but arrays static, which optimises once the calls' `work` adds up."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        def flat(arrays: list[Any], static: Any) -> Any:
+            structure, others = static
+            leaves = (a if b is None else b for a, b in zip(arrays, others, strict=True))
+            return function(*structure.unflatten(leaves))
+
+        flat.__name__ = flat.__qualname__ = function.__name__
+        jit = functools.partial(jax.jit, flat, static_argnums=1)
+        self._jit = functools.cache(lambda options: jit(compiler_options=dict(options) or None))
+        self._hasty = list(_HASTY)
+        self._work: dict[Hashable, float] = collections.defaultdict(float)
+
+    def __call__(self, *args: Any, work: float = 0) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        hasty = jax.default_backend() == "cpu" and is_eager(arrays)
+        if hasty and work:
+            signature = hash((static, *map(np.shape, arrays)))
+            self._work[signature] += work
+            hasty = self._work[signature] < _WORTH_OPTIMISING
+        while hasty and self._hasty[0]:
+            try:
+                return self._jit(self._hasty[0])(arrays, static)
+            except jax.errors.JaxRuntimeError as error:
+                if "option" not in str(error):
+                    raise
+                del self._hasty[0]
+        return self._jit(())(arrays, static)

@@ -1,0 +1,58 @@
+"""Folding a function over items: some of them, or all in bounded memory under a gradient."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .schedule import Step
+
+_Carry = TypeVar("_Carry")
+# Above this many values × steps, a gradient recomputes states instead of keeping them all.
+_STATES_KEPT = 2**19
+
+
+def fold(body: Callable[[_Carry, Any], _Carry], carry: _Carry, items: Any, count: Any) -> _Carry:
+    """Over all the items, or over the first `count`, which is data and rules out reverse mode."""
+    if count is not None:
+        item = lambda i: jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), items)
+        return lax.fori_loop(0, count, lambda i, carry: body(carry, item(i)), carry)
+    if len(items[0]) == 1:
+        return body(carry, jax.tree.map(lambda leaf: leaf[0], items))
+    return lax.scan(lambda carry, item: (body(carry, item), None), carry, items)[0]
+
+
+def is_long(count: int, size: int) -> bool:
+    """Whether a gradient through `count` steps on `size` values needs checkpoints."""
+    return count * size > _STATES_KEPT
+
+
+def fold_steps(
+    advance: Callable[[_Carry, Step], _Carry],
+    carry: _Carry,
+    steps: Step,
+    count: Any,
+    *,
+    ragged: bool,
+    long: bool,
+) -> _Carry:
+    """`fold`, skipping empty steps if `ragged`. If `long`, a gradient keeps √steps states."""
+    total = len(steps.time)
+    root = math.isqrt(total) if long else 1
+    blocks = next((n for n in range(root, root // 2, -1) if total % n == 0), root)
+    idle = -total % blocks
+
+    def unless_empty(carry: _Carry, at: Step) -> _Carry:
+        # Under vmap both branches run, so the skipped one must be harmless.
+        safe = at._replace(length=jnp.where(at.length > 0, at.length, steps.length.max()))
+        return lax.cond(at.length > 0, advance, lambda carry, _: carry, carry, safe)
+
+    body = unless_empty if ragged or idle else advance
+    if blocks == 1:
+        return fold(body, carry, steps, count)
+    block = jax.checkpoint(lambda carry, part: fold(body, carry, part, None), prevent_cse=False)
+    split = lambda leaf: jnp.pad(leaf, (0, idle)).reshape(blocks, -1)
+    return fold(block, carry, jax.tree.map(split, steps), None)

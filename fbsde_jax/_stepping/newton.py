@@ -1,0 +1,122 @@
+"""Newton's iteration for Y, node by node."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._problem.model import Term, X, Y
+
+
+class Terms(NamedTuple):
+    """What pieces may add to the equation y = known + weight·scale·(f(y) + source) + push."""
+
+    scale: Any = 1.0
+    source: Any = 0.0
+    floor: Callable[[Array, Array], Array] | None = None  # Of (t, x). It pushes y up to itself.
+
+
+class Root(NamedTuple):
+    """The last axis of every field runs over the nodes."""
+
+    y: Array
+    f: Array  # With the source, without the scale.
+    push: Array
+    slope: Array  # ∂f/∂y, or the largest entry on its diagonal.
+    residual: Array  # What the iteration has left, relative to the values.
+    correction: Array  # The step's second-order term: small if the step is short enough.
+
+
+class _Tangent(NamedTuple):
+    """The generator at one node, linearised about y."""
+
+    y: Array
+    f: Array
+    slopes: Array
+
+
+class Newton(NamedTuple):
+    generator: Term
+    iterations: int
+
+    def __call__(
+        self, t: Array, nodes: Array, known: Array, weight: Array, *given: Array, terms: Terms
+    ) -> Root:
+        """`given` is Z, Γ and a guess at f."""
+        z, gamma, guess = given
+        weights = jnp.broadcast_to(terms.scale * weight, nodes.shape[1:])
+        at_node = lambda x, *rest: self._at_node(t, x, terms.floor and terms.floor(t, x), *rest)
+        known = known + weights * terms.source
+        y, f, *rest = jax.vmap(at_node, -1, -1)(
+            nodes, known, weights, z, gamma, guess - terms.source
+        )
+        f += terms.source
+        return Root(y, f, *rest, weight * (f - guess))  # type: ignore[call-arg]
+
+    def _at_node(
+        self, t: Array, x: Array, floor: Any, known: Array, weight: Array, *given: Array
+    ) -> tuple[Array, ...]:
+        """Each iteration finds the root of the last tangent."""
+        z, gamma, guess = given
+        generator = self.generator.staged(Y, t, x, known, z, gamma)
+        mismatch = lambda y, f: y - known - weight * f
+
+        def root(tangent: _Tangent) -> Array:
+            y, f, slopes = tangent
+            jacobian, target = np.eye(y.size) - weight * slopes, mismatch(y, f)
+            if floor is not None and y.size > 1:
+                held = y - floor < target
+                jacobian = jnp.where(held[:, None], np.eye(y.size), jacobian)
+                target = jnp.where(held, y - floor, target)
+            y -= _eliminate(jacobian, target)
+            return y if floor is None else jnp.where(y > floor, y, floor)
+
+        def iterate(tangent: _Tangent, _: None) -> tuple[_Tangent, None]:
+            y = root(tangent)
+            along = lambda unit: jax.jvp(generator, (y,), (unit,))
+            f, slopes = jax.vmap(along, out_axes=(None, 1))(np.eye(y.size, dtype=y.dtype))
+            return _Tangent(y, f, slopes), None
+
+        # One iteration solves an affine equation, unless a floor holds part of a system. But a
+        # real loop keeps XLA from redoing a source term in every kernel that needs f.
+        exact = self.generator.degree(Y) <= 1 and (known.size == 1 or floor is None)
+        iterations = 1 + bool(self.generator.degree(X)) if exact else self.iterations
+        first = _Tangent(known, guess, jnp.zeros(2 * known.shape))
+        if iterations == 1:
+            last = iterate(first, None)[0]
+        else:
+            last = lax.scan(iterate, first, length=iterations)[0]
+        y = root(last)
+        slopes = last.slopes[0] if y.size == 1 else jnp.diagonal(last.slopes)
+        f = last.f + jnp.sum(last.slopes * (y - last.y), axis=1)
+
+        residual = 0 if exact else _residual(y, y - last.y, weight, f, guess, slopes)
+        # Past a singular Jacobian lies a root, but not the one that continues the solution.
+        residual = jnp.where(weight * slopes < 1, residual, jnp.inf)
+        push = jnp.zeros_like(y) if floor is None else jnp.maximum(mismatch(y, f), 0)
+        return y, f, push, slopes.max(), residual
+
+
+def _residual(y: Array, last: Array, weight: Array, f: Array, guess: Array, slopes: Array) -> Array:
+    """The `last` correction leaves a residual smaller by at least its share of all corrections."""
+    change, tiny = abs(last), jnp.finfo(y.dtype).eps ** 0.5
+    corrections = jnp.maximum(change, abs(weight * (f - guess))) + tiny**2
+    left = abs(1 - weight * slopes) * change * (change / corrections)
+    return left / (abs(y) + abs(weight * f) + tiny)
+
+
+def _eliminate(matrix: Array, vector: Array) -> Array:
+    """Gauss–Jordan without pivoting, for a small matrix near the identity.
+
+    Mapped over a grid this is plain arithmetic, where `jnp.linalg.solve` is a call for each node.
+    """
+    if vector.size == 1:
+        return vector / matrix[0]
+    rows = jnp.column_stack([matrix, vector])
+    for j, is_pivot in enumerate(np.eye(len(vector), dtype=bool)):
+        pivot = rows[j] / rows[j, j]
+        rows = jnp.where(is_pivot[:, None], pivot, rows - rows[:, j, None] * pivot)
+    return rows[:, -1]

@@ -1,0 +1,57 @@
+"""What a march keeps: Y, Z and Γ at the saved times, and how well the steps went."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .newton import Root
+from .schedule import Schedule, Step
+from .step import State
+
+
+class Fields(NamedTuple):
+    y: Array
+    z: Array
+    gamma: Array
+
+
+class Record(NamedTuple):
+    saved: Fields  # With a first axis for the saved times. Each run adds its weighted share.
+    residual: Array  # The worst of Newton's, at each node.
+    correction: Array  # The last step's second-order term.
+
+
+def blank(state: State, schedule: Schedule) -> Record:
+    room = lambda field: jnp.zeros((len(schedule.saved), *field.shape), field.dtype)
+    zero = jnp.zeros_like(state.later.y)
+    return Record(jax.tree.map(room, _shown(state)), zero, zero)
+
+
+def after_step(record: Record, state: State, root: Root, at: Step, weight: Array) -> Record:
+    saved = record.saved
+    if at.slot is not None:
+        add = lambda kept, new: kept.at[at.slot].add(weight * new, mode="drop")
+        saved = jax.tree.map(add, saved, _shown(state)._replace(y=root.y))
+    return Record(saved, jnp.maximum(record.residual, root.residual), root.correction)
+
+
+def after_leg(record: Record, state: State, schedule: Schedule, weight: Any) -> Record:
+    """Keeping time 0 alone takes no work at each step. `weight` is 0 unless the leg ends there."""
+    if schedule.slots is not None:
+        return record
+    add = lambda kept, new: kept + jnp.where(weight != 0, weight * new, 0)
+    return record._replace(saved=jax.tree.map(add, record.saved, _shown(state)))
+
+
+def completed(record: Record, initial: State, schedule: Schedule) -> Fields:
+    """No step arrives at the horizon, and times that coincide share a slot."""
+    if (slots := schedule.slots) is None:
+        return record.saved
+    complete = lambda kept, first: kept.at[slots[0]].set(first, mode="drop")[schedule.sources]
+    return jax.tree.map(complete, record.saved, _shown(initial))
+
+
+def _shown(state: State) -> Fields:
+    return Fields(state.later.y, state.z, state.gamma)

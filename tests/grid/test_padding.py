@@ -1,0 +1,30 @@
+"""A grid with spare nodes gives the answers of the grid without them, from one program."""
+
+import numpy as np
+import pytest
+
+import fbsde_jax as fj
+from fbsde_jax._solve.core import compute
+from fbsde_jax._solve.entry import check_request
+from tests.released.record import nonlinear, put
+
+AMERICAN = {"terminal": put, "obstacle": lambda t, x: put(x)}
+CASES = {
+    "fourier": (nonlinear(**AMERICAN), lambda n: fj.Grid(-4, 4, n)),
+    "differences": (
+        nonlinear(terminal=put, absorbing=fj.Absorbing(-np.inf, 1.0, 0.1)),
+        lambda n: fj.Grid.from_axes(np.sinh(np.linspace(-2, 1, n))),
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::fbsde_jax.AccuracyWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_spare_nodes_change_nothing(name, compilations):
+    problem, grid = CASES[name]
+    request = lambda points: check_request(problem, grid(points), 6, 3, None, None)
+    padded = [compute(request(n)._replace(capacity=(192,)))[0] for n in (48, 64, 192)]
+    assert sum("compute" in name for name in compilations) == 1
+    plain = compute(request(48))[0]
+    for field in ("y_values", "z_values", "gamma_values"):
+        np.testing.assert_allclose(getattr(padded[0], field), getattr(plain, field), atol=1e-11)
