@@ -1,7 +1,7 @@
-"""Option contracts on one asset."""
+"""Option contracts on one asset. Their numbers, `kind` and `knock` may be arrays that broadcast."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,49 +9,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_floats, as_scalar, enforce, non_negative, positive, summary
-from .._problem.fbsde import Absorbing
-
-_PAYOFFS = {
-    "call": lambda spot, strike: jnp.maximum(spot - strike, 0),
-    "put": lambda spot, strike: jnp.maximum(strike - spot, 0),
-}
+from .._base.checks import Requirement, as_floats, enforce, summary
+from ._columns import NON_NEGATIVE, POSITIVE, common_shape, in_every_row
+from ._market import as_dates
 
 
 class Contract(eqx.Module):
-    """`kind` is "call", "put" or a payoff `(spot, strike)`. `strike` may be an array."""
+    """`kind` is "call", "put", an array of these, or a payoff `(spot, strike)`."""
 
-    kind: str | Callable[[Array, Array], Any] = eqx.field(static=True)
+    kind: Any = eqx.field(static=True)
     strike: Any
     maturity: Any
 
     def __post_init__(self) -> None:
-        if not callable(self.kind) and self.kind not in _PAYOFFS:
-            raise ValueError(f'`kind` must be "call", "put" or a function, not {self.kind!r}.')
+        if not callable(self.kind):
+            self.kind = _as_words("kind", self.kind, "call", "put")
         self.strike = as_floats("strike", self.strike)
-        self.maturity = as_scalar("maturity", self.maturity)
-        enforce([positive("strike", self.strike), non_negative("maturity", self.maturity)])
+        self.maturity = as_floats("maturity", self.maturity)
+
+    def __check_init__(self) -> None:
+        common_shape(columns := self._columns())
+        enforce(contract_requirements(columns))
 
     def __repr__(self) -> str:
         return summary(self)
 
-    @property
-    def scales_with_strike(self) -> bool:
-        """Whether the value is proportional to the strike at a given ratio of spot to strike."""
-        return not callable(self.kind)
-
     def payoff(self, x: Array) -> Array:
         """At the state x, whose first entry is the log price."""
-        function = self.kind if callable(self.kind) else _PAYOFFS[self.kind]
-        return function(jnp.exp(jnp.ravel(x)[0]), self.strike)
+        spot = jnp.exp(jnp.ravel(x)[0])
+        if callable(self.kind):
+            return self.kind(spot, self.strike)
+        return jnp.maximum(self._columns()["kind"] * (spot - self.strike), 0)
 
-    def terms(self, state_shape: tuple[int, ...]) -> dict[str, Any]:
-        """The arguments of `FBSDE` that describe the contract."""
-        return {"terminal": self.payoff, "horizon": self.maturity}
-
-    def legs(self) -> list[tuple[int, "Contract"]]:
-        """Signs and contracts, each one FBSDE, that add up to this one."""
-        return [(1, self)]
+    def _columns(self) -> dict[str, Any]:
+        """The contract in numbers. `kind` is the slope of the payoff in the money."""
+        sign = np.where(callable(self.kind) or np.asarray(self.kind) == "call", 1.0, -1.0)
+        return {"kind": sign, "strike": self.strike, "maturity": self.maturity}
 
 
 class European(Contract):
@@ -61,59 +54,79 @@ class European(Contract):
 class American(Contract):
     """Exercised at any time up to `maturity`."""
 
-    def terms(self, state_shape: tuple[int, ...]) -> dict[str, Any]:
-        return super().terms(state_shape) | {"obstacle": lambda t, x: self.payoff(x)}
-
 
 class Bermudan(American):
-    """Exercised at one of `exercise_times`, or at `maturity`."""
+    """Exercised at one of `exercise_times`, or at `maturity`. Later times are ignored."""
 
-    exercise_times: Any = eqx.field(converter=lambda times: as_floats("exercise_times", times, 1))
-
-    def terms(self, state_shape: tuple[int, ...]) -> dict[str, Any]:
-        return super().terms(state_shape) | {"exercise_times": self.exercise_times}
+    exercise_times: Any = eqx.field(converter=functools.partial(as_dates, "exercise_times"))
 
 
 class Barrier(Contract):
-    """A European option that is knocked "out", or "in", when the price leaves (lower, upper).
+    """An option that is knocked "out", or "in", when the price leaves (lower, upper).
 
-    The price is watched continuously. A knock-out pays `rebate` at that moment.
+    The price is watched continuously, or only at `monitoring_times`. A knock-out pays `rebate` at
+    that moment, and a knock-in at maturity if it never knocks in. In a table, a `lower` of 0 or an
+    infinite `upper` is no barrier. With `american`, a knock-out may be exercised at any time.
     """
 
     _: dataclasses.KW_ONLY
     lower: Any = None
     upper: Any = None
-    knock: str = eqx.field(default="out", static=True)
+    knock: Any = eqx.field(default="out", static=True)
     rebate: Any = None
+    monitoring_times: Any = None
+    american: bool = eqx.field(default=False, static=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.knock not in ("in", "out"):
-            raise ValueError(f'`knock` must be "in" or "out", not {self.knock!r}.')
+        self.knock = _as_words("knock", self.knock, "in", "out")
         if self.lower is None and self.upper is None:
             raise ValueError("A `Barrier` needs `lower`, `upper` or both.")
-        if self.knock == "in" and self.rebate is not None:
-            raise ValueError('`rebate` is for `knock="out"`. Price a knock-in\'s rebate apart.')
         for name in ("lower", "upper", "rebate"):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, value := as_scalar(name, value))
-                enforce([(non_negative if name == "rebate" else positive)(name, value)])
+                object.__setattr__(self, name, as_floats(name, value))
+        if self.monitoring_times is not None:
+            self.monitoring_times = as_dates("monitoring_times", self.monitoring_times)
+        if not isinstance(self.american, bool | np.bool_):
+            raise TypeError(f"`american` must be True or False, not {self.american!r}.")
+        if self.american and "in" in np.ravel(self.knock):
+            raise ValueError('`american` is for `knock="out"`: a knock-in is priced by parity.')
 
-    @property
-    def scales_with_strike(self) -> bool:
-        return False
+    def _columns(self) -> dict[str, Any]:
+        """`knock` is 1 for "in"."""
+        absent = {"lower": 0.0, "upper": np.inf, "rebate": 0.0}
+        given = {name: each for name in absent if (each := getattr(self, name)) is not None}
+        knock = np.where(np.asarray(self.knock) == "in", 1.0, 0.0)
+        return super()._columns() | absent | given | {"knock": knock}
 
-    def terms(self, state_shape: tuple[int, ...]) -> dict[str, Any]:
-        def side(level: Any, infinity: float) -> Any:
-            bound = infinity if level is None else jnp.log(level)
-            return [bound, infinity] if state_shape else bound
 
-        rebate = 0.0 if self.rebate is None else self.rebate
-        box = Absorbing(side(self.lower, -np.inf), side(self.upper, np.inf), rebate)
-        return super().terms(state_shape) | {"absorbing": box}
+def contract_requirements(columns: dict[str, Any]) -> list[Requirement]:
+    limits = {"spot": POSITIVE, "strike": POSITIVE}
+    limits |= dict.fromkeys(("maturity", "lower", "rebate"), NON_NEGATIVE)
+    found = [limits[name].requirement(name, columns[name]) for name in limits if name in columns]
+    if "upper" in columns:
+        message = "`upper` must be above `lower` and 0, or infinite for no barrier"
+        found.append(in_every_row(columns["upper"] > columns["lower"], message))
+    return found
 
-    def legs(self) -> list[tuple[int, Contract]]:
-        if self.knock == "out":
-            return [(1, self)]
-        vanilla = European(self.kind, self.strike, self.maturity)
-        return [(1, vanilla), (-1, dataclasses.replace(self, knock="out"))]
+
+def exercised_at_will(contract: Contract) -> bool:
+    if isinstance(contract, Barrier):
+        return bool(contract.american)
+    return isinstance(contract, American) and not isinstance(contract, Bermudan)
+
+
+def watched_always(contract: Contract) -> bool:
+    return isinstance(contract, Barrier) and contract.monitoring_times is None
+
+
+def _as_words(name: str, words: Any, *allowed: str) -> Any:
+    """A word, or nested tuples of words, which can be a static field."""
+    words = np.asarray(words, object).astype(str)
+    message = f'`{name}` must be "{allowed[0]}" or "{allowed[1]}"'
+    enforce([in_every_row(np.isin(words, allowed), message, words)])
+    return _as_tuples(words.tolist())
+
+
+def _as_tuples(words: Any) -> Any:
+    return tuple(map(_as_tuples, words)) if isinstance(words, list) else words

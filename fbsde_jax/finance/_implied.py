@@ -1,43 +1,108 @@
 """Black-Scholes implied volatility."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from .._base.checks import as_floats, enforce, positive
-from ._contracts import European
+from .._base.checks import as_floats, epsilon, is_eager
+from .._grid.grid import Grid
+from .._problem.fbsde import FBSDE
+from .._solution.solution import Solution
+from .._solve.entry import solve
+from ._columns import arrays_for, common_shape
+from ._contracts import American, Contract, European, exercised_at_will
+from ._desk import Desk, Plan, price_by_plan
+from ._market import Dividends, accrued
+from ._models import BlackScholes
+from ._pricing import DEFAULT_TOL, tolerances
+from ._table import Table, tabulate
 
-_DEVIATIONS = 1e-9, 40.0  # The range searched for σ·√T.
+_DEVIATIONS = 1e-9, 40.0  # The range searched for σ·√T of a European.
+_LOWEST, _HIGHEST = 0.005, 10.0  # The range searched for σ by solves.
+_MOST_SOLVES = 30
+_BUMP = 0.01  # Of σ, for vega.
 
 
 def implied_volatility(
-    price: Any, contract: European, spot: Any, *, rate: Any = 0.0, dividend: Any = 0.0
+    price: Any,
+    contract: Contract,
+    spot: Any,
+    *,
+    rate: Any = 0.0,
+    dividend: Any = 0.0,
+    discrete_dividends: Dividends | None = None,
 ) -> Array:
-    """The volatility at which Black-Scholes gives `price` to a European call or put.
+    """The volatility at which Black-Scholes gives `price` to a European or American call or put.
 
-    The arguments broadcast, and the result is differentiable in all of them. It is NaN for a
-    price outside the bounds that no arbitrage sets.
+    The arguments broadcast, and the result is differentiable in all of them. It is NaN where the
+    price does not determine it: outside the bounds that no arbitrage sets, or all but on them.
     """
-    if not isinstance(contract, European) or callable(contract.kind):
-        raise TypeError(f"`contract` must be a `European` call or put, not {contract!r}.")
-    named = {"price": price, "spot": spot, "rate": rate, "dividend": dividend}
-    price, spot, rate, dividend = (as_floats(*item) for item in named.items())
-    enforce([positive("spot", spot), positive("maturity", contract.maturity)])
-    share = spot * jnp.exp(-dividend * contract.maturity)
-    cash = contract.strike * jnp.exp(-rate * contract.maturity)
-    deviation = _deviation(price, share, cash, 1 if contract.kind == "call" else -1)
-    return deviation / jnp.sqrt(contract.maturity)
+    price = as_floats("price", price)
+    market = {"rate": rate, "dividend": dividend, "discrete_dividends": discrete_dividends}
+    table = black_scholes_table(contract, spot, price, **market)
+    price = arrays_for(price).broadcast_to(price, table.shape).ravel()
+    if needs_solves(table):
+        volatility = _by_solves(table, price)
+    else:
+        volatility = european_volatility(table, price)
+    return jax.device_put(volatility.reshape(table.shape))
+
+
+def black_scholes_table(contract: Contract, spot: Any, price: Any, **market: Any) -> Table:
+    """With a solve for each row, whose `sigma` is yet to be given."""
+    if not isinstance(contract, European | American) or callable(contract.kind):
+        raise TypeError(f"`contract` must be a European or American call or put, not {contract!r}.")
+    numbers = BlackScholes(0.0, **market)._columns() | contract._columns()
+    shape = common_shape(numbers | {"spot": as_floats("spot", spot), "price": price})
+    distinct = np.arange(np.prod(shape)).reshape(shape)
+    apart = isinstance(contract, American) or market["discrete_dividends"] is not None
+    return tabulate(BlackScholes(distinct * apart, **market), contract, spot)
+
+
+def needs_solves(table: Table) -> bool:
+    return isinstance(table.contract, American) or table.model.discrete_dividends is not None
+
+
+def european_volatility(table: Table, price: Any, floor: float = 0.0) -> Any:
+    """Time values below `floor` times the strike count as that much."""
+    share, cash = _present_values(table)
+    maturity = table.columns["maturity"]
+    deviation = _deviation(price, share, cash, table.columns["kind"], floor)
+    xp = arrays_for(deviation, maturity)
+    return xp.asarray(deviation) / xp.sqrt(xp.where(maturity > 0, maturity, np.nan))
+
+
+def _present_values(table: Table) -> tuple[Any, Any]:
+    """Of the share and of the strike, at maturity. The share's is rough if dividends are large."""
+    c, model, xp = table.columns, table.model, arrays_for(table)
+    discount = lambda name, t: xp.exp(-accrued(c.get(name, getattr(model, name)), t))
+    share = c["spot"]
+    if (paid := model.discrete_dividends) is not None:
+        times, cash, proportional = (each[:, None] for each in jax.tree.leaves(paid))
+        due = times <= c["maturity"][None]
+        times = xp.where(due, times, 0)
+        growth = discount("dividend", times) / discount("rate", times)
+        share = share - xp.where(due, cash / growth + proportional * share[None], 0).sum(axis=0)
+        share = xp.maximum(share, 1e-3 * c["spot"])
+    return share * discount("dividend", c["maturity"]), c["strike"] * discount(
+        "rate", c["maturity"]
+    )
 
 
 @jax.jit
-def _deviation(price: Array, share: Array, cash: Array, sign: Array) -> Array:
+def _deviation(price: Array, share: Array, cash: Array, sign: Array, floor: float) -> Array:
     # By parity, work with whichever option is out of the money: its price has no cancellation.
-    side = jnp.where(share < cash, 1, -1)
+    side = jnp.where(share < cash, 1.0, -1.0)
     target = price - jnp.where(side == sign, 0, sign * (share - cash))
+    round_off = 4 * epsilon() * jnp.where(side == sign, 0, share + cash)
+    target = jnp.where(target < floor * cash, floor * cash, target)
+    determined = (target > round_off) & (target < jnp.minimum(share, cash) * (1 - 8 * epsilon()))
+    target = jnp.where(determined, target, jnp.minimum(share, cash) / 2)
 
     def excess(deviation: Array) -> Array:
         d = jnp.log(share / cash) / deviation + deviation / 2
@@ -54,4 +119,97 @@ def _deviation(price: Array, share: Array, cash: Array, sign: Array) -> Array:
 
     divide = lambda linear, value: value / linear(jnp.ones_like(value))
     root = lax.custom_root(excess, jnp.ones_like(target), bisect, divide)
-    return root * jnp.where((target > 0) & (target < jnp.minimum(share, cash)), 1, jnp.nan)
+    return jnp.where(determined, root, jnp.nan)
+
+
+class _Search(NamedTuple):
+    """Secant steps within a bracket, for every row at once."""
+
+    sigma: Any
+    step: Any  # That led to `sigma`.
+    excess: Any  # Before that step.
+    slope: Any
+    low: Any
+    high: Any
+    found: Any
+    active: Any
+
+
+def _by_solves(table: Table, price: Any) -> Any:
+    if is_eager((table, price)):
+        desk, (aim, limit) = Desk(progress=False), tolerances(table, DEFAULT_TOL)
+
+        def value(sigma: Any, wanted: Any) -> Any:
+            priced = desk.price(table.changed(sigma=sigma), aim, wanted=wanted)
+            return np.where(priced.error[0] <= limit, priced.value[0], np.nan)
+
+        search = _start(table, price, aim)
+        for _ in range(_MOST_SOLVES):
+            if search.active.any():
+                search = _advance(search, value(search.sigma, search.active) - price, aim)
+        return np.where(search.found, search.sigma, np.nan)
+
+    legs = tuple({group.leg for group in table.groups})
+    plan = Plan(legs, ((), ()), (None, None))
+    traced = lambda table, sigma: price_by_plan([_untuned], plan, table.changed(sigma=sigma)).value[
+        0
+    ]
+    fixed, quote = lax.stop_gradient((table, price))
+    tol = max(1e-6, 30 * epsilon()) * fixed.columns["spot"]
+    advance = lambda i, s: (i + 1, _advance(s, traced(fixed, s.sigma) - quote, tol))
+    goes_on = lambda carry: (carry[0] < _MOST_SOLVES) & carry[1].active.any()
+    search = lax.while_loop(goes_on, lambda carry: advance(*carry), (0, _start(fixed, quote, tol)))[
+        1
+    ]
+    # Vega is a difference, as among the Greeks. A step of length 0 then carries the derivatives.
+    sigma = jnp.where(search.found, search.sigma, 0.3)
+    up, down = lax.map(lambda bump: traced(fixed, sigma * bump), 1 + np.array([_BUMP, -_BUMP]))
+    vega = jnp.where(search.found, (up - down) / (2 * _BUMP * sigma), 1)
+    excess = traced(table, sigma) - price
+    return jnp.where(search.found, sigma - (excess - lax.stop_gradient(excess)) / vega, jnp.nan)
+
+
+def _start(table: Table, price: Any, tol: Any) -> _Search:
+    c, xp = table.columns, arrays_for(table, price)
+    guess = european_volatility(table, price)
+    xp = arrays_for(guess, table)
+    share, cash = _present_values(table)
+    least = xp.maximum(c["kind"] * (share - cash), 0) * (table.model.discrete_dividends is None)
+    if exercised_at_will(table.contract):
+        least = xp.maximum(least, c["kind"] * (c["spot"] - c["strike"]))
+    most = xp.where(c["kind"] > 0, xp.maximum(c["spot"], share), xp.maximum(c["strike"], cash))
+    active = (price > least + tol) & (price < most) & (c["maturity"] > 0)
+    sigma = xp.clip(xp.where(xp.isnan(guess), 0.3, guess), 4 * _LOWEST, _HIGHEST / 4)
+    deviation = sigma * xp.sqrt(xp.where(active, c["maturity"], 1))
+    d = xp.log(share / cash) / deviation + deviation / 2
+    vega = share * xp.exp(-(d**2) / 2) / np.sqrt(2 * np.pi) * deviation / sigma
+    zero = 0 * sigma
+    return _Search(sigma, zero, zero, vega, zero + _LOWEST, zero + _HIGHEST, zero > 0, active)
+
+
+def _advance(search: _Search, excess: Any, tol: Any) -> _Search:
+    """One step, given by how much the price at `sigma` exceeds the quote."""
+    xp, sigma = arrays_for(search, excess), search.sigma
+    moved = search.step != 0
+    slope = xp.where(
+        moved, (excess - search.excess) / xp.where(moved, search.step, 1), search.slope
+    )
+    low, high = xp.where(excess < 0, sigma, search.low), xp.where(excess > 0, sigma, search.high)
+    trial = sigma - excess / xp.where(slope > 0, slope, np.nan)
+    close = abs(excess) <= tol
+    secant = (trial >= xp.maximum(low, sigma / 2)) & (trial <= xp.minimum(high, 2 * sigma))
+    halved = xp.where(close, sigma, xp.clip(xp.sqrt(low * high), sigma / 2, 2 * sigma))
+    trial = xp.where(secant, trial, halved)
+    # The price determines σ if a point of volatility moves it by more than its error.
+    found = close & (slope * 0.01 > tol)
+    stuck = xp.isnan(excess) | (low > _HIGHEST / 1.1) | (high < _LOWEST * 1.1)
+    later = _Search(trial, trial - sigma, excess, slope, low, high, found, ~close & ~stuck)
+    return _Search(*(xp.where(search.active, *pair) for pair in zip(later, search, strict=True)))
+
+
+def _untuned(problem: FBSDE, save: None = None) -> Solution:
+    """Traced values cannot be tuned on, so this setting is generous, and follows the spread."""
+    drift = problem.drift(problem.horizon / 2, 0.0)  # type: ignore[operator]
+    reach = 6 * problem.diffusion * jnp.sqrt(problem.horizon) + abs(drift) * problem.horizon  # type: ignore[operator]
+    reach = lax.stop_gradient(reach) + 1e-6
+    return solve(problem, Grid(-reach, reach, 2048), 256, order=3)

@@ -1,79 +1,121 @@
-"""Risk-neutral models of the log price. Rates are continuous."""
+"""Risk-neutral models of the log price. Rates are continuous, and every number may be an array."""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._base.checks import Requirement, as_scalar, enforce, finite, non_negative, summary
+from .._base.checks import Requirement, as_floats, as_function, enforce, is_concrete, summary
 from .._problem import levy
 from .._problem.fbsde import Jumps
-from .._problem.marks import DoubleExponential, Measure, Normal
+from .._problem.marks import DoubleExponential, Normal
+from ._columns import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    SHARE,
+    Range,
+    arrays_for,
+    common_shape,
+    in_every_row,
+    unchecked,
+)
+from ._market import Curve, Dividends, forward_rate
+
+_ABOVE_ONE = Range("exceed 1, or the price has no mean", 1, open=True)
+_NORMAL_JUMPS = {"intensity": NON_NEGATIVE, "std": NON_NEGATIVE}
 
 
 class Model(eqx.Module):
     """A model's fields are its parameters. It is a pytree, so it can be calibrated or batched."""
 
+    _limits: ClassVar[dict[str, Range]] = {}
+
     _: dataclasses.KW_ONLY
     rate: Any = 0.0
     dividend: Any = 0.0
+    discrete_dividends: Dividends | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None:
-                object.__setattr__(self, name, as_scalar(name, value))
+        if not isinstance(paid := self.discrete_dividends, Dividends | None):
+            raise TypeError(f"`discrete_dividends` must be `Dividends(times, ...)`, not {paid!r}.")
+        for name, value in self._columns().items():
+            object.__setattr__(self, name, as_floats(name, value))
 
     def __check_init__(self) -> None:
+        common_shape(self._columns())
         enforce(self.requirements())
-        self.jump_measure()
 
     def __repr__(self) -> str:
         return summary(self)
 
     def requirements(self) -> Iterator[Requirement]:
-        for name, value in vars(self).items():
-            if value is not None:
-                never_negative = name in ("sigma", "intensity", "v0", "kappa", "xi")
-                yield (non_negative if never_negative else finite)(name, value)
+        for name, value in self._columns().items():
+            yield self._limits.get(name, FINITE).requirement(name, value)
 
-    def jump_measure(self) -> tuple[Any, Measure] | None:
+    def jump_measure(self) -> tuple[Any, Any] | None:
         """The intensity and the marks of the jumps in the log price."""
         return None
 
-    def dynamics(self) -> dict[str, Any]:
-        """The arguments of `FBSDE` that describe the forward process."""
-        sigma = self._volatility()
-        drift, jumps = self._growth(), self.jump_measure()
+    def dynamics(self, unit: Any) -> dict[str, Any]:
+        """The arguments of `FBSDE` that describe the log of the price over `unit`."""
+        sigma, jumps = self._volatility(), self.jump_measure()
         return {
-            "drift": drift - sigma**2 / 2,
+            "drift": jax.tree_util.Partial(self._drift, self._compensator()),
             "diffusion": sigma,
             "jumps": jumps and Jumps(*jumps, compensated=False),
         }
 
     def generator(self, t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Array:
-        return -self.rate * y
+        return -forward_rate(self.rate, t) * y
 
-    def state(self, log_spot: Array) -> Array:
+    def state(self, log_spot: Any) -> Array:
         """X at time 0."""
         return log_spot
+
+    def _columns(self) -> dict[str, Any]:
+        """The fields that may differ from row to row."""
+        is_shared = lambda name, value: (
+            name == "discrete_dividends"
+            or (name == "borrowing_rate" and value is None)
+            or (name in ("rate", "dividend") and isinstance(value, Curve))
+        )
+        return {name: value for name, value in vars(self).items() if not is_shared(name, value)}
 
     def _volatility(self) -> Any:
         return 0.0
 
-    def _growth(self) -> Array:
-        """The drift between jumps that makes the discounted price a martingale, before Itô's term.
+    def _drift(self, compensator: Array, t: Array, x: Array) -> Array:
+        return self._growth(compensator, t) - self._volatility() ** 2 / 2
 
-        It is NaN for parameters that are out of range, so that a traced solve fails.
-        """
-        growth = self.rate - self.dividend
+    def _growth(self, compensator: Array, t: Array) -> Array:
+        """The drift that makes the discounted price a martingale, before Itô's term."""
+        return forward_rate(self.rate, t) - forward_rate(self.dividend, t) - compensator
+
+    def _compensator(self) -> Any:
+        """The mean growth by jumps. It is NaN out of range, so that a traced solve fails."""
+        growth: Any = 0.0
         if (jumps := self.jump_measure()) is not None:
-            growth = growth - jumps[0] * jumps[1].exponent(jnp.asarray(-1j)).real  # type: ignore[union-attr]
+            growth = _mean_growth(*jumps)
         for holds in enforce(self.requirements()):
-            growth = growth * jnp.where(holds, 1, jnp.nan)
+            growth = growth + jnp.where(holds, 0, jnp.nan)
         return growth
+
+    def _exponent(self, k: Array, maturity: Array) -> Array:
+        """log E exp(ikX), for X the log price at maturity less any constant. NaN if infinite."""
+        jumps = self.jump_measure()
+        by_jumps = jumps[0] * jumps[1].exponent(k) if jumps else 0
+        return maturity * (by_jumps - (self._volatility() * k) ** 2 / 2)
+
+
+@jax.jit
+def _mean_growth(intensity: Array, marks: Any) -> Array:
+    return intensity * marks.exponent(jnp.asarray(-1j)).real
 
 
 class BlackScholes(Model):
@@ -83,19 +125,22 @@ class BlackScholes(Model):
     The hedge holds delta shares.
     """
 
+    _limits: ClassVar = {"sigma": NON_NEGATIVE}
+
     sigma: Any
     borrowing_rate: Any = eqx.field(default=None, kw_only=True)
 
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()
         if self.borrowing_rate is not None:
-            yield self.sigma > 0, "`borrowing_rate` needs a positive `sigma`."
+            yield in_every_row(self.sigma > 0, "`borrowing_rate` needs a positive `sigma`")
 
     def generator(self, t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Array:
+        rate = forward_rate(self.rate, t)
         if self.borrowing_rate is None:
-            return -self.rate * y
+            return -rate * y
         debt = jnp.maximum(z / self.sigma - y, 0)
-        return -self.rate * y + (self.borrowing_rate - self.rate) * debt
+        return -rate * y + (self.borrowing_rate - rate) * debt
 
     def _volatility(self) -> Any:
         return self.sigma
@@ -104,32 +149,65 @@ class BlackScholes(Model):
 class Merton(BlackScholes):
     """Black-Scholes, with normal jumps in the log price."""
 
+    _limits: ClassVar = BlackScholes._limits | _NORMAL_JUMPS
+
     intensity: Any
     mean: Any
     std: Any
 
-    def jump_measure(self) -> tuple[Any, Measure]:
+    def jump_measure(self) -> tuple[Any, Any]:
         return self.intensity, Normal(self.mean, self.std)
 
 
 class Kou(BlackScholes):
     """Black-Scholes, with double-exponential jumps in the log price."""
 
+    _limits: ClassVar = BlackScholes._limits | {
+        "intensity": NON_NEGATIVE,
+        "p_up": SHARE,
+        "rate_up": _ABOVE_ONE,
+        "rate_down": POSITIVE,
+    }
+
     intensity: Any
     p_up: Any
     rate_up: Any
     rate_down: Any
 
-    def requirements(self) -> Iterator[Requirement]:
-        yield from super().requirements()
-        yield self.rate_up > 1, "`rate_up` must exceed 1, or the price has no mean."
-
-    def jump_measure(self) -> tuple[Any, Measure]:
+    def jump_measure(self) -> tuple[Any, Any]:
         return self.intensity, DoubleExponential(self.p_up, self.rate_up, self.rate_down)
+
+
+class LocalVolatility(Model):
+    """The relative volatility is `sigma(t, spot)`. Normal jumps in the log price are optional."""
+
+    _limits: ClassVar = _NORMAL_JUMPS
+
+    sigma: Any = eqx.field(converter=lambda sigma: as_function("sigma", sigma))
+    _: dataclasses.KW_ONLY
+    intensity: Any = 0.0
+    mean: Any = 0.0
+    std: Any = 0.0
+
+    def jump_measure(self) -> tuple[Any, Any] | None:
+        if is_concrete(self.intensity) and self.intensity == 0:
+            return None
+        return self.intensity, Normal(self.mean, self.std)
+
+    def dynamics(self, unit: Any) -> dict[str, Any]:
+        compensator = self._compensator()
+        sigma = lambda t, x: self.sigma(t, unit * jnp.exp(x))
+        drift = lambda t, x: self._growth(compensator, t) - sigma(t, x) ** 2 / 2
+        return super().dynamics(unit) | {"drift": drift, "diffusion": sigma}
+
+    def _columns(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._columns().items() if name != "sigma"}
 
 
 class VarianceGamma(Model):
     """The log price is a variance gamma process."""
+
+    _limits: ClassVar = {"sigma": POSITIVE, "nu": POSITIVE}
 
     sigma: Any
     nu: Any
@@ -137,31 +215,36 @@ class VarianceGamma(Model):
 
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()
-        has_mean = self.nu * (self.theta + self.sigma**2 / 2) < 1
-        yield has_mean, "`nu`·(`theta` + `sigma`²/2) must be below 1, or the price has no mean."
+        message = "`nu`·(`theta` + `sigma`²/2) must be below 1, or the price has no mean"
+        yield in_every_row(self.nu * (self.theta + self.sigma**2 / 2) < 1, message)
 
-    def jump_measure(self) -> tuple[Any, Measure]:
+    def jump_measure(self) -> tuple[Any, Any]:
         return 1.0, levy.VarianceGamma(self.sigma, self.nu, self.theta)
 
 
 class CGMY(Model):
     """The log price is a CGMY process."""
 
+    _limits: ClassVar = {
+        "C": POSITIVE,
+        "G": POSITIVE,
+        "M": _ABOVE_ONE,
+        "Y": Range("be below 2", high=2, open=True),
+    }
+
     C: Any
     G: Any
     M: Any
     Y: Any
 
-    def requirements(self) -> Iterator[Requirement]:
-        yield from super().requirements()
-        yield self.M > 1, "`M` must exceed 1, or the price has no mean."
-
-    def jump_measure(self) -> tuple[Any, Measure]:
+    def jump_measure(self) -> tuple[Any, Any]:
         return 1.0, levy.CGMY(self.C, self.G, self.M, self.Y)
 
 
 class NIG(Model):
     """The log price is a normal inverse Gaussian process."""
+
+    _limits: ClassVar = {"alpha": POSITIVE, "delta": POSITIVE}
 
     alpha: Any
     beta: Any
@@ -169,12 +252,11 @@ class NIG(Model):
 
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()
-        yield (
-            self.beta + 1 < self.alpha,
-            "`alpha` must exceed `beta` + 1, or the price has no mean.",
-        )
+        yield in_every_row(self.beta > -self.alpha, "`beta` must exceed −`alpha`")
+        message = "`alpha` must exceed `beta` + 1, or the price has no mean"
+        yield in_every_row(self.beta + 1 < self.alpha, message)
 
-    def jump_measure(self) -> tuple[Any, Measure]:
+    def jump_measure(self) -> tuple[Any, Any]:
         return 1.0, levy.NIG(self.alpha, self.beta, self.delta)
 
 
@@ -184,39 +266,71 @@ class Heston(Model):
     The state is (log price, v).
     """
 
+    _limits: ClassVar = dict.fromkeys(("v0", "kappa", "theta", "xi"), NON_NEGATIVE) | {
+        "rho": Range("lie between −1 and 1", -1, 1)
+    }
+
     v0: Any
     kappa: Any
     theta: Any
     xi: Any
     rho: Any
 
-    def requirements(self) -> Iterator[Requirement]:
-        yield from super().requirements()
-        yield non_negative("theta", self.theta)
-        yield abs(self.rho) <= 1, "`rho` must lie between −1 and 1."
-
-    def dynamics(self) -> dict[str, Any]:
-        growth, jumps = self._growth(), self.jump_measure()
+    def dynamics(self, unit: Any) -> dict[str, Any]:
+        compensator, jumps, xp = self._compensator(), self.jump_measure(), arrays_for(self)
         # At |rho| = 1 the root has no derivative, although the covariance has one.
-        rest = jnp.sqrt(jnp.maximum(1 - self.rho**2, 1e-30))
-        mixing = jnp.array([[1, 0], [self.xi * self.rho, self.xi * rest]])
+        rest = xp.sqrt(xp.maximum(1 - self.rho**2, 1e-30))
+        mixing = xp.array([[1, 0], [self.xi * self.rho, self.xi * rest]])
         size = lambda t, x, e: jnp.array([e, 0.0])
         return {
-            "drift": lambda t, x: jnp.array([growth - x[1] / 2, self.kappa * (self.theta - x[1])]),
+            "drift": lambda t, x: jnp.array(
+                [self._growth(compensator, t) - x[1] / 2, self.kappa * (self.theta - x[1])]
+            ),
             "diffusion": lambda t, x: jnp.sqrt(x[1]) * mixing,
             "jumps": jumps and Jumps(*jumps, size=size, compensated=False),
         }
 
-    def state(self, log_spot: Array) -> Array:
-        return jnp.stack(jnp.broadcast_arrays(log_spot, self.v0), axis=-1)
+    def state(self, log_spot: Any) -> Array:
+        xp = arrays_for(log_spot, self.v0)
+        return xp.stack(xp.broadcast_arrays(log_spot, self.v0), axis=-1)
+
+    def _exponent(self, k: Array, maturity: Array) -> Array:
+        # Heston's formula, arranged to have no branch cut, and no division by `xi` or `maturity`.
+        kappa, load = self.kappa + 1e-10, k * (k + 1j)
+        b = kappa - 1j * self.rho * self.xi * k
+        d = jnp.sqrt(b**2 + self.xi**2 * load)
+        slope = -load / (b + d)
+        span = -jnp.expm1(-d * maturity) / d
+        w = self.xi**2 * slope * span / 2
+        safe = jnp.where(small := abs(w) < 1e-4, 1, w)
+        log_ratio = jnp.where(small, 1 - w * (1 / 2 - w * (1 / 3 - w / 4)), jnp.log1p(safe) / safe)
+        value = kappa * self.theta * slope * (maturity - span * log_ratio)
+        value -= self.v0 * load * span / (2 + 2 * w)
+        exploded = jnp.where(self._has_moment(-k.imag, maturity), 0, np.nan)
+        return value + exploded + super()._exponent(k, maturity)
+
+    def _has_moment(self, power: Array, maturity: Array) -> Array:
+        """Whether E[S^power] is finite: whether Riccati's equation for it has not yet blown up."""
+        b = self.kappa - self.rho * self.xi * power
+        square = b**2 - self.xi**2 * power * (power - 1)
+        d = jnp.sqrt(abs(square))
+        angle = d * maturity / 2
+        return jnp.where(square < 0, angle < jnp.arctan2(d, -b), -b * jnp.tanh(angle) <= d)
 
 
 class Bates(Heston):
     """Heston, with normal jumps in the log price."""
 
+    _limits: ClassVar = Heston._limits | _NORMAL_JUMPS
+
     intensity: Any
     mean: Any
     std: Any
 
-    def jump_measure(self) -> tuple[Any, Measure]:
+    def jump_measure(self) -> tuple[Any, Any]:
         return self.intensity, Normal(self.mean, self.std)
+
+
+def in_row(model: Model, row: dict[str, Any]) -> Model:
+    """The model with its numbers taken from `row`."""
+    return unchecked(model, **{name: row[name] for name in model._columns()})

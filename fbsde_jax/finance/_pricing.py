@@ -1,55 +1,54 @@
-"""Prices and Greeks."""
+"""Prices and Greeks of tables of options."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_floats, enforce, is_concrete, positive
-from .._base.errors import AccuracyWarning
+from .._base.checks import as_scalar, enforce, is_eager, positive
 from .._problem.fbsde import FBSDE
-from .._tuning.search import tune
-from .._tuning.solver import Solver
-from ._contracts import Contract
-from ._models import Model
+from ._columns import common_shape
+from ._contracts import Contract, exercised_at_will
+from ._desk import Desk, Plan, Priced, price_by_plan
+from ._greeks import SHIFTS, Greeks, differentiate
+from ._models import Heston, Model
+from ._problems import state_problem
+from ._table import Table, check_types, tabulate
+
+_SLACK = 3.0  # A `Pricer` keeps to its own solvers until they miss `tol` by this factor.
+_GREEKS_MARGIN = 4.0  # Differences amplify the errors of prices.
 
 
-class Greeks(NamedTuple):
-    """A price and its derivatives, each shaped like spot and strike broadcast together.
+class _Default(float):
+    """The `tol` that was not given, which follows the size of the prices."""
 
-    `delta` and `gamma` are in the spot. `theta` is minus the derivative in the maturity, with
-    exercise times kept in proportion. `model` has the model's fields, and holds the derivative in
-    each: `model.sigma` is vega and `model.rate` is rho.
-    """
 
-    price: Array
-    delta: Array
-    gamma: Array
-    theta: Array
-    model: Any
+DEFAULT_TOL = _Default(1e-4)
 
 
 def problem(model: Model, contract: Contract) -> FBSDE:
     """The FBSDE whose Y is the price, with x the log spot, or (log spot, variance)."""
-    _check(model, contract)
-    if np.ndim(contract.strike) or len(contract.legs()) > 1:
-        raise ValueError("`contract` is more than one FBSDE. Give one strike, and no knock-in.")
-    terms = contract.terms(jnp.shape(model.state(jnp.zeros(()))))
-    return FBSDE(**model.dynamics(), generator=model.generator, **terms)
+    check_types(model, contract)
+    row = contract._columns() | {"stretch": 1.0}
+    if common_shape(model._columns() | row) or row.get("knock"):
+        raise ValueError(
+            "`model` and `contract` are more than one FBSDE. Give scalars, and no knock-in."
+        )
+    return state_problem(model, contract, row, 1.0)
 
 
 class Pricer(eqx.Module):
-    """Solvers tuned for a model and a contract at some spots, to within `tol` in the price.
+    """Solvers tuned for a table of models, contracts and spots, to within `tol` in the price.
 
-    Its methods take these or nearby ones, and work under `jit`, `grad` and `vmap`. Calls and puts
-    without a barrier take one solve for any number of strikes. `progress` is that of `tune`.
+    Its methods take this table or others of its kind, and work under `jit`, `grad` and `vmap`.
+    There `error` tells whether the solvers still serve. Outside them, others are tuned if need be.
     """
 
-    solvers: tuple[Solver, ...]
+    solvers: tuple[Any, ...]
+    _plan: Plan | None = eqx.field(static=True, default=None)
+    _tol: float | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -57,108 +56,118 @@ class Pricer(eqx.Module):
         contract: Contract,
         spot: Any,
         *,
-        tol: float = 1e-4,
+        tol: float = DEFAULT_TOL,
         progress: bool | None = None,
     ) -> None:
-        _check(model, contract)
-        if not is_concrete((model, contract, spot)):
-            raise TypeError(
-                "Tuning needs concrete values. Make a `Pricer` outside `jit`, `grad` and `vmap`, "
-                "and call its `price` inside them."
-            )
-        legs, solvers = contract.legs(), []
-        for _, leg in legs:
-            unit = leg.strike if leg.scales_with_strike else 1.0
-            typical = 1.0 if leg.scales_with_strike else np.median(leg.strike)
-            log_spot = np.log(_as_spot(spot) / unit)
-            region = model.state(log_spot.min()), model.state(log_spot.max())
-            share = tol / len(legs) / np.max(unit)
-            solvers.append(
-                tune(problem(model, _struck(leg, typical)), region, share, progress=progress)
-            )
-        self.solvers = tuple(solvers)
+        table, desk = _concrete(model, contract, spot), Desk(progress=progress)
+        aim, limit = tolerances(table, tol)
+        desk.report(table, desk.price(table, aim), limit)
+        self.solvers, self._plan = desk.plan(table, aim)
+        self._tol = tol if isinstance(tol, _Default) else float(tol)
 
     def price(self, model: Model, contract: Contract, spot: Any) -> Array:
-        """The price, shaped like `spot` and the strikes broadcast together."""
-        _check(model, contract)
-        pairs = zip(contract.legs(), self.solvers, strict=True)
-        return sum(
-            sign * _value(solver, model, leg, _as_spot(spot)) for (sign, leg), solver in pairs
-        )  # type: ignore[return-value]
+        """The prices, shaped like all the numbers broadcast together."""
+        return self._priced(model, contract, spot).value
+
+    def error(self, model: Model, contract: Contract, spot: Any) -> Array:
+        """The estimated absolute error of each price."""
+        return self._priced(model, contract, spot).error
 
     def greeks(self, model: Model, contract: Contract, spot: Any) -> Greeks:
-        """The price and its derivatives, by automatic differentiation."""
-        return Greeks(
-            self.price(model, contract, spot), *_derivatives(self, model, contract, _as_spot(spot))
-        )
+        """The prices and their derivatives."""
+        table, plan, tol = self._prepared(model, contract, spot)
+        if is_eager((self, table)):
+            return _greeks(Desk([*self.solvers], [*plan.legs], plan.anchors), table, tol)
+        prices = lambda table, shifts: price_by_plan(self.solvers, plan, table, shifts)
+        return differentiate(prices, table, prices(table, SHIFTS))
+
+    def _priced(self, model: Model, contract: Contract, spot: Any) -> Priced:
+        table, plan, tol = self._prepared(model, contract, spot)
+        if is_eager((self, table)):
+            return _prices(Desk([*self.solvers], [*plan.legs], plan.anchors), table, tol, _SLACK)
+        priced = price_by_plan(self.solvers, plan, table)
+        return Priced(*(each.reshape(table.shape) for each in priced))
+
+    def _prepared(self, model: Model, contract: Contract, spot: Any) -> tuple[Table, Plan, Any]:
+        table = tabulate(model, contract, spot, shortcuts=self._plan is not None)
+        if self._plan is not None:
+            return table, self._plan, self._tol
+        # Pickled by version 0.1: a solver for each leg, with x = 0 at a price of one strike or 1.
+        legs = tuple(dict.fromkeys(group.leg for group in table.groups))[-len(self.solvers) :]
+        tol = self.solvers[0].tol * len(self.solvers)
+        if legs[0].relative and is_eager(table):
+            tol *= table.columns["strike"].max()
+        return table, Plan(legs, ((), ()), (1.0, 1.0)), tol
 
 
 def price(
-    model: Model, contract: Contract, spot: Any, *, tol: float = 1e-4, progress: bool | None = None
+    model: Model,
+    contract: Contract,
+    spot: Any,
+    *,
+    tol: float = DEFAULT_TOL,
+    progress: bool | None = None,
 ) -> Array:
-    """The price, to within `tol`. It tunes on every call: to price often, keep a `Pricer`."""
-    return Pricer(model, contract, spot, tol=tol, progress=progress).price(model, contract, spot)
+    """The prices, each to within `tol`, shaped like all the numbers broadcast together.
+
+    If `tol` is not given, it is tighter for spots below 100, and may be looser above 1,000. A row
+    that cannot be priced is NaN, with a warning. Under `jit`, `grad` and `vmap`, use a `Pricer`.
+    """
+    return _prices(Desk(progress=progress), _concrete(model, contract, spot), tol).value
 
 
 def greeks(
-    model: Model, contract: Contract, spot: Any, *, tol: float = 1e-4, progress: bool | None = None
+    model: Model,
+    contract: Contract,
+    spot: Any,
+    *,
+    tol: float = DEFAULT_TOL,
+    progress: bool | None = None,
 ) -> Greeks:
-    """The price, to within `tol`, and its derivatives."""
-    return Pricer(model, contract, spot, tol=tol, progress=progress).greeks(model, contract, spot)
+    """The prices and their derivatives. Each derivative times its usual move is within `tol`.
+
+    The moves are 1% of the spot for delta, its square for gamma, a day for theta, and 0.01 for a
+    field of the model.
+    """
+    return _greeks(Desk(progress=progress), _concrete(model, contract, spot), tol)
 
 
-def _value(solver: Solver, model: Model, contract: Contract, spot: Array) -> Array:
-    strike = contract.strike
-    if contract.scales_with_strike:
-        solution = solver(problem(model, _struck(contract, 1.0)))
-        return strike * solution.y(model.state(jnp.log(spot / strike)))
-    states = model.state(jnp.log(spot))
-    if not np.ndim(strike):
-        return solver(problem(model, contract)).y(states)
-
-    def at_strike(strike: Array) -> tuple[Array, Any]:
-        solution = solver(problem(model, _struck(contract, strike)))
-        return solution.y(states).ravel(), solution.error
-
-    values, errors = jax.vmap(at_strike)(strike.ravel())
-    if is_concrete(errors) and not errors.max() <= 3 * solver.tol:
-        message = f"At some strikes the error may be {errors.max():.1e}. Price them one by one."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    position = lambda array: np.arange(array.size).reshape(array.shape)
-    return values[position(strike), position(spot)]
+def tolerances(table: Table, tol: Any) -> tuple[np.ndarray, np.ndarray]:
+    """For each row the error to aim at, and the largest that is not refused."""
+    spot = table.columns["spot"]
+    if not isinstance(tol, _Default):
+        enforce([positive("tol", tol := as_scalar("tol", tol))])
+        return tol + 0 * spot, tol + 0 * spot
+    # As shares of the spot: what is cheap to reach, and what is always worth reaching.
+    finest, coarsest = 1e-7 if exercised_at_will(table.contract) else 1e-9, 1e-6
+    if isinstance(table.model, Heston) and not all(group.leg.one_step for group in table.groups):
+        finest, coarsest = 1e-6, 1e-5
+    return np.clip(tol, finest * spot, coarsest * spot), np.maximum(tol, 1e-6 * spot)
 
 
-@eqx.filter_jit
-def _derivatives(pricer: Pricer, model: Model, contract: Contract, spot: Array) -> tuple[Any, ...]:
-    def slope(function: Any) -> Any:
-        return lambda spot: jax.jvp(function, (spot,), (jnp.ones_like(spot),))[1]
-
-    def aged(time: Array, model: Model) -> Array:
-        stretch = lambda times: times * (1 - time / contract.maturity)
-        dates = lambda c: [
-            getattr(c, name) for name in ("maturity", "exercise_times") if hasattr(c, name)
-        ]
-        return pricer.price(model, eqx.tree_at(dates, contract, replace_fn=stretch), spot)
-
-    delta = slope(lambda spot: pricer.price(model, contract, spot))
-    by_time, by_model = jax.jacfwd(aged, (0, 1))(jnp.zeros(()), model)
-    return *jax.jvp(delta, (spot,), (jnp.ones_like(spot),)), by_time, by_model
+def _concrete(model: Model, contract: Contract, spot: Any) -> Table:
+    if not is_eager(table := tabulate(model, contract, spot)):
+        raise TypeError(
+            "Tuning needs concrete values. Make a `Pricer` outside `jit`, `grad` and `vmap`, "
+            "and call its `price` inside them."
+        )
+    return table
 
 
-def _struck(contract: Contract, strike: Any) -> Contract:
-    return eqx.tree_at(lambda contract: contract.strike, contract, strike)
+def _prices(desk: Desk, table: Table, tol: Any, slack: float = 1.0) -> Priced:
+    aim, limit = tolerances(table, tol)
+    priced = desk.price(table, aim, slack=slack)
+    missed = desk.report(table, priced, slack * limit)
+    value = np.where(missed, np.nan, priced.value)
+    return Priced(*(jax.device_put(each.reshape(table.shape)) for each in (value, priced.error)))
 
 
-def _as_spot(spot: Any) -> Array:
-    spot = as_floats("spot", spot)
-    enforce([positive("spot", spot)])
-    return spot
-
-
-def _check(model: Model, contract: Contract) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(f"`model` must be one of `fbsde_jax.finance`'s models, not {model!r}.")
-    if not isinstance(contract, Contract):
-        raise TypeError(f"`contract` must be one such as `European`, not {contract!r}.")
-    if len(contract.legs()) > 1 and getattr(model, "borrowing_rate", None) is not None:
-        raise ValueError("A knock-in is priced by parity, which fails with `borrowing_rate`.")
+def _greeks(desk: Desk, table: Table, tol: Any) -> Greeks:
+    aim, limit = tolerances(table, tol)
+    base = desk.price(table, aim / _GREEKS_MARGIN, SHIFTS)
+    missed = desk.report(table, Priced(base.value[:1], base.error[:1]), limit)
+    # Other rows' solvers would do, but a change of solver would enter the differences.
+    desk.pinned = desk.chosen
+    prices = lambda table, shifts, wanted: desk.price(table, aim, shifts, wanted)
+    base = Priced(np.where(missed, np.nan, base.value), base.error)
+    return differentiate(prices, table, base, (aim, limit))

@@ -1,0 +1,93 @@
+"""Schedules of rates and dividends, which all the rows of a table share."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._base.checks import as_floats, enforce, summary
+from ._columns import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range, arrays_for
+
+
+class Curve(eqx.Module):
+    """Continuous zero rates, for `rate=` or `dividend=`.
+
+    Forward rates are flat between the times, and beyond them.
+    """
+
+    times: Any
+    zero_rates: Any
+
+    def __init__(self, times: Any, zero_rates: Any) -> None:
+        self.times, self.zero_rates = _by_date(times, POSITIVE, zero_rates=(zero_rates, FINITE))
+        if not self.times.size:
+            raise ValueError("`times` is empty. A `Curve` needs at least one zero rate.")
+        enforce([(self.times[1:] > self.times[:-1], "`times` of a `Curve` must all differ.")])
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+
+class Dividends(eqx.Module):
+    """At each of `times` the price falls by `cash + proportional · price`, but not below 0.
+
+    For `discrete_dividends=`. Those after an option's maturity do not affect it.
+    """
+
+    times: Any
+    cash: Any
+    proportional: Any
+
+    def __init__(self, times: Any, cash: Any = 0.0, proportional: Any = 0.0) -> None:
+        self.times, self.cash, self.proportional = _by_date(
+            times, NON_NEGATIVE, cash=(cash, NON_NEGATIVE), proportional=(proportional, SHARE)
+        )
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+
+def forward_rate(rate: Any, t: Any) -> Any:
+    """The rate at the time t, of a number or a `Curve`."""
+    if not isinstance(rate, Curve):
+        return rate
+    first, changes = _forwards(rate)
+    return first + arrays_for(rate, t).where(t > rate.times[:-1], changes, 0).sum()
+
+
+def accrued(rate: Any, t: Any) -> Any:
+    """The integral of a number or a `Curve` from 0 to each t."""
+    if not isinstance(rate, Curve):
+        return rate * t
+    first, changes = _forwards(rate)
+    xp = arrays_for(rate, t)
+    since = xp.maximum(xp.subtract(*xp.broadcast_arrays(t[..., None], rate.times[:-1])), 0)
+    return first * t + since @ changes
+
+
+def _forwards(curve: Curve) -> tuple[Any, Any]:
+    """The first forward rate, and its change at each time but the last."""
+    xp = arrays_for(curve)
+    rates = xp.diff(curve.times * curve.zero_rates, prepend=0.0) / xp.diff(curve.times, prepend=0.0)
+    return rates[0], xp.diff(rates)
+
+
+def as_dates(name: str, times: Any, allowed: Range = NON_NEGATIVE) -> Any:
+    times = as_floats(name, times)
+    if times.ndim > 1:
+        raise ValueError(f"`{name}` must be one list of times, which all the rows share.")
+    enforce([allowed.requirement(name, times)])
+    return times.reshape(-1)
+
+
+def _by_date(times: Any, allowed: Range, **amounts: tuple[Any, Range]) -> list[Any]:
+    """The times in order, and each of the amounts in that order."""
+    columns = [times := as_dates("times", times, allowed)]
+    for name, (amount, limits) in amounts.items():
+        amount = as_floats(name, amount)
+        if amount.shape not in ((), times.shape):
+            raise ValueError(f"`{name}` must be one number, or one for each of `times`.")
+        enforce([limits.requirement(name, amount)])
+        columns.append(amount + np.zeros(times.shape))
+    order = arrays_for(times).argsort(times)
+    return [arrays_for(column, order).asarray(column)[order] for column in columns]

@@ -1,0 +1,85 @@
+"""One group of rows: its problem, and its prices and their errors in money."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from .._problem.fbsde import FBSDE
+from ._columns import arrays_for
+from ._contracts import Barrier, watched_always
+from ._models import Model, in_row
+from ._problems import log_levels, state_problem
+from ._table import Leg, Table
+
+HERE = np.zeros(1)  # As `shifts` of the log spot: none.
+
+
+class Statement(NamedTuple):
+    """A group's FBSDE, and where its rows are read: arrays with axes for shifts and rows."""
+
+    problem: FBSDE
+    model: Model
+    x: Any
+    t: Any
+    saved: Any
+    unit: Any
+
+
+def centre(leg: Leg, rows: dict[str, Any]) -> Any:
+    """The price, in strikes or in money, in the middle of the rows' spots."""
+    spot = rows["spot"] / rows["strike"] if leg.relative else rows["spot"]
+    if arrays_for(spot) is not np:
+        spot = lax.stop_gradient(spot)
+    return (spot.min() * spot.max()) ** 0.5
+
+
+def state(table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: Any) -> Statement:
+    """`anchor` is the price at x = 0, in strikes or in money. By default it is the `centre`."""
+    first, rows, maturities = table.take(dated[0]), table.take(rows), table.take(dated)["maturity"]
+    xp, model = arrays_for(rows, first), in_row(table.model, first)
+    anchor = centre(leg, rows) if anchor is None else anchor
+    unit_of = lambda row: anchor * row["strike"] if leg.relative else anchor
+    problem = state_problem(model, table.contract, first, unit_of(first), leg.vanilla)
+    x = xp.add.outer(shifts, xp.log(rows["spot"] / unit_of(rows)))
+    if problem.absorbing is not None:
+        lower, upper = log_levels(first, unit_of(first))
+        x = xp.where(x < lower, lower, xp.where(x > upper, upper, x))
+    if len(dated) == 1:
+        return Statement(problem, model, x, 0.0, None, unit_of(rows))
+    t, saved = (first["maturity"] - each for each in (rows["maturity"], maturities[1:]))
+    return Statement(problem, model, x, t, saved, unit_of(rows))
+
+
+def read(
+    solver: Any, table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: Any
+) -> tuple[Any, Any]:
+    """The leg's share of each price, and its error, with axes for shifts and rows."""
+    own = table.take(rows)
+    spot = arrays_for(own).multiply.outer(np.exp(shifts), own["spot"])
+    if leg.one_step:
+        first = table.take(dated[0])
+        return solver.prices(in_row(table.model, first), first["maturity"], own, spot)
+    problem, model, x, t, saved, unit = state(table, leg, rows, dated, anchor, shifts)
+    solution, points = solver(problem, save=saved), model.state(x)
+    value = solution.y(points, t)
+    if solution.error is None:
+        error = 0 * value
+    elif hasattr(solution, "estimate"):
+        error = solution.estimate(points, t)
+    else:
+        near = (
+            np.all((points >= solver.region[0] - 1e-9) & (points <= solver.region[1] + 1e-9))
+            if arrays_for(points) is np
+            else True
+        )
+        error = solution.error + 0 * value + (0 if near else np.inf)
+    xp = arrays_for(value, own)
+    value, error = unit * xp.asarray(value), unit * xp.asarray(error)
+    if leg.vanilla or not isinstance(table.contract, Barrier):
+        return value, error
+    if watched_always(table.contract):
+        knocked = (spot <= own["lower"]) | (spot >= own["upper"])
+        value = xp.where(knocked, own["rebate"] * (1 - own["knock"]), value)
+        error = xp.where(knocked, 0, error)
+    return value * (1 - 2 * own["knock"]), error
