@@ -17,6 +17,7 @@ from .._base.checks import (
     as_scalar,
     enforce,
     finite,
+    is_concrete,
     non_negative,
     positive,
     summary,
@@ -238,7 +239,8 @@ class Density(_ScalarLaw):
     def requirements(self) -> Iterator[Requirement]:
         yield from (finite("low", self.low), finite("high", self.high))
         yield self.low < self.high, "`low` must be below `high`."
-        weights = self._fine_rule()[1]
+        weights = jax.jit(Density._fine_rule)(self)[1]
+        weights = np.asarray(weights) if is_concrete(weights) else weights  # type: ignore[assignment]
         yield weights >= 0, "`pdf` must be finite, ≥ 0 and not all zero between `low` and `high`."
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
@@ -295,13 +297,14 @@ class MultivariateNormal(MarkLaw):
 
     def _root(self) -> Array:
         """Cholesky's factor, with a zero column wherever the matrix is singular."""
-        rest, columns = jnp.asarray(self.cov + self.cov.T) / 2, []
+        xp: Any = np if isinstance(self.cov, np.ndarray) else jnp
+        rest, columns = (self.cov + self.cov.T) / 2, []
         for j in range(self.mean.size):
             regular = rest[j, j] > 8 * np.finfo(rest.dtype).eps * self.cov[j, j]
-            column = jnp.where(regular, rest[j] / jnp.sqrt(jnp.where(regular, rest[j, j], 1)), 0)
+            column = xp.where(regular, rest[j] / xp.sqrt(xp.where(regular, rest[j, j], 1)), 0)
             columns.append(column)
-            rest = rest - jnp.outer(column, column)
-        return jnp.stack(columns, axis=1)
+            rest = rest - xp.outer(column, column)
+        return xp.stack(columns, axis=1)
 
 
 def exprel(z: Array) -> Array:

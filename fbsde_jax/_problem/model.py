@@ -16,11 +16,13 @@ from jax import Array
 
 from .._base.checks import Requirement, enforce, fresh, is_concrete
 from .._base.compiling import namespace
+from .analysis import Form
 from .events import Event, Piecewise, trace_event
 from .fbsde import FBSDE, Absorbing, Jumps
 from .levy import LevyMeasure
 from .marks import Measure
-from .tracing import Shape, Traced, constant, trace
+from .own_laws import Sealed, seal
+from .tracing import Shape, Traced, constant, last_argument, trace
 
 # Positions of the arguments of every coefficient and of the generator.
 T, X, Y, Z, GAMMA = range(5)
@@ -47,15 +49,36 @@ class Term(eqx.Module):
     def degree(self, *argnums: int) -> int:
         return self.traced.degree(*argnums)
 
-    def branches(self, *argnums: int) -> bool:
-        return self.traced.branches(*argnums)
+    def has_constant_slope(self, argnum: int) -> bool:
+        """Whether it is a·v + g, where v is this argument, a is constant and g is free of v."""
+        return self.traced.analysis.form(argnum) <= Form.CONSTANT_SLOPE
+
+    def depends_on_axes(self, argnum: int = X) -> tuple[int, ...]:
+        """The entries of x on which it may depend. For `terminal`, x is argument 0."""
+        return self.traced.analysis.entries_used(argnum)
+
+    def zeros(self) -> np.ndarray:
+        """Which entries are 0 whatever the arguments, and whatever its traced numbers."""
+        zeros = self.traced.analysis.zeros(self.traced.constants)
+        return zeros.reshape(self.shape) if zeros.ndim else np.broadcast_to(zeros, self.shape)
+
+    def branches(self, *argnums: int, free_of: tuple[int, ...] = ()) -> bool:
+        return self.traced.branches(*argnums, free_of=free_of)
+
+    def hides_kinks(self, *argnums: int) -> bool:
+        return self.traced.hides_kinks(*argnums)
 
     def staged(self, argnum: int, *args: Any) -> Callable[[Array], Array]:
         rest = self.traced.staged(argnum, *self._arguments(args))
         return lambda arg: self._shaped(rest(arg.reshape(self.argument_shapes[argnum])))
 
-    def switches(self, *args: Any) -> Array:
-        return self.traced.switches(*self._arguments(args))
+    def switches(self, *args: Any, **selection: Any) -> Array:
+        return self.traced.switches(*self._arguments(args), **selection)
+
+    def time_switches(self, t: Any) -> Array:
+        """The switches of a function of (t, ...) that depend on t alone."""
+        others = [np.zeros(shape) for shape in self.argument_shapes[1:]]
+        return self.switches(t, *others, of=(T,), free_of=tuple(range(1, 1 + len(others))))
 
     def on(self, t: Any, points: Array, *rest: Array) -> Array:
         """The values of a function of (t, x, ...) at points of shape (q, N)."""
@@ -72,7 +95,7 @@ class Term(eqx.Module):
 
 class JumpModel(eqx.Module):
     intensity: Term
-    marks: Measure
+    law: Sealed
     size: Term
     weight: Term
     compensated: bool = eqx.field(static=True)
@@ -83,6 +106,10 @@ class JumpModel(eqx.Module):
         """The intensity, or NaN where it is negative, so that the solve fails."""
         rate = self.intensity.on(t, points)
         return rate + jnp.where(rate < 0, jnp.nan, 0)
+
+    @property
+    def marks(self) -> Measure:
+        return self.law.open()
 
     @property
     def infinite(self) -> bool:
@@ -124,6 +151,20 @@ class Model(eqx.Module):
     def keeps_kinking(self) -> bool:
         """Whether every step makes new kinks, at a free boundary or where the generator has one."""
         return self.american or self.generator.branches(Y, Z, GAMMA)
+
+    @property
+    def functions(self) -> dict[str, Term]:
+        """Every function of (t, x, ...), by the name that users know."""
+        terms = {"drift": self.drift, "diffusion": self.diffusion, "generator": self.generator}
+        if self.jumps:
+            terms |= {"intensity": self.jumps.intensity, "size": self.jumps.size}
+        if self.obstacle:
+            terms["obstacle"] = self.obstacle
+        return terms | ({"value": self.box.value} if self.box else {})
+
+    def time_switches(self, t: Any) -> Array:
+        """A vector whose entries change sign at the times where any function kinks or jumps."""
+        return jnp.concatenate([term.time_switches(t) for term in self.functions.values()])
 
     def forward_depends_on(self, argnum: int) -> bool:
         terms = [self.drift, self.diffusion]
@@ -197,10 +238,11 @@ class Model(eqx.Module):
         """Whether the traced parameters are in range, and no function closed over a NaN."""
         is_traced = lambda node: isinstance(node, Traced)
         functions = filter(is_traced, jax.tree.leaves(self, is_traced))
-        numbers = [jnp.ravel(each) for each in jax.tree.leaves(list(functions))]
-        numbers = [each for each in numbers if jnp.issubdtype(each.dtype, jnp.floating)]
-        known = ~jnp.isnan(jnp.concatenate([jnp.zeros(0), *numbers])).any()
-        return jnp.stack([known, *self.undecided]).all()
+        numbers = jax.tree.leaves(list(functions))
+        xp: Any = np if is_concrete((numbers, self.undecided)) else jnp
+        numbers = [xp.asarray(each) for each in numbers if jnp.issubdtype(each.dtype, jnp.floating)]
+        flat = [xp.ravel(each).astype(float) for each in (np.zeros(0), *numbers)]
+        return xp.stack([~xp.isnan(xp.concatenate(flat)).any(), *self.undecided]).all()
 
 
 def same_time(first: Any, second: Any, horizon: Array) -> Array:
@@ -273,44 +315,32 @@ def _diffusion_fits(diffusion: Any, shape: Shape, state: Shape) -> Requirement:
 def _jump_model(jumps: Jumps | LevyMeasure, state: Shape) -> JumpModel:
     if isinstance(jumps, LevyMeasure):
         jumps = Jumps(1.0, jumps)
-    # Numbers in a user's own law become arrays, so that changing them compiles nothing.
-    marks = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, jumps.marks)
-    if isinstance(marks, LevyMeasure):
-        marks = eqx.tree_at(lambda law: law.weight, marks, None, is_leaf=lambda x: x is None)
-    mark = marks.shape
+    marks = jumps.marks
+    if isinstance(marks, LevyMeasure) and marks.weight is not None:
+        marks = eqx.tree_at(lambda law: law.weight, marks, None)
+    law, mark = seal(marks), marks.shape
     if jumps.size is None and math.prod(mark) != math.prod(state):
         raise ValueError(
             f"`marks` have shape {mark} but x has shape {state}. Say how a mark moves x, with "
             "`Jumps(intensity, marks, size=lambda t, x, e: ...)`."
         )
-    size = _term("size", jumps.size or (lambda t, x, e: e.reshape(state)), state, (), state, mark)
+    shapes, q = ((), state, mark), math.prod(state)
+    if jumps.size is None:
+        size = Term(last_argument(*shapes), shapes, (q,))
+    else:
+        size = _term("size", jumps.size, state, *shapes)
+    moving = np.flatnonzero(~size.zeros()).tolist() if q > 1 else []
     weight = _term("weight", jumps.weight or 1.0, (), mark)
     intensity = _term("intensity", jumps.intensity, (), (), state)
     return JumpModel(
         intensity=Term(intensity.traced, intensity.argument_shapes, ()),
-        marks=marks,
+        law=law,
         size=size,
         weight=Term(weight.traced, weight.argument_shapes, ()),
         compensated=jumps.compensated,
         size_is_mark=jumps.size is None,
-        moving_axes=_moving_axes(size),
+        moving_axes=tuple(moving) or (0,),
     )
-
-
-def _moving_axes(size: Term) -> tuple[int, ...]:
-    """The axes along which jumps may move: all but those whose size is 0 whatever is put in.
-
-    NaN stands for "anything": without branches, no arithmetic on it gives back 0.
-    """
-    (q,) = size.shape
-    if q == 1 or size.branches(0, 1, 2):
-        return tuple(range(q))
-    unknown = lambda x: x if is_concrete(x) else np.full(x.shape, np.nan, x.dtype)
-    if not all(is_concrete(x) or eqx.is_inexact_array(x) for x in jax.tree.leaves(size)):
-        return tuple(range(q))
-    with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-        sizes = jax.tree.map(unknown, size)(*(np.full(s, np.nan) for s in size.argument_shapes))
-    return tuple(int(axis) for axis in np.flatnonzero(np.asarray(sizes) != 0)) or (0,)
 
 
 def _box(absorbing: Absorbing, shapes: Shapes) -> Box:

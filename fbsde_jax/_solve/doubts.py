@@ -47,6 +47,13 @@ def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
     term = abs(time_term[0][middle]).max()
     if term > _LONG_STEPS * size + 1e-12 and not solution.scheme.exact_in_time(model):
         yield "The steps are too long for the generator. Raise `steps`, or use `tune`."
+    rough = [name for name, term in model.functions.items() if term.hides_kinks(X)]
+    for name in ["terminal"] * model.terminal.hides_kinks(0) + rough:
+        yield (
+            f"`{name}` may have kinks or jumps in x that cannot be located, as in a long loop or a "
+            "callback. They would cost accuracy, and have no derivative in their position. Write "
+            "them with `jnp.where`, `jnp.maximum` or the like, outside any loop."
+        )
     if doubt := solution.scheme.doubt(model, both[0].counts.sum() / steps):
         yield doubt
 

@@ -19,7 +19,6 @@ from ..._base.errors import Status
 from ..._grid.grid import Grid, along
 from ..._problem.marks import exprel
 from ..._problem.model import GAMMA, Model, T, X, Y, Z
-from ..._problem.tracing import trace
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
 from ..mark_rules import default_nodes, rule_size
 from .padding import Padding, period
@@ -232,8 +231,7 @@ def _only_discounts(model: Model) -> bool:
 
 def _constant_rate(model: Model) -> Array | float:
     """∂f/∂y if that is one constant, and otherwise 0."""
-    generator, shapes = model.generator, model.generator.argument_shapes
-    if generator.shape != (1,) or generator.degree(Y) != 1:
+    generator = model.generator
+    if generator.shape != (1,) or not generator.degree(Y) or not generator.has_constant_slope(Y):
         return 0.0
-    slope = trace("generator", jax.jacfwd(lambda *args: generator(*args)[0], Y), *shapes)
-    return 0.0 if slope.degree(T, X, Z, GAMMA) else slope(*map(jnp.zeros, shapes)).sum()
+    return jax.jacfwd(generator, Y)(*map(jnp.zeros, generator.argument_shapes)).sum()

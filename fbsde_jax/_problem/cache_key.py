@@ -1,0 +1,104 @@
+"""When two traced programs may share a compilation: if nothing that they compute can differ."""
+
+import hashlib
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from .inlining import is_float, trace_like
+
+# The rules inside a custom derivative rule go on for ever. Newton's iteration takes one derivative
+# and a Hessian two more.
+_DERIVATIVES = 3
+
+
+class Keyed:
+    """A value that compares by a key, so that it can be static in `jax.jit`."""
+
+    def __init__(self, value: Any, key: Hashable) -> None:
+        self.value, self.key, self.hash = value, key, hash(key)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Keyed) and self.key == other.key)
+
+
+def fingerprint(program: Any, derivatives: int = _DERIVATIVES) -> Hashable:
+    """A program's structure, and every number in it, in its sub-programs and in its rules."""
+    jaxpr = getattr(program, "jaxpr", program)
+    numbers: dict[Any, int] = {}
+
+    def label(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, _contents(atom.val)
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def parameter(value: Any) -> Hashable:
+        if isinstance(getattr(value, "jaxpr", value), Jaxpr):
+            return fingerprint(value, derivatives)
+        return tuple(map(parameter, value)) if isinstance(value, tuple) else hashable(value)
+
+    def parts() -> Iterator[Hashable]:
+        yield tuple(map(_contents, getattr(program, "consts", ())))
+        yield tuple(map(label, [*jaxpr.constvars, *jaxpr.invars]))
+        for eqn in jaxpr.eqns:
+            yield eqn.primitive, *map(label, [*eqn.invars, *eqn.outvars])
+            if not has_rule(eqn):
+                yield from ((name, parameter(value)) for name, value in eqn.params.items())
+                continue
+            yield parameter(eqn.params["call_jaxpr"])
+            if derivatives:
+                rule = traced_rule(eqn)
+                yield object() if rule is None else fingerprint(rule, derivatives - 1)
+        yield tuple(map(label, jaxpr.outvars))
+
+    return tuple(parts())
+
+
+def has_rule(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+
+
+def traced_rule(eqn: JaxprEqn) -> Any:
+    """A custom derivative as a program, or None if it cannot be traced."""
+
+    def call(*args: Any) -> list[Any]:
+        results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+        return [each for each, var in zip(results, eqn.outvars, strict=True) if is_float(var)]
+
+    def pulled_back(*args: Any) -> Any:
+        results, back = jax.vjp(call, *args)
+        return results, back(results)
+
+    try:
+        if "jvp_jaxpr_fun" not in eqn.params:
+            return trace_like(pulled_back, eqn.invars)
+        # Several times quicker, and JAX then keeps the rule with the numbers that it has now.
+        zeros = [False] * (len(eqn.invars) - eqn.params["num_consts"])
+        return ClosedJaxpr(*eqn.params["jvp_jaxpr_fun"].call_wrapped(*zeros)[:2])
+    except Exception:  # A rule may refuse on purpose, and the solve may never need it.
+        return None
+
+
+def hashable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return object()  # Equal to nothing else: a wasted compilation, never a stale one.
+    return value
+
+
+def _contents(value: Any) -> Hashable:
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
+    data = np.asarray(value).tobytes()
+    return data if len(data) <= 64 else hashlib.blake2b(data).digest()

@@ -1,0 +1,49 @@
+"""Users' own mark laws as data, as their functions are."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .cache_key import Keyed, fingerprint, hashable
+from .marks import MarkLaw, Measure
+from .tracing import checked_jaxpr
+
+
+class Sealed(eqx.Module):
+    """A measure as its arrays, and a key for all else: its other fields and what its code reads."""
+
+    arrays: list[Array | None]
+    captured: list[Array]  # Traced values that its code closes over, so that they show as traced.
+    rest: Keyed = eqx.field(static=True)
+
+    def open(self) -> Measure:
+        structure, others = self.rest.value
+        pairs = zip(self.arrays, others, strict=True)
+        return structure.unflatten([other if array is None else array for array, other in pairs])
+
+
+def seal(measure: Measure) -> Sealed:
+    leaves, structure = jax.tree.flatten(measure)
+    # Numbers become arrays, so that changing them compiles nothing.
+    leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+    key = structure, *map(hashable, others)
+    sealed = Sealed(arrays, [], Keyed((structure, others), key))
+    if type(measure).__module__.startswith(f"{__package__}."):
+        return sealed
+    uses = checked_jaxpr("marks", lambda sealed: _every_use(sealed.open()), sealed)
+    captured: list[Any] = [each for each in uses.consts if isinstance(each, jax.core.Tracer)]
+    return Sealed(arrays, captured, Keyed((structure, others), (key, fingerprint(uses))))
+
+
+def _every_use(measure: Measure) -> Any:
+    shape, one = measure.shape, jnp.ones(())
+    rule = measure.rule(3 if shape else 48, one, one)
+    exponent = measure.exponent(jnp.zeros((1, *shape), complex))
+    own_sample = isinstance(measure, MarkLaw) and type(measure).sample is not MarkLaw.sample
+    return rule, exponent, measure.sample(jax.random.key(0), ()) if own_sample else None  # type: ignore[attr-defined]

@@ -1,0 +1,96 @@
+"""JAX's smooth functions that branch inside, for accuracy, recognised by their whole formula.
+
+A name proves nothing, and nor does a custom derivative. The same operations on the same numbers do.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, Var
+from jax.scipy import special
+
+from .inlining import Flat, flatten, is_float, straight_line
+
+# By an operation that each of them contains: the function, and the shapes to trace it on.
+_FORMULAS: dict[str, list[tuple[Any, ...]]] = {
+    "log1p": [(jnp.logaddexp, (), ()), (jnp.logaddexp2, (), ())],
+    "erfc": [(special.ndtr, ()), (special.log_ndtr, ())],
+    "stop_gradient": [(f, (2,)) for f in (special.logsumexp, jax.nn.softmax, jax.nn.log_softmax)],
+}
+
+
+class Formula(NamedTuple):
+    result: Var
+    arguments: list[Any]
+    eqns: list[JaxprEqn]
+
+
+def smooth_formulas(flat: Flat) -> Iterator[Formula]:
+    """Every place where a program computes one of these functions."""
+    marked = (e for e in flat.eqns if e.primitive.name in _FORMULAS and is_float(e.outvars[0]))
+    for marker, dtype in {(eqn.primitive.name, eqn.outvars[0].aval.dtype) for eqn in marked}:  # type: ignore[attr-defined]
+        source = _sources(flat)
+        for template in (_template(dtype, *formula) for formula in _FORMULAS[marker]):
+            for result in (var for eqn in flat.eqns for var in eqn.outvars):
+                if formula := _match(*template, source, result):
+                    yield formula
+
+
+_Source = Callable[[Any], tuple[Any, JaxprEqn | None]]
+
+
+def _sources(flat: Flat) -> _Source:
+    """The origin of a value and the equation that makes it, past whatever only passes it on."""
+    makers = {var: eqn for eqn in flat.eqns for var in eqn.outvars}
+
+    def source(atom: Any) -> tuple[Any, JaxprEqn | None]:
+        if isinstance(atom, Literal) or atom not in makers:
+            return atom, None
+        if atom in flat.twins:
+            return source(flat.twins[atom])
+        name, operands = makers[atom].primitive.name, makers[atom].invars
+        cast = name == "convert_element_type" and is_float(atom) and is_float(operands[0])
+        spread = name == "broadcast_in_dim" and math.prod(operands[0].aval.shape) == 1  # type: ignore[attr-defined]
+        return source(operands[0]) if cast or spread else (atom, makers[atom])
+
+    return source
+
+
+@functools.cache
+def _template(dtype: Any, function: Callable[..., Any], *shapes: Any) -> tuple[_Source, Any]:
+    closed = jax.make_jaxpr(function)(*(np.zeros(shape, dtype) for shape in shapes))
+    flat = flatten(closed, lambda eqn: False, straight_line)
+    return _sources(flat), flat.outvars[0]
+
+
+def _match(template: _Source, root: Any, source: _Source, result: Var) -> Formula | None:
+    formula = Formula(result, [], [])
+    paired: dict[Var, Any] = {}
+
+    def same(wanted: Any, found: Any) -> bool:
+        (wanted, model), (found, eqn) = template(wanted), source(found)
+        if not isinstance(wanted, Literal) and wanted in paired:
+            wanted = paired[wanted]
+        elif not isinstance(wanted, Literal):
+            paired[wanted] = found
+            if model is None:
+                formula.arguments.append(found)
+                return True
+            if eqn is None or _operation(eqn) != _operation(model):
+                return False
+            formula.eqns.append(eqn)
+            return all(map(same, model.invars, eqn.invars))
+        if isinstance(wanted, Literal) and isinstance(found, Literal):
+            return np.array_equal(wanted.val, found.val, equal_nan=True)
+        return wanted is found
+
+    return formula if same(root, result) else None
+
+
+def _operation(eqn: JaxprEqn) -> tuple[Any, ...]:
+    return eqn.primitive, len(eqn.invars), eqn.params.get("y"), eqn.params.get("axes")
