@@ -65,11 +65,13 @@ def straight_line(eqn: JaxprEqn) -> Any:
 
     def unrolled(*args: Any) -> list[Any]:
         fixed, carried = params["num_consts"], params["num_carry"]
-        carry, rows, order = args[fixed : fixed + carried], [], -1 if params["reverse"] else 1
+        carry, order = args[fixed : fixed + carried], -1 if params["reverse"] else 1
+        rows = []
         for i in range(params["length"])[::order]:
             row = (lax.index_in_dim(each, i, keepdims=False) for each in args[fixed + carried :])
             results = run(params["jaxpr"], *args[:fixed], *carry, *row)
-            carry, rows = results[:carried], [*rows, results[carried:]]
+            carry = results[:carried]
+            rows.append(results[carried:])
         return [*carry, *map(jnp.stack, zip(*rows[::order], strict=True))]
 
     if eqn.primitive.name == "cond":

@@ -22,7 +22,7 @@ from .fbsde import FBSDE, Absorbing, Jumps
 from .levy import LevyMeasure
 from .marks import Measure
 from .own_laws import Sealed, seal
-from .tracing import Shape, Traced, constant, last_argument, trace
+from .tracing import Shape, Traced, constant, last_argument, pytree, trace
 
 # Positions of the arguments of every coefficient and of the generator.
 T, X, Y, Z, GAMMA = range(5)
@@ -36,7 +36,8 @@ class Shapes(NamedTuple):
     value: Shape
 
 
-class Term(eqx.Module):
+@pytree
+class Term:
     """A user's function, called with the solver's shapes."""
 
     traced: Traced
@@ -93,7 +94,8 @@ class Term(eqx.Module):
         return [jnp.reshape(*pair) for pair in zip(args, self.argument_shapes, strict=True)]
 
 
-class JumpModel(eqx.Module):
+@pytree
+class JumpModel:
     intensity: Term
     law: Sealed
     size: Term
@@ -116,13 +118,15 @@ class JumpModel(eqx.Module):
         return isinstance(self.marks, LevyMeasure)
 
 
-class Box(eqx.Module):
+@pytree
+class Box:
     lower: Array
     upper: Array
     value: Term
 
 
-class Model(eqx.Module):
+@pytree
+class Model:
     horizon: Array
     terminal: Term
     drift: Term

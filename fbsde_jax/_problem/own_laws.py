@@ -10,10 +10,11 @@ from jax import Array
 
 from .cache_key import Keyed, fingerprint, hashable
 from .marks import MarkLaw, Measure
-from .tracing import checked_jaxpr
+from .tracing import checked_jaxpr, pytree
 
 
-class Sealed(eqx.Module):
+@pytree
+class Sealed:
     """A measure as its arrays, and a key for all else: its other fields and what its code reads."""
 
     arrays: list[Array | None]

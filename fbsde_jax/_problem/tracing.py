@@ -4,9 +4,10 @@ Splitting off the numbers lets problems that differ only in them share one compi
 analysis, however the functions were written.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -23,6 +24,7 @@ from .inlining import flatten, needed, nested, variables
 from .smooth_formulas import smooth_formulas
 
 Shape = tuple[int, ...]
+_Class = TypeVar("_Class", bound=type)
 
 _PYTHON_ON_TRACERS = (
     jax.errors.ConcretizationTypeError,
@@ -31,7 +33,15 @@ _PYTHON_ON_TRACERS = (
 )
 
 
-class Traced(eqx.Module):
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+def pytree(cls: _Class) -> _Class:
+    """A frozen dataclass and a pytree: far quicker to build than a module, as each solve does."""
+    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    return cls
+
+
+@pytree
+class Traced:
     """A function of arrays of fixed shapes, which returns one array."""
 
     constants: tuple[Array, ...]

@@ -27,48 +27,50 @@ def with_rule(function, name="function"):
 
 
 # Each takes a number c and three values.
-PIECES = [
+OFTEN_SMOOTH = [
     *[lambda c, a, b, d: a + c * b, lambda c, a, b, d: a - b + d, lambda c, a, b, d: a * b] * 2,
     lambda c, a, b, d: a / (2 + jnp.sin(b)),
-    lambda c, a, b, d: jnp.where(a > c, b, d),
-    lambda c, a, b, d: lax.cond(a > c, lambda: b, lambda: 2 * d),
     lambda c, a, b, d: lax.cond(c > 0, jnp.abs, jnp.sin, a),
-    lambda c, a, b, d: lax.switch((a + c).astype(int), [lambda: b, lambda: d, lambda: b * c]),
     lambda c, a, b, d: jax.checkpoint(lambda u: c * u + b)(a),
-    lambda c, a, b, d: jax.checkpoint(jnp.maximum)(a, c),
     lambda c, a, b, d: jax.jit(lambda u, v: (u + v, abs(v))[c > 0])(a, b),
     lambda c, a, b, d: with_rule(jnp.tanh if c > 0 else jnp.abs)(a),
-    lambda c, a, b, d: jax.nn.relu(a - c),
     lambda c, a, b, d: jax.nn.softplus(a) + stats.norm.cdf(b),
     lambda c, a, b, d: jnp.logaddexp(a, b) * special.logsumexp(jnp.stack([d, c])),
+    lambda c, a, b, d: jnp.stack([a, b, d])[::-1][0],
+    lambda c, a, b, d: lax.fori_loop(0, 2, lambda i, u: c * u + b, a),
+]
+ROUGH = [
+    lambda c, a, b, d: jnp.where(a > c, b, d),
+    lambda c, a, b, d: lax.cond(a > c, lambda: b, lambda: 2 * d),
+    lambda c, a, b, d: lax.switch((a + c).astype(int), [lambda: b, lambda: d, lambda: b * c]),
+    lambda c, a, b, d: jax.checkpoint(jnp.maximum)(a, c),
+    lambda c, a, b, d: jax.nn.relu(a - c),
     lambda c, a, b, d: (a + c).astype(int) * b,
     lambda c, a, b, d: (a > c).astype(float),
     lambda c, a, b, d: jnp.asarray(TABLE)[jnp.floor(a + c).astype(int)],
     lambda c, a, b, d: jnp.stack([b, d])[(a > c).astype(int)],
     lambda c, a, b, d: jnp.interp(a, np.linspace(-1, 1, 4) + c, TABLE),
     lambda c, a, b, d: jnp.round(a + c) + (b + c) % 1.5,
-    lambda c, a, b, d: jnp.stack([a, b, d])[::-1][0],
     lambda c, a, b, d: jnp.stack([a, b + c, d - c]).max(),
-    lambda c, a, b, d: lax.fori_loop(0, 2, lambda i, u: c * u + b, a),
     lambda c, a, b, d: lax.fori_loop(0, 2, lambda i, u: jnp.maximum(u, b) - c, a),
     lambda c, a, b, d: lax.while_loop(lambda u: u > c, lambda u: u - 1, a),
 ]
 
 
-def random_function(rng, depth):
+def random_function(rng, pieces, depth):
     """Of a vector (t, x₀, x₁, y)."""
     if not depth or rng.random() < 0.25:
         index = rng.randrange(5)
         return lambda v: v[index] if index < 4 else jnp.asarray(0.37)
-    piece, c = rng.choice(PIECES), rng.uniform(-1, 1)
-    parts = [random_function(rng, depth - 1) for _ in range(3)]
+    piece, c = rng.choice(pieces), rng.uniform(-1, 1)
+    parts = [random_function(rng, pieces, depth - 1) for _ in range(3)]
     return lambda v: piece(c, *(part(v) for part in parts))
 
 
 def test_claims_about_random_functions_are_true():
     claims, s = collections.Counter(), np.linspace(-1.5, 1.5, 3001)
     for seed in range(60):
-        function = random_function(random.Random(seed), 2)
+        function = random_function(random.Random(seed), OFTEN_SMOOTH + ROUGH * (seed % 3), 2)
         traced = trace("f", lambda t, x, y, f=function: f([t, *x, y]), (), (2,), ())
         # Three lines along each of the four entries.
         points = np.tile(np.random.default_rng(seed).uniform(-1, 1, (3, 1, 4)), (4, 1, len(s), 1))
