@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import optax
+from tqdm import tqdm
 
 from .._base.errors import AccuracyWarning
 from .._base.progress import progress_bar
@@ -16,17 +17,20 @@ from .._solution.plots import plot_fit, plot_history
 from .flatten import entry_names, flatten, name_entries, to_device, unflatten
 from .least_squares import (
     Bounds,
+    Trial,
     is_minimum,
     levenberg_marquardt,
     magnitude,
     standard_errors,
     unidentified,
 )
-from .objective import read_objective
-from .searches import follow, optax_search
+from .objective import Objective, read_objective
 
 if TYPE_CHECKING:
+    import optax
     from matplotlib.axes import Axes
+
+_STALL = 15  # Steps that leave the loss exactly as it was, after which a search has stalled.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +83,7 @@ def calibrate(
     *,
     weights: Any = None,
     bounds: tuple[Any, Any] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -112,9 +116,11 @@ def calibrate(
     if optimizer is None:
         trials = levenberg_marquardt(objective.linearize, flatten(objective.initial), objective.box)
     else:
+        from .optax_search import optax_search  # optax is slow to import.
+
         trials = optax_search(objective, optimizer)
     with progress_bar("calibrate", progress) as bar, np.errstate(all="ignore"):
-        best, history, stalled = follow(objective, trials, max_steps, bar)
+        best, history, stalled = _follow(objective, trials, max_steps, bar)
 
     point, box = best.linearize(), objective.box
     if stalled and optimizer is None:
@@ -134,6 +140,33 @@ def calibrate(
     size = float(np.linalg.norm(objective.weigh(point.predicted)))
     _warn_of_doubts(fit, unidentified(point, objective.box, errors, size), max_steps)
     return fit
+
+
+def _follow(
+    objective: Objective, trials: Iterator[Trial], max_steps: int, bar: tqdm
+) -> tuple[Trial, list[float], bool]:
+    """Run a search until it stops gaining at a minimum, stalls, or runs out of steps.
+
+    Returns the best trial, the history of the loss, and whether the search stalled.
+    """
+    best = last = next(trials)
+    if not np.isfinite(best.loss):
+        # With concrete values a failed solve raises an error that names its cause.
+        objective.predict(jax.tree.map(to_device, objective.initial))
+        raise ValueError(
+            "`predict` or its derivative is not finite at `initial`. Start from other values."
+        )
+    history, idle, unchanged = [best.loss], 0, 0
+    for trial in itertools.islice(trials, max_steps):
+        idle = 0 if trial.loss < best.loss * (1 - 1e-12) else idle + 1
+        unchanged = unchanged + 1 if trial.loss == last.loss else 0
+        best, last = min(best, trial, key=lambda t: t.loss), trial
+        history.append(best.loss)
+        bar.set_postfix(loss=best.loss, refresh=False)
+        bar.update()
+        if unchanged == _STALL or (idle == 2 and is_minimum(best.linearize(), objective.box)):
+            break
+    return best, history, unchanged == _STALL
 
 
 def _warn_of_doubts(fit: Fit, lost: np.ndarray, max_steps: int) -> None:

@@ -1,8 +1,7 @@
-"""The search by an optax optimiser, and the loop that follows any search from the host."""
+"""The search by an optax optimiser: a compiled step, driven from the host."""
 
 import functools
 import inspect
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,13 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from tqdm import tqdm
 
-from .flatten import flatten, is_numeric, to_device, unflatten
+from .flatten import flatten, is_numeric, unflatten
 from .least_squares import Trial, is_minimum
 from .objective import Objective
 
-_STALL = 15  # Steps that leave the loss exactly as it was, after which a search has stalled.
 _PATIENCE = 10_000  # Updates in a row that an optimiser may hold back, as `MultiSteps` does.
 
 
@@ -36,6 +33,8 @@ def optax_search(objective: Objective, optimizer: Any) -> Iterator[Trial]:
         following, (loss, holds) = jax.device_get((following, report))
         if not held:
             yield Trial(float(loss), functools.cache(functools.partial(objective.linearize, x)))
+        elif held == 100 and is_minimum(objective.linearize(x), objective.box):
+            return
         if np.isfinite(loss):
             safe, x, state, held = x, following, new_state, held + 1 if holds else 0
         else:  # Keep the NaN out of the optimiser's state, and retreat.
@@ -91,30 +90,3 @@ def _step(objective: Objective, optimizer: Any, x: Array, state: Any) -> tuple[A
 def _strongly_typed(state: Any) -> Any:
     """Some optimisers start with weak types and lose them, which would compile the step again."""
     return jax.tree.map(lambda a: jnp.asarray(a, a.dtype) if eqx.is_array(a) else a, state)
-
-
-def follow(
-    objective: Objective, trials: Iterator[Trial], max_steps: int, bar: tqdm
-) -> tuple[Trial, list[float], bool]:
-    """Run a search until it stops gaining at a minimum, stalls, or runs out of steps.
-
-    Returns the best trial, the history of the loss, and whether the search stalled.
-    """
-    best = last = next(trials)
-    if not np.isfinite(best.loss):
-        # With concrete values a failed solve raises an error that names its cause.
-        objective.predict(jax.tree.map(to_device, objective.initial))
-        raise ValueError(
-            "`predict` or its derivative is not finite at `initial`. Start from other values."
-        )
-    history, idle, unchanged = [best.loss], 0, 0
-    for trial in itertools.islice(trials, max_steps):
-        idle = 0 if trial.loss < best.loss * (1 - 1e-12) else idle + 1
-        unchanged = unchanged + 1 if trial.loss == last.loss else 0
-        best, last = min(best, trial, key=lambda t: t.loss), trial
-        history.append(best.loss)
-        bar.set_postfix(loss=best.loss, refresh=False)
-        bar.update()
-        if unchanged == _STALL or (idle == 2 and is_minimum(best.linearize(), objective.box)):
-            break
-    return best, history, unchanged == _STALL
