@@ -9,6 +9,8 @@ from jax import Array
 from ._problem.fbsde import FBSDE, Jumps
 from ._problem.marks import Uniform
 
+__all__ = ["Example", "example_1", "example_2"]
+
 
 class Example(NamedTuple):
     """A problem, and a function `exact(t, x)` that returns its (Y, Z, Γ)."""

@@ -21,7 +21,14 @@ def test_code_runs(page):
     exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize(("module", "page"), [(fj, "reference.md"), (fj.finance, "finance.md")])
-def test_every_public_name_is_documented(module, page):
-    text = (ROOT / "docs" / page).read_text("utf-8")
-    assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
+@pytest.mark.parametrize(
+    "module", [fj, fj.finance, fj.examples], ids=lambda module: module.__name__
+)
+def test_every_public_name_is_documented(module):
+    assert f"<!-- names of {module.__name__} -->" in (ROOT / "docs/reference.md").read_text("utf-8")
+    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+
+
+def test_every_name_of_finance_is_on_its_page():
+    text = (ROOT / "docs/finance.md").read_text("utf-8")
+    assert [name for name in fj.finance.__all__ if not re.search(rf"[`.]{name}\b", text)] == []

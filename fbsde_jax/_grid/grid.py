@@ -117,7 +117,7 @@ class Grid(eqx.Module):
     Args:
         lower: The first node: a scalar, or a sequence with one entry for each state.
         upper: The last node. A periodic grid leaves it out.
-        points: The number of nodes, on every axis or on each.
+        points: The number of nodes, on every axis or on each. At least 4.
         periodic: Whether the solution repeats, on every axis or on each.
     """
 
@@ -176,10 +176,12 @@ class Grid(eqx.Module):
 
     @property
     def lower(self) -> Array:
+        """The lower end of each axis, shaped like x."""
         return self._corner([axis.lower for axis in self.dimensions])
 
     @property
     def upper(self) -> Array:
+        """The upper end of each axis, shaped like x."""
         return self._corner([axis.upper for axis in self.dimensions])
 
     @property

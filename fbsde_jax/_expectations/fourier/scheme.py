@@ -32,7 +32,7 @@ _PASS_ORDER, _STOP_ORDER = 20, 5
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FourierScheme(Scheme):
-    """Expectations by FFT. It needs a uniform grid and a forward process that is free of x.
+    """Expectations by FFT. It needs a uniform grid, no box, and a forward process free of x.
 
     Args:
         mark_nodes: Quadrature nodes in each dimension of the mark, where the jumps have no closed

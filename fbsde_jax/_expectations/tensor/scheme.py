@@ -29,6 +29,8 @@ _DOUBTFUL_LOSS, _UNACCEPTABLE_LOSS = 0.025, 0.1
 class TensorScheme(Scheme):
     """The paper's fully discrete scheme. The defaults are the paper's.
 
+    It refuses boxes and infinite activity.
+
     Args:
         jumps_y: M_y, the most jumps in one step in the expectations of Y.
         jumps_f: M_f, the same for the generator.

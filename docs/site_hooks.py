@@ -1,0 +1,62 @@
+"""MkDocs hooks. What they add to the site is derived, so nothing can be left out of it."""
+
+import enum
+import html
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+from nbconvert import MarkdownExporter
+
+ROOT = Path(__file__).parent.parent
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.stem.split("_")[0]))
+
+
+def on_files(files, config):
+    """The README is the home page, and its table of pages gives their order."""
+    readme = (ROOT / "README.md").read_text("utf-8")
+    listed = re.findall(r"^\| \[[^]]*\]\(docs/(\w+\.md)\)", readme, re.MULTILINE)
+    pages = dict.fromkeys(listed + [file.src_uri for file in files.documentation_pages()])
+    notebooks = [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]
+    config.nav = [{"Home": "index.md"}, {"Manual": list(pages)}, {"Notebooks": notebooks}]
+
+    added = {"index.md": readme.replace("](docs/", "](")}
+    for path, page in zip(NOTEBOOKS, notebooks, strict=True):
+        text, resources = MarkdownExporter().from_filename(path, {"unique_key": path.stem})
+        added[page] = text.replace("](../docs/", "](../")
+        added |= {f"notebooks/{name}": data for name, data in resources["outputs"].items()}
+    for name, content in added.items():
+        files.append(File.generated(config, name, content=content))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    """Turn links within the repository into links within the site, and list the public names."""
+    markdown = markdown.replace("](../README.md", "](index.md")
+    markdown = re.sub(
+        r"\]\((\.\./)?notebooks/?\)", f"](notebooks/{NOTEBOOKS[0].stem}.md)", markdown
+    )
+    markdown = re.sub(r"\]\((?:\.\./)?((?:notebooks/)?\w+)\.ipynb\)", r"](\1.md)", markdown)
+    return re.sub(r"<!-- names of (\S+) -->", lambda match: names_of(match[1]), markdown)
+
+
+def names_of(module_name):
+    module, entries = importlib.import_module(module_name), []
+    for name in sorted(module.__all__, key=str.lower):
+        if inspect.ismodule(value := getattr(module, name)):
+            continue
+        entries.append(f"::: {module_name}.{name}")
+        # Elsewhere, bases and members without a docstring are internal.
+        if inspect.isclass(value) and issubclass(value, enum.Enum | tuple | Exception):
+            entries.append("    options: {show_if_no_docstring: true, show_bases: true}")
+    return "\n".join(entries)
+
+
+def on_page_content(content, **_):
+    """Formulas become MathML, which browsers draw without a script."""
+    display = {"span": "inline", "div": "block"}
+    render = lambda match: convert(html.unescape(match[2]), display=display[match[1]])
+    return re.sub(r'(?s)<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', render, content)
