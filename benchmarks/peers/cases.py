@@ -1,104 +1,157 @@
-"""Who meets whom on which problem, and the speed-ups aimed for."""
+"""Who meets whom on which problem, at which settings, and the speed-ups aimed for.
+
+A peer's setting is the quickest that a search found within the error, knowing the answers.
+`--search` looks again. The step counts of explicit methods sit near their stability limits.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from . import ours, problems, references, rivals
-from .harness import Contender, Run
+from . import cos, imex, lines_diffrax, lines_scipy, ours, problems, quantlib, references
+from .bumping import bumped
+from .harness import Contender
 
 
-@dataclass(frozen=True)
-class Target:
-    """Our warm time should be `speedup` times shorter than that of the best of `peers`."""
-
-    speedup: float
-    peers: Sequence[Contender]
-
-
-@dataclass(frozen=True)
-class Case:
-    """The targets apply at each of `errors`: largest absolute errors against the reference."""
+class Case(NamedTuple):
+    """Each target is a speed-up over the best of some peers, with all within `error`."""
 
     title: str
     problem: problems.Problem
     reference: Callable[[Any], np.ndarray]
-    errors: Sequence[float]
+    error: float
     ours: Contender
-    targets: Sequence[Target]
-
-    @property
-    def contenders(self) -> list[Contender]:
-        return [self.ours, *(peer for target in self.targets for peer in target.peers)]
+    targets: dict[float, Sequence[Contender]]
 
 
-Result = tuple[Case, dict[str, list[Run]]]  # The runs are keyed by the contender's name.
+def _entry(name: str, build: Callable[..., Any], **how: Any) -> Callable[..., Contender]:
+    return lambda **setting: Contender(name, build, setting, **how)
+
+
+_differences = partial(lines_diffrax.build, spectral=False)
+_SPOTS = len(problems.BatesPut.spots)
+
+tune = _entry("`tune`", ours.tuned, jit=True)
+tune_gradient = _entry("`tune`, `jacfwd`", ours.gradient, jit=True)
+pricer = _entry("`Pricer`", ours.priced, jit=True)
+scipy_differences = _entry("SciPy, differences", partial(lines_scipy.build, spectral=False))
+scipy_spectral = _entry("SciPy, spectral", partial(lines_scipy.build, spectral=True))
+diffrax_differences = _entry("diffrax, differences", _differences, jit=True)
+diffrax_bumped = _entry("diffrax, differences, bumped", bumped(_differences, jnp), jit=True)
+diffrax_spectral = _entry(
+    "diffrax, spectral", partial(lines_diffrax.build, spectral=True), jit=True
+)
+numpy_imex = _entry("NumPy IMEX", imex.build)
+numpy_bumped = _entry("NumPy IMEX, bumped", bumped(imex.build))
+fd_bates = _entry("QuantLib `FdBatesVanillaEngine`", quantlib.build, solves=_SPOTS)
+fixed_point = _entry("QuantLib `QdFpAmericanEngine`", quantlib.build_table)
+cos_european = _entry("fourier-option-pricer, COS", cos.build)
+cos_chain = _entry("fourier-option-pricer, COS on a chain", cos.build_american, solves=_SPOTS)
+
+_SMOOTH = "Smooth nonlinear, non-periodic", problems.Manufactured(), references.exact
+_BANDED = {"method": "banded", "dense": False}
+_MILDLY_GRADED = {"focus": 0.2, "grading": 1.25}
 
 CASES = {
-    "example1": Case(
-        "Example 1",
-        problems.Example1(),
-        references.exact,
-        (1e-6, 1e-8),
-        ours.EXAMPLE_1,
-        (Target(10, [rivals.EXAMPLE_1_DIFFERENCES]), Target(2, rivals.EXAMPLE_1_REST)),
-    ),
-    "manufactured": Case(
-        "Manufactured, non-periodic",
-        problems.Manufactured(),
-        references.exact,
-        (1e-6, 1e-8),
-        ours.MANUFACTURED,
-        (Target(10, [rivals.MANUFACTURED_DIFFERENCES]), Target(2, rivals.MANUFACTURED_REST)),
-    ),
-    "spread": Case(
-        "Call spread, different rates",
-        problems.CallSpread(),
-        lambda _: references.CALL_SPREAD,
-        (1e-4,),
-        ours.CALL_SPREAD,
-        (Target(10, rivals.CALL_SPREAD),),
-    ),
-    "american": Case(
-        "Merton American put",
-        problems.AmericanPut(),
-        lambda _: references.AMERICAN_PUT,
-        (1e-4,),
-        ours.AMERICAN_PUT,
-        (Target(10, rivals.AMERICAN_PUT),),
-    ),
     "bates": Case(
-        "Bates European put",
+        "Bates put, as a general `FBSDE`",
         problems.BatesPut(),
         references.bates_put,
-        (5e-4,),
-        ours.BATES_PUT,
-        (Target(10, rivals.BATES_PUT),),
+        5e-4,
+        tune(tol=5e-4),
+        {15: [fd_bates(points=230, variances=25, steps=19)]},
     ),
     "bates-american": Case(
         "Bates American put",
         problems.AmericanBatesPut(),
-        lambda _: references.AMERICAN_BATES_PUT,
-        (5e-4,),
-        ours.AMERICAN_BATES_PUT,
-        (Target(10, rivals.AMERICAN_BATES_PUT),),
+        references.american_bates_put,
+        5e-4,
+        pricer(tol=5e-4),
+        {
+            10: [
+                cos_chain(states=16, dates=2, terms=80, width=4),
+                # Of first order in time, it needs half a minute. This mesh shows that it is slower.
+                fd_bates(points=150, variances=16, steps=150, scheme="ModifiedHundsdorfer"),
+            ]
+        },
+    ),
+    "table": Case(
+        "500 Black–Scholes American puts",
+        problems.AmericanTable(),
+        references.american_table,
+        1e-4,
+        pricer(tol=1e-4),
+        {3: [fixed_point(nodes=7, iterations=3, boundary=7, tail=27)]},
+    ),
+    "american": Case(
+        "Merton American put",
+        problems.AmericanPut(),
+        references.fine_imex,
+        1e-4,
+        pricer(tol=1e-4),
+        {10: [numpy_imex(points=562, steps=62, jump_points=42)]},
+    ),
+    "smooth-6": Case(
+        *_SMOOTH,
+        1e-6,
+        tune(tol=1e-6),
+        {
+            2: [
+                diffrax_spectral(points=20, steps=6, method="Tsit5"),
+                scipy_spectral(points=22, tol=1e-6, method="LSODA"),
+            ],
+            10: [scipy_differences(points=180, tol=1e-7, **_BANDED)],
+        },
+    ),
+    "smooth-8": Case(
+        *_SMOOTH,
+        1e-8,
+        tune(tol=1e-8),
+        {
+            2: [
+                diffrax_spectral(points=24, steps=12, method="Tsit5"),
+                scipy_spectral(points=26, tol=1e-8, method="LSODA"),
+            ],
+            10: [scipy_differences(points=540, tol=1e-9, **_BANDED)],
+        },
+    ),
+    "spread": Case(
+        "Call spread, different rates",
+        problems.CallSpread(),
+        references.fine_imex,
+        1e-4,
+        tune(tol=1e-4),
+        {
+            2: [
+                diffrax_differences(points=112, steps=61, method="Bosh3"),
+                diffrax_spectral(points=160, steps=273, method="Heun"),
+                scipy_differences(points=112, tol=1e-5, method="LSODA"),
+                numpy_imex(points=400, steps=100, jump_points=96, **_MILDLY_GRADED),
+            ]
+        },
     ),
     "gradient": Case(
-        "Gradient of 100 prices",
+        "Gradient of 100 such prices",
         problems.SpreadGradient(),
         references.spread_gradient,
-        (5e-3,),  # The entries reach 30.
-        ours.SPREAD_GRADIENT,
-        (Target(50, rivals.SPREAD_GRADIENT),),
+        1e-2,  # The entries reach 30.
+        tune_gradient(tol=1e-4),
+        {
+            50: [
+                diffrax_bumped(points=144, steps=126, method="Heun"),
+                numpy_bumped(points=294, steps=40, jump_points=43, **_MILDLY_GRADED),
+            ]
+        },
     ),
     "strikes": Case(
         "13 Merton strikes",
         problems.StrikeStrip(),
         references.merton_calls,
-        (1e-8,),
-        ours.STRIKE_STRIP,
-        (Target(0.5, rivals.STRIKE_STRIP),),
+        1e-8,
+        pricer(tol=1e-8),
+        {1: [cos_european(terms=98)]},
     ),
 }

@@ -1,8 +1,8 @@
 """The spatial half of the method of lines, shared by SciPy and diffrax.
 
-Every operator is a convolution: on the circle for a periodic problem, and otherwise on the domain
-joined to its mirror image, which is a cosine series with Neumann ends. Differences and spectral
-derivatives then differ only in their symbols. Jumps use the exact symbol in both.
+Every operator is a convolution on the domain joined to its mirror image, which is a cosine series
+with Neumann ends. Differences and spectral derivatives then differ only in their symbols. Jumps use
+the exact symbol in both.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,9 @@ class Lines:
 
     def __init__(self, problem: Problem1D, points: int, spectral: bool, dense: bool) -> None:
         lower, upper = problem.domain
-        self.points, self.periodic, self.dense = points, problem.periodic, dense
+        self.points, self.period, self.dense = points, 2 * points, dense
         self.spacing = h = (upper - lower) / points
         self.x = lower + h * (np.arange(points) + 0.5)
-        self.period = points if self.periodic else 2 * points
         self.k = k = 2 * np.pi * np.fft.rfftfreq(self.period, h)
         if spectral:
             self.first, self.second = 1j * k, -k * k
@@ -35,7 +34,7 @@ class Lines:
         # Trigonometric interpolation, as a matrix from the grid to the probes.
         shifts = np.exp(1j * np.outer(problem.probes - self.x[0], k))
         kernels = np.fft.irfft(shifts, self.period)
-        self.to_probes = kernels[:, -i] + (0 if self.periodic else kernels[:, i + 1])
+        self.to_probes = kernels[:, -i] + kernels[:, i + 1]
 
     def terminal(self, xp: ModuleType, problem: Problem1D) -> Array:
         if not isinstance(problem, Merton):
@@ -74,11 +73,10 @@ class Lines:
         return local + problem.jump_symbol(xp, self.k)
 
     def _convolve(self, xp: ModuleType, symbols: Array, u: Array) -> Array:
-        if not self.periodic:
-            u = xp.concatenate([u, u[::-1]])
+        u = xp.concatenate([u, u[::-1]])
         return xp.fft.irfft(symbols * xp.fft.rfft(u), self.period)[..., : self.points]
 
     def _matrix(self, xp: ModuleType, symbols: Array) -> Array:
         kernels = xp.fft.irfft(symbols, self.period)
         matrix = xp.take(kernels, self._direct, axis=-1)
-        return matrix if self.periodic else matrix + xp.take(kernels, self._mirrored, axis=-1)
+        return matrix + xp.take(kernels, self._mirrored, axis=-1)

@@ -5,7 +5,7 @@ that depends on them is timed. Its class variables (the domain, and the probes w
 t = 0) are known in advance. `drift` is the drift between jumps, and `xp` is NumPy or jax.numpy.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -16,43 +16,6 @@ import scipy.special
 from jax.tree_util import register_dataclass
 
 Array = Any  # A float, or an array of NumPy or JAX.
-
-
-@register_dataclass
-@dataclass(frozen=True)
-class Example1:
-    """Example 1 of Zhao, Zhang and Zhang: marks uniform on [-δ, δ], at rate 2δ."""
-
-    drift: float = 0.0
-    sigma: float = 1.0
-    delta: float = 1.0
-    horizon: float = 1.0
-
-    domain: ClassVar = (0.0, 2 * np.pi)
-    probes: ClassVar = np.linspace(0.0, 1.0, 11)
-    periodic: ClassVar = True
-
-    @property
-    def intensity(self) -> float:
-        return 2 * self.delta
-
-    def jump_symbol(self, xp: ModuleType, k: Array) -> Array:
-        """The Fourier multiplier of u ↦ λ E[u(x + e) - u(x)]."""
-        return self.intensity * (xp.sinc(k * self.delta / np.pi) - 1)
-
-    def gamma_symbol(self, xp: ModuleType, k: Array) -> Array:
-        """The Fourier multiplier of u ↦ Γ."""
-        return self.jump_symbol(xp, k)
-
-    def solution(self, xp: ModuleType, t: Array, x: Array) -> Array:
-        return xp.sin(x + t) + 2
-
-    def terminal(self, xp: ModuleType, x: Array) -> Array:
-        return self.solution(xp, self.horizon, x)
-
-    def generator(self, xp: ModuleType, t: Array, x: Array, y: Array, z: Array, g: Array) -> Array:
-        u = self.solution(xp, t, x)
-        return 0.5 * (y - 2) * xp.exp(y - u) - z * y / u - g
 
 
 @register_dataclass
@@ -70,12 +33,13 @@ class Manufactured:
 
     domain: ClassVar = (-5.0, 5.0)
     probes: ClassVar = np.linspace(0.0, 1.0, 11)
-    periodic: ClassVar = False
 
     def jump_symbol(self, xp: ModuleType, k: Array) -> Array:
+        """The Fourier multiplier of u ↦ λ E[u(x + e) - u(x)]."""
         return self.intensity * (_normal_mgf(xp, self, 1j * k) - 1)
 
     def gamma_symbol(self, xp: ModuleType, k: Array) -> Array:
+        """The Fourier multiplier of u ↦ Γ."""
         mean_weight = _normal_mgf(xp, self, self.tilt)
         return self.intensity * (_normal_mgf(xp, self, self.tilt + 1j * k) - mean_weight)
 
@@ -123,7 +87,6 @@ class Merton:
     probes: ClassVar[np.ndarray]
     # Each leg pays quantity·max(sign·(S - strike), 0).
     legs: ClassVar[tuple[tuple[float, float, float], ...]]
-    periodic: ClassVar = False
     american: ClassVar = False
     gamma_symbol: ClassVar = None  # These generators ignore Γ, so no peer computes it.
 
@@ -176,7 +139,7 @@ class CallSpread(Merton):
     stock_return: float = 0.05
 
     domain: ClassVar = (-0.8, 0.8)
-    probes: ClassVar = np.log(np.linspace(0.9, 1.1, 5))
+    probes: ClassVar = np.log(np.linspace(0.9, 1.1, 21))
     legs: ClassVar = ((1.0, 1.0, 95.0), (-2.0, 1.0, 105.0))
 
     @property
@@ -212,7 +175,7 @@ class AmericanPut(Merton):
     horizon: float = 0.25
 
     domain: ClassVar = (-2.5, 0.75)
-    probes: ClassVar = np.log([0.9, 1.0, 1.1])
+    probes: ClassVar = np.log(np.linspace(0.9, 1.1, 21))
     legs: ClassVar = ((1.0, -1.0, 100.0),)
     american: ClassVar = True
 
@@ -220,10 +183,7 @@ class AmericanPut(Merton):
 @register_dataclass
 @dataclass(frozen=True)
 class StrikeStrip(Merton):
-    """European calls at 13 strikes on a spot of 100, with BENCHOP's Merton parameters.
-
-    Prices scale with the strike, so one put struck at 100 and read at `probes` gives them all.
-    """
+    """European calls at 13 strikes on a spot of 100, with BENCHOP's Merton parameters."""
 
     sigma: float = 0.15
     intensity: float = 0.4
@@ -235,20 +195,26 @@ class StrikeStrip(Merton):
     strikes: ClassVar = np.linspace(70.0, 130.0, 13)
     domain: ClassVar = (-6.0, 2.0)
     probes: ClassVar = np.log(100 / strikes)
-    legs: ClassVar = ((1.0, -1.0, 100.0),)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class AmericanTable:
+    """Black-Scholes American puts on a spot of 100, at 10 maturities by 50 strikes."""
+
+    sigma: float = 0.25
+    rate: float = 0.05
+    dividend: float = 0.01
+
+    days: ClassVar = np.array([30, 60, 90, 120, 180, 270, 360, 450, 540, 720])  # 360 to a year.
+    strikes: ClassVar = np.linspace(75.0, 124.0, 50)
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class BatesPut:
-    """A put under Bates's model with mild jumps, in x = (log(S / strike), variance).
+    """A put under Bates's model with mild jumps, in x = (log(S / strike), variance)."""
 
-    There is one spot, because QuantLib's engine returns one price per solve.
-    """
-
-    spot: float = 100.0
-    strike: float = 100.0
-    variance: float = 0.04
     kappa: float = 2.0
     theta: float = 0.04
     xi: float = 0.25
@@ -259,6 +225,10 @@ class BatesPut:
     rate: float = 0.03
     horizon: float = 0.5
 
+    variance: ClassVar = 0.04
+    strike: ClassVar = 100.0
+    spots: ClassVar = np.array([90.0, 100.0, 110.0])
+    probes: ClassVar = np.column_stack([np.log(spots / strike), [variance] * 3])
     american: ClassVar = False
 
 
@@ -268,8 +238,15 @@ class AmericanBatesPut(BatesPut):
     american: ClassVar = True
 
 
-Problem1D = Example1 | Manufactured | Merton
-Problem = Problem1D | BatesPut
+Problem1D = Manufactured | Merton
+Problem = Problem1D | AmericanTable | BatesPut
+
+
+def family(problem: Problem) -> list[Problem]:
+    """The problem, and two whose numbers, all but the horizon, are 5% up and down in turn."""
+    numbers = [(name, value) for name, value in vars(problem).items() if name != "horizon"]
+    moved = lambda by: {name: x * (1 + by * (-1) ** i) for i, (name, x) in enumerate(numbers)}
+    return [replace(problem, **moved(by)) for by in (0, 0.05, -0.05)]
 
 
 def _normal_mgf(xp: ModuleType, problem: Manufactured | Merton, s: Array) -> Array:

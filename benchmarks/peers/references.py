@@ -1,45 +1,69 @@
 """The right answers. None of them comes from this library."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import QuantLib as ql
 from scipy import stats
 
 from . import imex, quantlib
 from .bumping import bumped
-from .problems import BatesPut, Example1, Manufactured, SpreadGradient, StrikeStrip
+from .problems import (
+    AmericanBatesPut,
+    AmericanTable,
+    BatesPut,
+    Manufactured,
+    Merton,
+    SpreadGradient,
+    StrikeStrip,
+    family,
+)
 
-# The IMEX peer on 2,000 and 4,000 points, with a quarter as many steps, extrapolated. Halving both
-# grids moves it by 3e-7, and widening the domain to ±2 by 1e-7.
-CALL_SPREAD = np.array([1.5140026, 2.3521815, 2.6786228, 1.9898228, 0.0529431])
-
-# Published by d'Halluin, Forsyth and Labahn, and good to 1e-5. The IMEX peer on 4,000 points with
-# 1,000 steps is within 2e-6 of it.
-AMERICAN_PUT = np.array([10.003822, 3.241251, 1.419803])
-
-# Good to about 2e-5. Bermudan prices with 256 and 512 dates, extrapolated, each from a Fourier
-# series of 1,024 points in log-price and the matrix exponential of fourth-order differences in
-# variance: 24, 48 and 72 variance intervals gave 5.180211, 5.180283 and 5.180294, and 2,048 points
-# added 4e-6. `foureng.cos_ctmc_american_price` gives 5.1803 to 5.1804, and QuantLib's engine
-# extrapolates to about 5.1802.
-AMERICAN_BATES_PUT = np.array(5.18030)
+# For each member of the family, good to about 3e-5. Bermudan prices with 64, 128 and 256 dates,
+# extrapolated, each from a Fourier series of 2,048 points in log-price and the matrix exponential
+# of fourth-order differences on 48 variances. For the first at a spot of 100, 72 variances give
+# 5.18030, `foureng.cos_ctmc_american_price` 5.1803 to 5.1804, and QuantLib about 5.1802.
+_AMERICAN_BATES_PUTS = [
+    [10.89539, 5.18029, 2.28866],
+    [10.89860, 5.16073, 2.27075],
+    [10.89160, 5.19662, 2.30348],
+]
 
 
-def exact(problem: Example1 | Manufactured) -> np.ndarray:
+def exact(problem: Manufactured) -> np.ndarray:
     return problem.solution(np, 0.0, problem.probes)
+
+
+def fine_imex(problem: Merton, build: Callable[..., Any] = imex.build) -> np.ndarray:
+    """The IMEX peer on 2,000 and 4,000 points, extrapolated.
+
+    Halving both grids moves the call spread by 3e-7 and its gradient by 7e-5. The American put is
+    within 1e-5 of the values published by d'Halluin, Forsyth and Labahn.
+    """
+    coarse, fine = (
+        build(problem, points=n, steps=n // 4, jump_points=n // 2)(problem) for n in (2000, 4000)
+    )
+    return fine + (fine - coarse) / 3
+
+
+def spread_gradient(problem: SpreadGradient) -> np.ndarray:
+    return fine_imex(problem, bumped(imex.build))
 
 
 def bates_put(problem: BatesPut) -> np.ndarray:
     """QuantLib's Fourier integral, to a relative 1e-12."""
-    return np.array(quantlib.price(problem, lambda model: ql.BatesEngine(model, 1e-12, 100_000)))
+    engine = lambda model: ql.BatesEngine(model, 1e-12, 100_000)
+    return np.array([quantlib.price(problem, spot, engine) for spot in problem.spots])
 
 
-def spread_gradient(problem: SpreadGradient) -> np.ndarray:
-    """The IMEX peer, bumped and extrapolated. Halving both grids moves it by 7e-5."""
-    coarse, fine = (
-        bumped(imex.build)(problem, points=n, steps=n // 4, jump_points=n // 2)(problem)
-        for n in (2000, 4000)
-    )
-    return fine + (fine - coarse) / 3
+def american_bates_put(problem: AmericanBatesPut) -> np.ndarray:
+    return np.array(_AMERICAN_BATES_PUTS[family(AmericanBatesPut()).index(problem)])
+
+
+def american_table(problem: AmericanTable) -> np.ndarray:
+    """The peer on far finer rules than its own "accurate" ones."""
+    return quantlib.build_table(problem, nodes=41, iterations=10, boundary=20, tail=121)(problem)
 
 
 def merton_calls(problem: StrikeStrip) -> np.ndarray:

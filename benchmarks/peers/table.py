@@ -2,72 +2,51 @@
 
 import os
 import platform
-from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
 import jax
 
-from .cases import Case, Result
-from .harness import Run, fastest
+from .cases import Case
+from .harness import Run
 
-_COLUMNS = [
-    "Case",
-    "Target error",
-    "Solver",
-    "Setting",
-    "Error",
-    "Warm",
-    "First call",
-    "Ratio",
-    "Target",
-    "Result",
-]
+HEADER = (
+    "| Case | Within | Solver | Setting | Worst error | Warm | First call | Ratio | Target |\n"
+    + "|---" * 9
+    + "|"
+)
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "diffrax", "QuantLib", "fourier-option-pricer")
 _LEGEND = (
-    "Each row is the solver's fastest setting within the target error. Ratio is its warm time "
-    "over ours, so above 1 we are faster. A target stands beside the best peer that it covers."
+    "The error is the worst over a strip of points and three sets of parameters, 5% apart. Ratio "
+    "is the peer's warm time over ours, so above 1 we are faster; it has a > where the peer's "
+    "setting is too coarse. A target stands beside the best peer that it covers. The peers for "
+    "Bates's model solve once for each spot, and are charged for one. After a + is the time to "
+    "compile under `jit`."
 )
 
 
-def markdown(results: Sequence[Result]) -> str:
-    rows = [_COLUMNS, ["---"] * len(_COLUMNS)]
-    for case, runs in results:
-        for error in case.errors:
-            for i, row in enumerate(_rows(case, runs, error)):
-                rows.append([*([case.title, f"{error:.0e}"] if i == 0 else ["", ""]), *row])
-    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    return f"{table}\n\n{_LEGEND}\n\n{_environment()}"
+def rows(case: Case, ours: Run, *peers: Run) -> str:
+    lines = [[case.title, f"{case.error:.0e}", f"**{ours.contender.name}**", *_cells(ours), "", ""]]
+    remaining = iter(peers)
+    for speedup, group in case.targets.items():
+        runs = [next(remaining) for _ in group]
+        best = min(runs, key=lambda run: run.warm)
+        met = ours.error <= case.error and best.warm >= speedup * ours.warm
+        for run in runs:
+            ratio = f"{'> ' * (run.error > case.error)}{_round(run.warm / ours.warm)} ×"
+            verdict = f"{speedup:g} ×, {'met' if met else '**missed**'}" if run is best else ""
+            lines.append(["", "", run.contender.name, *_cells(run), ratio, verdict])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def cells(run: Run | None) -> list[str]:
-    """A run's setting, error, warm time and first-call time."""
-    if run is None:
-        return ["not reached", "", "", ""]
-    setting = ", ".join(
-        f"{name}={value}" for name, value in run.setting.items() if name != "scheme"
-    )
-    return [setting, f"{run.error:.1e}", _duration(run.warm), _duration(run.first)]
+def footer() -> str:
+    return f"\n{_LEGEND}\n\n{_environment()}"
 
 
-def _rows(case: Case, runs: dict[str, list[Run]], error: float) -> Iterator[list[str]]:
-    ours = fastest(runs[case.ours.name], error)
-    yield [f"**{case.ours.name}**", *cells(ours), "", "", ""]
-    for target in case.targets:
-        best = fastest((run for peer in target.peers for run in runs[peer.name]), error)
-        for peer in target.peers:
-            run = fastest(runs[peer.name], error)
-            ratio = f"{_round(run.warm / ours.warm)} ×" if run and ours else ""
-            verdict = [f"{target.speedup:g} ×", _verdict(ours, best, target.speedup)]
-            yield [peer.name, *cells(run), ratio, *(verdict if run is best else ["", ""])]
-
-
-def _verdict(ours: Run | None, peer: Run | None, speedup: float) -> str:
-    if ours is None:
-        return "**missed**"
-    if peer is None:
-        return "undecided"  # A ladder that stops short proves nothing about the peer.
-    return "met" if peer.warm >= speedup * ours.warm else "**missed**"
+def _cells(run: Run) -> list[str]:
+    setting = ", ".join(f"{name}={value}" for name, value in run.contender.setting.items())
+    first = " + ".join(_duration(time) for time in (run.first, run.compiling) if time)
+    return [setting, f"{run.error:.1e}", _duration(run.warm), first]
 
 
 def _duration(seconds: float) -> str:
