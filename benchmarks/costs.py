@@ -64,7 +64,7 @@ def gradient() -> None:
     put = lambda p: fj.solve(merton(call=False, **p), fj.Grid(-4, 4, 2048), 32).y(0.0)
     compare(
         "Gradient in 7 parameters / solve, Merton put",
-        "≤ 4",
+        "≤ 2.5",
         (jax.grad(put), MERTON),
         (put, MERTON),
     )
@@ -72,7 +72,7 @@ def gradient() -> None:
     point = np.array([2.0, 0.4, -0.1, 1.0])
     compare(
         "Gradient in 4 parameters / solve, nonlinear",
-        "≤ 4",
+        "≤ 2.5",
         (jax.grad(value), point),
         (value, point),
     )
@@ -84,7 +84,7 @@ def batch() -> None:
     report(
         "Member of a batch of 256 / solve, 256 points, 64 steps",
         many / 256 / one,
-        "≤ 0.6",
+        "≤ 0.25",
         many / 256,
         one,
     )
@@ -139,7 +139,7 @@ def floor() -> None:
         ours = lambda rate, make=make, grid=grid: fj.solve(make(rate), grid, 64).y_values
         bare = lambda x, make=make, lengths=lengths: bare_steps(make(1.0), x, lengths, 64)
         compare(
-            f"Solve / bare FFTs and generator, {name}", "≤ 1.5", (ours, 1.0), (bare, grid.nodes)
+            f"Solve / bare FFTs and generator, {name}", "≤ 1.2", (ours, 1.0), (bare, grid.nodes)
         )
 
 
