@@ -1,87 +1,79 @@
-"""Fit Merton's model to a surface of implied volatilities, pricing with `solve`.
+"""Fit Bates's model to a surface of implied volatilities, beside QuantLib's own calibration.
 
     python -m benchmarks.dax QUOTES.csv
 
-The file has one quote a row, in the columns spot, T, zero_rate, dividend_yield, strike and
-implied_vol. Rates are continuous. Merton's series is fitted too, as the reference.
+The file has one quote a row, in the columns spot, days, zero_rate, dividend_yield, strike and
+implied_vol. Rates are continuous. QuantLib prices both sets of parameters for the sums of squares.
 """
 
 import argparse
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.stats import norm
+import QuantLib as ql
 
-import fbsde_jax as fj
-from tests.closed_forms import black_scholes, merton
+from fbsde_jax import finance
 
-INITIAL = {"sigma": 0.3, "intensity": 0.5, "mean": -0.05, "std": 0.1}
-LOWER = {"sigma": 0.0, "intensity": 0.0, "mean": None, "std": 0.0}
+TODAY, DAY_COUNT = ql.Date(5, 7, 2002), ql.Actual365Fixed()
+START = {"v0": 0.0433, "kappa": 1.0, "theta": 0.0433, "xi": 1.0, "rho": 0.0}
+START |= {"intensity": 1.1098, "mean": -0.1285, "std": 0.1702}
+QUANTLIB_ORDER = "theta", "kappa", "xi", "rho", "v0", "mean", "std", "intensity"
 
 
-def solver_prices(quotes, points, steps):
-    """Puts as a function of Merton's parameters, from one solve for each maturity."""
-    horizons, maturity = np.unique(quotes["T"], return_inverse=True)
-    # A put is its discounted strike times a function of log(forward / strike) and the maturity.
-    carry = (quotes["zero_rate"] - quotes["dividend_yield"]) * quotes["T"]
-    moneyness = np.log(quotes["spot"] / quotes["strike"]) + carry
-    unit = quotes["strike"] * np.exp(-quotes["zero_rate"] * quotes["T"])
-    grid = fj.Grid(-3.0, 3.0, points)
+def our_fit(quotes):
+    model = finance.Bates(**START, rate=quotes["zero_rate"], dividend=quotes["dividend_yield"])
+    calls = finance.European("call", quotes["strike"], quotes["days"] / 365)
+    fit = finance.fit(model, calls, quotes["spot"], volatilities=quotes["implied_vol"])
+    return {name: float(getattr(fit.params, name)) for name in START}
 
-    def puts(p, horizon):
-        growth = jnp.expm1(p["mean"] + p["std"] ** 2 / 2)
-        problem = fj.FBSDE(
-            drift=-(p["sigma"] ** 2) / 2 - p["intensity"] * growth,
-            diffusion=p["sigma"],
-            jumps=fj.Jumps(p["intensity"], fj.Normal(p["mean"], p["std"]), compensated=False),
-            terminal=lambda x: jnp.maximum(1 - jnp.exp(x), 0),
-            horizon=horizon,
-        )
-        return fj.solve(problem, grid, steps).y(moneyness)
 
-    return lambda p: unit * jax.vmap(puts, (None, 0))(p, horizons)[maturity, np.arange(len(unit))]
+def quantlib_market(quotes, params, nodes):
+    """The model, and for each quote a helper that gives its error in volatility."""
+    ql.Settings.instance().evaluationDate = TODAY
+    days, first = np.unique(quotes["days"], return_index=True)
+    dates = [TODAY + int(each) for each in (0, *days)]
+    curve = lambda name: ql.ZeroCurve(dates, quotes[name][[first[0], *first]].tolist(), DAY_COUNT)
+    curves = [ql.YieldTermStructureHandle(curve(name)) for name in ("zero_rate", "dividend_yield")]
+    quote, spot = lambda value: ql.QuoteHandle(ql.SimpleQuote(value)), quotes["spot"][0]
+    model = ql.BatesModel(ql.BatesProcess(*curves, quote(spot), *(params[name] for name in START)))
+    engine, helpers = ql.BatesEngine(model, nodes), []
+    for row in quotes:
+        terms = ql.Period(int(row["days"]), ql.Days), ql.NullCalendar(), spot, row["strike"]
+        error = ql.BlackCalibrationHelper.ImpliedVolError
+        helpers.append(ql.HestonModelHelper(*terms, quote(row["implied_vol"]), *curves, error))
+        helpers[-1].setPricingEngine(engine)
+    return model, helpers
+
+
+def quantlib_fit(quotes):
+    """With the settings of QuantLib's own test on these quotes."""
+    model, helpers = quantlib_market(quotes, START, 64)
+    model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
+    return dict(zip(QUANTLIB_ORDER, model.params(), strict=True))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("quotes", help="path of the quotes file")
-    parser.add_argument("--points", type=int, default=1024)
-    parser.add_argument("--steps", type=int, default=4)
-    args = parser.parse_args()
+    quotes = np.genfromtxt(parser.parse_args().quotes, delimiter=",", names=True)
     jax.config.update("jax_enable_x64", True)
 
-    quotes = np.genfromtxt(args.quotes, delimiter=",", names=True)
-    contract = spot, strike, horizon, rate = [
-        quotes[c] for c in ("spot", "strike", "T", "zero_rate")
-    ]
-    volatility, dividend = quotes["implied_vol"], quotes["dividend_yield"]
-    market = black_scholes(*contract, volatility, dividend, call=False)
-    deviation = volatility * np.sqrt(horizon)
-    d1 = (np.log(spot / strike) + (rate - dividend) * horizon) / deviation + deviation / 2
-    vega = spot * np.exp(-dividend * horizon) * norm.pdf(d1) * np.sqrt(horizon)
-
-    models = {
-        "series": lambda p: merton(*contract, **p, dividend=dividend, call=False),
-        "solve": solver_prices(quotes, args.points, args.steps),
-    }
-    figures = []
-    for name, predict in models.items():
-        seconds = []
+    print(f"| Fit | {' | '.join(START)} | Σ (100 · error)² | First, s | Warm, s |")
+    print("|---" * (len(START) + 4) + "|")
+    seconds = {}
+    for name, fit in {"QuantLib": quantlib_fit, "finance.fit": our_fit}.items():
+        seconds[name] = []
         for _ in range(2):
             start = time.perf_counter()
-            # With these weights a residual is about the error in volatility points.
-            fit = fj.calibrate(
-                predict, INITIAL, market, weights=100 / vega, bounds=(LOWER, None), progress=False
-            )
-            seconds.append(time.perf_counter() - start)
-        print(f"{name}: {seconds[0]:.2f} s with compilation, {seconds[1]:.2f} s without\n{fit}\n")
-        figures.append(np.array([*fit.params.values(), fit.loss]))
-    difference = np.max(np.abs(figures[1] / figures[0] - 1))
-    print(
-        f"{len(quotes)} quotes. Parameters and loss differ by at most {difference:.1e}, relative."
-    )
+            params = fit(quotes)
+            seconds[name].append(time.perf_counter() - start)
+        helpers = quantlib_market(quotes, params, 192)[1]
+        squares = sum((100 * helper.calibrationError()) ** 2 for helper in helpers)
+        cells = [f"{params[each]:.4f}" for each in START] + [f"{squares:.4f}"]
+        print(f"| {name} |", " | ".join(cells + [f"{s:.2f}" for s in seconds[name]]), "|")
+    first, warm = np.array(seconds["finance.fit"]) / min(seconds["QuantLib"])
+    print(f"\n{len(quotes)} quotes. Over QuantLib's time: {first:.1f} at first, {warm:.2f} warm.")
 
 
 if __name__ == "__main__":

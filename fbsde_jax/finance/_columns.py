@@ -3,17 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import Requirement, is_concrete
 
 Module = TypeVar("Module")
-
-
-def arrays_for(*values: Any) -> Any:
-    """NumPy while the values are concrete, since each `jax.numpy` call outside `jit` compiles."""
-    return np if is_concrete(values) else jnp
 
 
 def unchecked(module: Module, **fields: Any) -> Module:

@@ -1,26 +1,26 @@
 """European calls and puts as one exact Fourier step, from the law of the log price at maturity."""
 
-import functools
 import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._base.checks import epsilon
+from .._base.compiling import Program, namespace
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE, Jumps
 from .._problem.marks import MarkLaw
 from .._solve.entry import solve
-from ._columns import arrays_for, unchecked
+from ._columns import unchecked
 from ._market import accrued
 from ._models import Model
 
 _POWERS = np.geomspace(1e-2, 1e7, 96)  # Of the price, for Chernoff's bound on its tails.
 _NEGLIGIBLE = 1e-13  # Of the strike.
+_WORK = 8  # The step and its set-up, in steps.
 
 
 class OneStep(eqx.Module):
@@ -31,12 +31,13 @@ class OneStep(eqx.Module):
 
     def prices(self, model: Model, maturity: Any, rows: dict[str, Any], spot: Any) -> Any:
         """The prices and their errors. Only rates, strike, spot and kind differ among `rows`."""
-        bare = unchecked(model, rate=None, dividend=None)
+        bare, tail = unchecked(model, rate=None, dividend=None), np.float64(self.tail)
         # The check is wider, and so coarser.
         (fine, (below, above), cell), (check, *_) = (
-            _unit_put(bare, maturity, self.tail, width, self.points) for width in (1.0, 1.5)
+            _unit_put(bare, maturity, tail, width, self.points, work=_WORK * self.points)
+            for width in np.array([1, 1.5])
         )
-        xp = arrays_for(fine, rows, spot, model)
+        xp = namespace(fine, rows, spot, model)
         below, above, cell = map(xp.asarray, (below, above, cell))
         rate, dividend = (
             accrued(rows.get(name, getattr(model, name)), maturity) for name in ("rate", "dividend")
@@ -56,9 +57,9 @@ class OneStep(eqx.Module):
 
 def one_steps(tol: float) -> list[OneStep]:
     """The solvers to try in turn, for an error of `tol` times the strike."""
-    tail = max(10.0 ** np.floor(np.log10(tol / 4)), _NEGLIGIBLE / 100)
+    tail = max(10.0 ** np.floor(np.log10(tol / 4)), epsilon())
     finer = [OneStep(points, float(tail)) for points in (2**11, 2**16, 2**20)]
-    return [OneStep(2**11, _NEGLIGIBLE), *finer]
+    return [OneStep(2**11, _NEGLIGIBLE), *(finer if tol > 4 * epsilon() else [])]
 
 
 class _Tabulated(MarkLaw):
@@ -75,11 +76,12 @@ class _Tabulated(MarkLaw):
         return self.exponents[jnp.round(k.real / self.wavenumber).astype(int)]
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
-        raise NotImplementedError("Only the Fourier scheme can take this measure.")
+        """It has none, so any scheme but Fourier's fails."""
+        return jnp.zeros(1), jnp.full(1, np.nan)
 
 
-@functools.partial(jax.jit, static_argnames="points")
-def _unit_put(model: Model, maturity: Any, tail: float, width: float, points: int) -> Any:
+@Program
+def _unit_put(model: Model, maturity: Any, tail: Any, width: Any, points: int) -> Any:
     """A put of strike 1 over the log forward, where it has a time value, and the grid's spacing."""
     below, above = _reach(*lax.stop_gradient((model, maturity)), tail)
     edge = width * (above - below) / (1 - 2 * 40 / points)

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import as_floats, enforce, epsilon, is_eager, optional_module
+from .._base.compiling import namespace
 from .._base.errors import AccuracyWarning
 from .._calibration.fit import Fit, calibrate
-from ._columns import FINITE, arrays_for, common_shape, in_every_row, unchecked
+from ._columns import FINITE, common_shape, in_every_row, unchecked
 from ._contracts import Contract
 from ._desk import Desk, Plan, price_by_plan
 from ._implied import black_scholes_table, european_volatility, needs_solves
@@ -175,9 +176,7 @@ class _Quotes(eqx.Module):
 def _with(table: Table, params: dict[str, Any]) -> Table:
     fields = _as_fields(table.model, params)
     for name in fields.keys() & table.columns.keys():
-        fields[name] = arrays_for(fields[name]).broadcast_to(
-            fields[name], table.columns[name].shape
-        )
+        fields[name] = namespace(fields[name]).broadcast_to(fields[name], table.columns[name].shape)
     return table.changed(**fields)
 
 

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.checks import epsilon
+from .._base.compiling import namespace
 from .._base.errors import AccuracyWarning
-from ._columns import arrays_for, name_rows, unchecked
+from ._columns import name_rows, unchecked
 from ._contracts import exercised_at_will, watched_always
 from ._market import Curve
 from ._models import LocalVolatility
@@ -54,7 +55,7 @@ SHIFTS = _WIDEST_SHIFT * _nodes(_SPOT_LEVELS)
 
 def differentiate(prices: Callable[..., Any], table: Table, base: Any, tol: Any = None) -> Greeks:
     """`base` is priced at `SHIFTS`. A concrete table has a `tol`, a pair of aim and limit."""
-    xp, c = arrays_for(base, table), table.columns
+    xp, c = namespace(base, table), table.columns
     spot, maturity = c["spot"], c["maturity"]
     noise = xp.nan_to_num(base.error[:7]).max(axis=0) + 4 * epsilon() * (spot + c["strike"])
     regimes = _regimes(table, base.value, xp.multiply.outer(np.exp(SHIFTS), spot))
@@ -108,7 +109,7 @@ def differentiate(prices: Callable[..., Any], table: Table, base: Any, tol: Any 
 
 def _steps(table: Table) -> dict[str, Any]:
     """The widest bump of each number. Those of a schedule are named as "rate.zero_rates"."""
-    c, model, xp = table.columns, table.model, arrays_for(table)
+    c, model, xp = table.columns, table.model, namespace(table)
     steps = {"maturity": xp.where(c["maturity"] > 0, c["maturity"] / 10, 1e-4)}
     steps |= {name: xp.maximum(abs(c[name]) / 10, _MOVE) for name in model._columns()}
     curves = (name for name in ("rate", "dividend") if isinstance(getattr(model, name), Curve))
@@ -158,7 +159,7 @@ def _shifted(sigma: Callable[..., Any], shift: Any, t: Array, spot: Array) -> Ar
 
 def _regimes(table: Table, values: Any, spot: Any) -> Any:
     """1 where the option is exercised, 2 where it is knocked. Within each the price is smooth."""
-    xp, kind = arrays_for(values, table), table.contract.kind
+    xp, kind = namespace(values, table), table.contract.kind
     c = {name: column[None] for name, column in table.columns.items()}
     regimes = xp.zeros(values.shape)
     if exercised_at_will(table.contract):
@@ -175,7 +176,7 @@ def _regimes(table: Table, values: Any, spot: Any) -> Any:
 
 def _best(values: Any, regimes: Any, noise: Any, order: int) -> Any:
     """The derivative and a bound on its truncation, from `values` at the `_nodes`, for each row."""
-    xp = arrays_for(values, noise)
+    xp = namespace(values, noise)
     weights, narrower = _stencils(len(values) // 2, order)
     used = np.abs(np.sign(weights))
     changes = xp.nan_to_num(values - values[:1])

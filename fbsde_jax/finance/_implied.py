@@ -10,11 +10,12 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from .._base.checks import as_floats, epsilon, is_eager
+from .._base.compiling import Program, namespace
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE
 from .._solution.solution import Solution
 from .._solve.entry import solve
-from ._columns import arrays_for, common_shape
+from ._columns import common_shape
 from ._contracts import American, Contract, European, exercised_at_will
 from ._desk import Desk, Plan, price_by_plan
 from ._market import Dividends, accrued
@@ -45,7 +46,7 @@ def implied_volatility(
     price = as_floats("price", price)
     market = {"rate": rate, "dividend": dividend, "discrete_dividends": discrete_dividends}
     table = black_scholes_table(contract, spot, price, **market)
-    price = arrays_for(price).broadcast_to(price, table.shape).ravel()
+    price = namespace(price).broadcast_to(price, table.shape).ravel()
     if needs_solves(table):
         volatility = _by_solves(table, price)
     else:
@@ -73,13 +74,13 @@ def european_volatility(table: Table, price: Any, floor: float = 0.0) -> Any:
     share, cash = _present_values(table)
     maturity = table.columns["maturity"]
     deviation = _deviation(price, share, cash, table.columns["kind"], floor)
-    xp = arrays_for(deviation, maturity)
+    xp = namespace(deviation, maturity)
     return xp.asarray(deviation) / xp.sqrt(xp.where(maturity > 0, maturity, np.nan))
 
 
 def _present_values(table: Table) -> tuple[Any, Any]:
     """Of the share and of the strike, at maturity. The share's is rough if dividends are large."""
-    c, model, xp = table.columns, table.model, arrays_for(table)
+    c, model, xp = table.columns, table.model, namespace(table)
     discount = lambda name, t: xp.exp(-accrued(c.get(name, getattr(model, name)), t))
     share = c["spot"]
     if (paid := model.discrete_dividends) is not None:
@@ -94,7 +95,7 @@ def _present_values(table: Table) -> tuple[Any, Any]:
     )
 
 
-@jax.jit
+@Program
 def _deviation(price: Array, share: Array, cash: Array, sign: Array, floor: float) -> Array:
     # By parity, work with whichever option is out of the money: its price has no cancellation.
     side = jnp.where(share < cash, 1.0, -1.0)
@@ -170,9 +171,9 @@ def _by_solves(table: Table, price: Any) -> Any:
 
 
 def _start(table: Table, price: Any, tol: Any) -> _Search:
-    c, xp = table.columns, arrays_for(table, price)
+    c, xp = table.columns, namespace(table, price)
     guess = european_volatility(table, price)
-    xp = arrays_for(guess, table)
+    xp = namespace(guess, table)
     share, cash = _present_values(table)
     least = xp.maximum(c["kind"] * (share - cash), 0) * (table.model.discrete_dividends is None)
     if exercised_at_will(table.contract):
@@ -189,7 +190,7 @@ def _start(table: Table, price: Any, tol: Any) -> _Search:
 
 def _advance(search: _Search, excess: Any, tol: Any) -> _Search:
     """One step, given by how much the price at `sigma` exceeds the quote."""
-    xp, sigma = arrays_for(search, excess), search.sigma
+    xp, sigma = namespace(search, excess), search.sigma
     moved = search.step != 0
     slope = xp.where(
         moved, (excess - search.excess) / xp.where(moved, search.step, 1), search.slope

@@ -6,7 +6,8 @@ import equinox as eqx
 import numpy as np
 
 from .._base.checks import as_floats, enforce, summary
-from ._columns import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range, arrays_for
+from .._base.compiling import namespace
+from ._columns import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
 
 
 class Curve(eqx.Module):
@@ -52,7 +53,7 @@ def forward_rate(rate: Any, t: Any) -> Any:
     if not isinstance(rate, Curve):
         return rate
     first, changes = _forwards(rate)
-    return first + arrays_for(rate, t).where(t > rate.times[:-1], changes, 0).sum()
+    return first + namespace(rate, t).where(t > rate.times[:-1], changes, 0).sum()
 
 
 def accrued(rate: Any, t: Any) -> Any:
@@ -60,14 +61,14 @@ def accrued(rate: Any, t: Any) -> Any:
     if not isinstance(rate, Curve):
         return rate * t
     first, changes = _forwards(rate)
-    xp = arrays_for(rate, t)
+    xp = namespace(rate, t)
     since = xp.maximum(xp.subtract(*xp.broadcast_arrays(t[..., None], rate.times[:-1])), 0)
     return first * t + since @ changes
 
 
 def _forwards(curve: Curve) -> tuple[Any, Any]:
     """The first forward rate, and its change at each time but the last."""
-    xp = arrays_for(curve)
+    xp = namespace(curve)
     rates = xp.diff(curve.times * curve.zero_rates, prepend=0.0) / xp.diff(curve.times, prepend=0.0)
     return rates[0], xp.diff(rates)
 
@@ -89,5 +90,5 @@ def _by_date(times: Any, allowed: Range, **amounts: tuple[Any, Range]) -> list[A
             raise ValueError(f"`{name}` must be one number, or one for each of `times`.")
         enforce([limits.requirement(name, amount)])
         columns.append(amount + np.zeros(times.shape))
-    order = arrays_for(times).argsort(times)
-    return [arrays_for(column, order).asarray(column)[order] for column in columns]
+    order = namespace(times).argsort(times)
+    return [namespace(column, order).asarray(column)[order] for column in columns]

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import Requirement, as_floats, as_function, enforce, is_concrete, summary
+from .._base.compiling import Program, namespace
 from .._problem import levy
 from .._problem.fbsde import Jumps
 from .._problem.marks import DoubleExponential, Normal
@@ -20,7 +21,6 @@ from ._columns import (
     POSITIVE,
     SHARE,
     Range,
-    arrays_for,
     common_shape,
     in_every_row,
     unchecked,
@@ -113,7 +113,7 @@ class Model(eqx.Module):
         return maturity * (by_jumps - (self._volatility() * k) ** 2 / 2)
 
 
-@jax.jit
+@Program
 def _mean_growth(intensity: Array, marks: Any) -> Array:
     return intensity * marks.exponent(jnp.asarray(-1j)).real
 
@@ -183,7 +183,9 @@ class LocalVolatility(Model):
 
     _limits: ClassVar = _NORMAL_JUMPS
 
-    sigma: Any = eqx.field(converter=lambda sigma: as_function("sigma", sigma))
+    sigma: Any = eqx.field(
+        converter=lambda sigma: as_function("sigma", 0 if sigma is None else sigma)
+    )
     _: dataclasses.KW_ONLY
     intensity: Any = 0.0
     mean: Any = 0.0
@@ -277,7 +279,7 @@ class Heston(Model):
     rho: Any
 
     def dynamics(self, unit: Any) -> dict[str, Any]:
-        compensator, jumps, xp = self._compensator(), self.jump_measure(), arrays_for(self)
+        compensator, jumps, xp = self._compensator(), self.jump_measure(), namespace(self)
         # At |rho| = 1 the root has no derivative, although the covariance has one.
         rest = xp.sqrt(xp.maximum(1 - self.rho**2, 1e-30))
         mixing = xp.array([[1, 0], [self.xi * self.rho, self.xi * rest]])
@@ -291,7 +293,7 @@ class Heston(Model):
         }
 
     def state(self, log_spot: Any) -> Array:
-        xp = arrays_for(log_spot, self.v0)
+        xp = namespace(log_spot, self.v0)
         return xp.stack(xp.broadcast_arrays(log_spot, self.v0), axis=-1)
 
     def _exponent(self, k: Array, maturity: Array) -> Array:

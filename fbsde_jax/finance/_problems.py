@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-try:  # noqa: SIM105
-    from .._problem.events import Events  # type: ignore
-except ImportError:
-    pass
+from .._base.compiling import namespace
+from .._problem.events import Events
 from .._problem.fbsde import FBSDE, Absorbing
-from ._columns import arrays_for
 from ._contracts import Barrier, Bermudan, Contract, exercised_at_will, watched_always
 from ._market import Dividends
 from ._models import Model
@@ -29,13 +26,13 @@ def state_problem(
     it is the European that a knock-in turns into. Otherwise a knock-in stands for the knock-out
     that makes up the difference, whose payoff is less by the rebate.
     """
-    xp = arrays_for(row, unit, contract)
+    xp = namespace(row, unit, contract)
     barrier = isinstance(contract, Barrier) and not vanilla
     american = exercised_at_will(contract)
     own_payoff = contract.kind if callable(contract.kind) else None
     paid = model.discrete_dividends
     levels = _barrier_terms(row, unit) if barrier else {}
-    option = _Option(own_payoff, american, row["kind"], row["strike"], unit, paid, **levels)
+    option = _Option(own_payoff, row["kind"], row["strike"], unit, paid, **levels)
     terms: dict[str, Any] = {"terminal": option.payoff, "horizon": row["maturity"]}
     events = []
     if american or isinstance(contract, Bermudan):
@@ -53,13 +50,12 @@ def state_problem(
     if barrier and not watched_always(contract):
         dates = row["stretch"] * contract.monitoring_times  # type: ignore[attr-defined]
         events.append(Events(dates, option.before_watch))
-    terms |= {"events": events} if events else {}
-    return FBSDE(**model.dynamics(unit), generator=model.generator, **terms)
+    return FBSDE(**model.dynamics(unit), generator=model.generator, events=events, **terms)
 
 
 def log_levels(row: dict[str, Any], unit: Any) -> tuple[Any, Any]:
     """The barriers in x, with finite derivatives where there is none."""
-    xp = arrays_for(row, unit)
+    xp = namespace(row, unit)
     lower, upper = row["lower"], row["upper"]
     log = lambda level, exists: xp.log(xp.where(exists, level, 1) / unit)
     return (
@@ -78,7 +74,6 @@ class _Option(eqx.Module):
     """The contract's functions. All its numbers are data, so that calls and puts share programs."""
 
     own_payoff: Any = eqx.field(static=True)
-    american: bool = eqx.field(static=True)
     sign: Any
     strike: Any
     unit: Any
@@ -94,7 +89,7 @@ class _Option(eqx.Module):
             value = jnp.maximum(self.sign * (price - self.strike / self.unit), 0)
         else:
             value = self.own_payoff(self.unit * price, self.strike) / self.unit
-        return value if self.forgone is None or self.american else value - self.forgone
+        return value if self.forgone is None else value - self.forgone
 
     def exercise(self, t: Array, x: Array) -> Array:
         return self.payoff(x)
@@ -110,14 +105,11 @@ class _Option(eqx.Module):
         due = lambda amounts: jnp.where(paid.times == t, amounts, 0).sum()
         left = jnp.exp(_log_price(x)) * (1 - due(paid.proportional)) - due(paid.cash) / self.unit
         fallen = jnp.log(jnp.maximum(left, _RUIN))
-        return self._or_exercise(x, u(x.at[0].set(fallen) if x.ndim else fallen))
+        return u(x.at[0].set(fallen) if x.ndim else fallen)
 
     def before_watch(self, t: Array, x: Array, u: Any) -> Array:
         alive = (_log_price(x) > self.lower) & (_log_price(x) < self.upper)
-        return self._or_exercise(x, jnp.where(alive, u(x), self.rebate))
-
-    def _or_exercise(self, x: Array, value: Array) -> Array:
-        return jnp.maximum(value, self.payoff(x)) if self.american else value
+        return jnp.where(alive, u(x), self.rebate)
 
 
 def _log_price(x: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
+from .._base.compiling import namespace
 from .._problem.fbsde import FBSDE
-from ._columns import arrays_for
 from ._contracts import Barrier, watched_always
 from ._models import Model, in_row
 from ._problems import log_levels, state_problem
@@ -29,7 +29,7 @@ class Statement(NamedTuple):
 def centre(leg: Leg, rows: dict[str, Any]) -> Any:
     """The price, in strikes or in money, in the middle of the rows' spots."""
     spot = rows["spot"] / rows["strike"] if leg.relative else rows["spot"]
-    if arrays_for(spot) is not np:
+    if namespace(spot) is not np:
         spot = lax.stop_gradient(spot)
     return (spot.min() * spot.max()) ** 0.5
 
@@ -37,7 +37,7 @@ def centre(leg: Leg, rows: dict[str, Any]) -> Any:
 def state(table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: Any) -> Statement:
     """`anchor` is the price at x = 0, in strikes or in money. By default it is the `centre`."""
     first, rows, maturities = table.take(dated[0]), table.take(rows), table.take(dated)["maturity"]
-    xp, model = arrays_for(rows, first), in_row(table.model, first)
+    xp, model = namespace(rows, first), in_row(table.model, first)
     anchor = centre(leg, rows) if anchor is None else anchor
     unit_of = lambda row: anchor * row["strike"] if leg.relative else anchor
     problem = state_problem(model, table.contract, first, unit_of(first), leg.vanilla)
@@ -56,7 +56,7 @@ def read(
 ) -> tuple[Any, Any]:
     """The leg's share of each price, and its error, with axes for shifts and rows."""
     own = table.take(rows)
-    spot = arrays_for(own).multiply.outer(np.exp(shifts), own["spot"])
+    spot = namespace(own).multiply.outer(np.exp(shifts), own["spot"])
     if leg.one_step:
         first = table.take(dated[0])
         return solver.prices(in_row(table.model, first), first["maturity"], own, spot)
@@ -70,11 +70,11 @@ def read(
     else:
         near = (
             np.all((points >= solver.region[0] - 1e-9) & (points <= solver.region[1] + 1e-9))
-            if arrays_for(points) is np
+            if namespace(points) is np
             else True
         )
         error = solution.error + 0 * value + (0 if near else np.inf)
-    xp = arrays_for(value, own)
+    xp = namespace(value, own)
     value, error = unit * xp.asarray(value), unit * xp.asarray(error)
     if leg.vanilla or not isinstance(table.contract, Barrier):
         return value, error

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import as_floats, enforce, is_concrete
-from ._columns import POSITIVE, arrays_for, common_shape, unchecked
+from .._base.compiling import namespace
+from ._columns import POSITIVE, common_shape, unchecked
 from ._contracts import Barrier, Bermudan, Contract, European, watched_always
 from ._market import Curve
 from ._models import LocalVolatility, Model, in_row
@@ -90,7 +91,7 @@ def tabulate(
     enforce([POSITIVE.requirement("spot", spot)])
     given: dict[str, Any] = model._columns() | contract._columns() | {"spot": spot, "stretch": 1.0}
     shape = np.broadcast_shapes(common_shape(given), shape)
-    flat = lambda column: arrays_for(column).broadcast_to(column, shape).ravel()
+    flat = lambda column: namespace(column).broadcast_to(column, shape).ravel()
     columns = {name: flat(np.asarray(c) if is_concrete(c) else c) for name, c in given.items()}
     # Traced entries are known to be equal only where they come from one by broadcasting.
     labels = {

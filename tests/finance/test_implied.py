@@ -20,3 +20,21 @@ def test_implied_volatility_inverts_black_scholes(kind):
     np.testing.assert_allclose(round_trip(0.17), 0.17, rtol=1e-10)
     np.testing.assert_allclose(jax.jit(jax.jacrev(round_trip))(0.17), 1, rtol=1e-8)
     assert np.isnan(fin.implied_volatility([-1, 200], fin.European(kind, 100, 1), 100)).all()
+
+
+def test_a_price_that_does_not_determine_it_gives_nan():
+    """Quotes at their intrinsic value up to round-off, at expiry, missing, and an ordinary one."""
+    kind, strike = ["call", "put", "call", "call", "call"], [1100, 5000.3, 3000, 3000, 3120.45]
+    table = fin.European(kind, strike, [0.25, 0.25, 0, 1, 1])
+    prices = [2020.45, 1879.85, 130, np.nan, 3120.45 * 0.0796556746]
+    volatilities = fin.implied_volatility(prices, table, 3120.45)
+    np.testing.assert_allclose(volatilities, [np.nan] * 4 + [0.2], atol=1e-8)
+
+
+def test_a_curve_counts_by_its_zero_rate():
+    price = closed_forms.black_scholes(100.0, STRIKES, 0.75, 0.04 / 0.75, 0.17)
+    curve = fin.Curve([0.5, 1], [0.08, 0.04])
+    volatilities = fin.implied_volatility(
+        price, fin.European("call", STRIKES, 0.75), 100, rate=curve
+    )
+    np.testing.assert_allclose(volatilities, 0.17, rtol=1e-10)
