@@ -25,7 +25,7 @@ from ._solve.entry import solve
 from ._studies.convergence import ConvergenceStudy, convergence_study
 from ._studies.paths import Paths, sample_paths
 from ._studies.sweep import sweep
-from ._tuning.search import ToleranceError, tune
+from ._tuning.entry import ToleranceError, tune
 from ._tuning.solver import Solver
 
 __version__ = "0.1.0"

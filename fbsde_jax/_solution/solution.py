@@ -1,18 +1,22 @@
 """The result of a solve."""
 
+import dataclasses
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._base.checks import as_floats, describe, enforce, is_concrete
+from .._base.checks import as_floats, describe, enforce, is_concrete, is_eager
 from .._base.compiling import to_host
-from .._base.errors import Status
+from .._base.errors import AccuracyWarning, Status
 from .._expectations.interface import Scheme
 from .._grid.grid import Grid
 from .._problem.model import Model
+from .accuracy import FIELDS, Accuracy
 from .labelled import to_dataset
 from .plots import plot_solution
 from .reading import Field, read
@@ -34,7 +38,8 @@ class Solution(eqx.Module):
         z_values: Z on the grid, likewise.
         gamma_values: Γ on the grid, likewise.
         status: An integer array of `Status` codes.
-        error: From a tuned `Solver`, the estimated largest error of Y in its region. Else None.
+        error: From a tuned `Solver`, the estimated largest error of what its `tol` covers.
+            Else None.
         scheme: How the expectations were taken.
     """
 
@@ -49,6 +54,7 @@ class Solution(eqx.Module):
     scheme: Scheme = eqx.field(static=True)
     _every_step: bool = eqx.field(static=True)
     _after: Array | None = None  # With events, Y on the grid just after each time.
+    _accuracy: Accuracy | None = None
 
     @property
     def ok(self) -> Array:
@@ -62,15 +68,28 @@ class Solution(eqx.Module):
         At the date of an event it is Y just before it.
         A point off the grid, or a time that was not saved, raises, or gives NaN if it is traced.
         """
-        return self._at(self.y_values, x, t, is_y=True)
+        return self._checked("y", x, t)
 
     def z(self, x: Any, t: Any = 0.0) -> Array:
         """Z = ∇u σ. The arguments are those of `y`."""
-        return self._at(self.z_values, x, t)
+        return self._checked("z", x, t)
 
     def gamma(self, x: Any, t: Any = 0.0) -> Array:
         """Γ = ∫ (u(t, x + c) − u(t, x)) η λ ρ de. The arguments are those of `y`."""
-        return self._at(self.gamma_values, x, t)
+        return self._checked("gamma", x, t)
+
+    def estimate(self, x: Any, t: Any = 0.0, field: str = "y") -> Array:
+        """The estimated absolute error of "y", "z" or "gamma" at these points, after `tune`."""
+        if not isinstance(field, str) or field not in FIELDS:
+            raise ValueError(f'`field` must be "y", "z" or "gamma", not {field!r}.')
+        if self._accuracy is None:
+            raise ValueError("Only the solution of a tuned `Solver` has an estimate. Use `tune`.")
+        x, t, _ = self._points(x, t)
+        at = lambda solution: solution._accuracy.at(solution, field, x, t)
+        for _ in self.status.shape:
+            at = jax.vmap(at)
+        error = at(self)
+        return jnp.asarray(error) if is_concrete(error) else lax.stop_gradient(error)
 
     def plot(
         self, quantity: str = "y", *, t: Any = None, region: Any = None, ax: Any = None
@@ -81,7 +100,8 @@ class Solution(eqx.Module):
         `t="all"` a map over x and time. In two it draws a map at time `t`. `region` is
         `(lower, upper)`; by default the whole grid.
         """
-        return plot_solution(self, quantity, t, region, ax)
+        # A picture of the whole grid needs no warning about its edges.
+        return plot_solution(dataclasses.replace(self, _accuracy=None), quantity, t, region, ax)
 
     def to_xarray(self) -> "Dataset":
         """The values on the grid as labelled data. Its `to_netcdf` saves them."""
@@ -101,7 +121,15 @@ class Solution(eqx.Module):
                 parts.append(f"error ≈ {np.max(self.error):.1e}")
         return f"Solution({', '.join(parts)})"
 
-    def _at(self, values: Array, x: Any, t: Any, is_y: bool = False) -> Array:
+    def _checked(self, field: str, x: Any, t: Any) -> Array:
+        x, t, _ = self._points(x, t)
+        values = self._read(field, x, t)
+        checked = self._accuracy and is_eager((values, self._accuracy)) and not self.status.ndim
+        if checked and (doubt := self._accuracy.doubt(self, field, x, t, np.asarray(values))):  # type: ignore[union-attr]
+            warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+        return values
+
+    def _points(self, x: Any, t: Any) -> tuple[Array, Array, tuple[int, ...]]:
         x, t, state = as_floats("x", x), as_floats("t", t), self.grid.state_shape
         leading = x.shape[: x.ndim - len(state)]
         if leading + state != x.shape:
@@ -114,7 +142,12 @@ class Solution(eqx.Module):
             raise ValueError(
                 f"`t` has shape {t.shape}, which does not broadcast against the points' {leading}."
             ) from None
-        values, on_grid, saved = read(self._field(values, is_y, t), leading, x, t)
+        return x, t, leading
+
+    def _read(self, field: str, x: Any, t: Any) -> Array:
+        x, t, leading = self._points(x, t)
+        stored = self._field(getattr(self, f"{field}_values"), field == "y", t)
+        values, on_grid, saved = read(stored, leading, x, t)
         if is_concrete((on_grid, saved)) and not (on_grid and saved):
             enforce(
                 [

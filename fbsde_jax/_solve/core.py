@@ -16,16 +16,16 @@ from .._grid.box import fitted
 from .._grid.dates import change_at_dates, continued
 from .._grid.grid import Grid, mesh, padded
 from .._grid.kinks import final_values
-from .._problem.model import Model, T
+from .._problem.model import Model
 from .._problem.tracing import Shape
 from .._solution.solution import Solution
 from .._stepping.edge_guard import with_edge_guard
 from .._stepping.events import with_events
-from .._stepping.extrapolation import Runs, plan_runs
+from .._stepping.extrapolation import Runs, legs_of, plan_runs
 from .._stepping.loop import march
 from .._stepping.newton import Newton
 from .._stepping.obstacle import with_obstacle
-from .._stepping.schedule import Schedule, build_schedule
+from .._stepping.schedule import Schedule, Timing, build_schedule
 from .._stepping.source_kinks import with_source_kinks
 from .._stepping.step import plain_stepper
 
@@ -39,11 +39,9 @@ class Request(NamedTuple):
     model: Model
     grid: Grid
     scheme: Scheme
-    steps: int | Array  # A count, or increasing times.
+    timing: Timing
     order: int = 2
-    save: Array | str | None = None
     newton_iterations: int = NEWTON_ITERATIONS
-    split: int = 1  # Into how many to cut every step, those that dates add included.
     capacity: Shape | None = None  # A shape to pad the grid to, so as to share its program.
 
 
@@ -53,27 +51,33 @@ def compute(request: Request) -> tuple[Solution, Array]:
     Nothing can differentiate an eager call, so there the steps, the order and the number of nodes
     in use are data, and one program serves them all.
     """
-    model, grid, scheme, steps, order, save, iterations, split, capacity = request
+    model, grid, scheme, timing, order, iterations, capacity = request
     grid = on_host(fitted)(grid, model) if model.box else grid
-    horizon = _lasting(model.horizon)
-    graded = isinstance(steps, int) and (model.american or scheme.grades_steps(model))
-    # New kinks leave an error of order h in a thin layer, which short last steps clear.
-    style = {"two_sided": model.keeps_kinking, "nudged": model.generator.branches(T)}
-    schedule = build_schedule(horizon, steps, model.dates, save, graded=graded, **style)
-    runs = plan_runs(order, split, grid.size * math.prod(model.shapes.value))
+    schedule = schedule_for(request)
+    runs = plan_runs(order, grid.size * math.prod(model.shapes.value))
     room, work = grid, 0.0
     if is_eager((model, grid, schedule)):
         room = padded(grid, capacity) if capacity else grid
-        work = _CALL + room.size * schedule.size * runs.legs.split.size
+        work = _CALL + room.size * len(schedule.table.time)
         schedule, runs = schedule.padded(), runs.padded()
     times, status, *fields = _compute(model, room, scheme, iterations, schedule, runs, work=work)
     if room is not grid:
         in_use = slice(None), *map(slice, grid.shape)
         fields = jax.device_put(jax.tree.map(lambda field: field[in_use], to_host(fields)))
     y, z, gamma, after, time_term = fields
-    every_step = isinstance(save, str)
+    every_step = isinstance(timing.save, str)
     solution = Solution(grid, times, y, z, gamma, status, None, model, scheme, every_step, after)
     return solution, time_term
+
+
+def schedule_for(request: Request) -> Schedule:
+    model, timing = request.model, request.timing
+    graded = isinstance(timing.steps, int) and (
+        model.american or request.scheme.grades_steps(model)
+    )
+    # New kinks leave an error of order h in a thin layer, which short last steps clear.
+    style = {"graded": graded, "two_sided": model.keeps_kinking, "legs": legs_of(request.order)}
+    return build_schedule(_lasting(model.horizon), model.dates, timing, **style)
 
 
 @Program
@@ -91,7 +95,7 @@ def _compute(
     stepper = with_edge_guard(stepper, lasting, grid)
     (after, z, gamma), last, status, time_term = march(stepper, final, schedule, runs)
 
-    unfit = operator.status(last.later.y, schedule.longest / runs.legs.split.min())
+    unfit = operator.status(last.later.y, schedule.longest)
     status = jnp.where(model.valid(), jnp.where(unfit, unfit, status), Status.INVALID_PARAMETER)
     times = jnp.where(model.horizon > 0, schedule.saved, 0)
     y = jax.vmap(lambda y, t: _with_known_values(model, grid, y, t))(after, times)

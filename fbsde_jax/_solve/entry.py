@@ -21,6 +21,7 @@ from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.model import Model, build_model
 from .._solution.solution import Solution
 from .._stepping.extrapolation import HIGHEST_ORDER
+from .._stepping.schedule import Timing
 from .core import NEWTON_ITERATIONS, Request, compute
 from .doubts import doubts
 
@@ -65,7 +66,7 @@ def solve(
         solution, time_term = compute(within_memory(request, memory_limit))
     raise_if_failed(solution)
     if is_concrete((solution, time_term)):
-        for doubt in doubts(solution, _count(request.steps), time_term):
+        for doubt in doubts(solution, _count(request.timing.steps), time_term):
             warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return solution
 
@@ -82,12 +83,23 @@ def check_request(
     if not isinstance(grid, Grid):
         raise TypeError(f"`grid` must be a `Grid(lower, upper, points)`, not {grid!r}.")
     model = build_model(problem, grid.state_shape)
-    steps, save, undecided = _check_times(model, steps, save)
+    return request_for(model, grid, Timing(steps, save), order, scheme, newton_iterations)
+
+
+def request_for(
+    model: Model,
+    grid: Grid,
+    timing: Timing,
+    order: Any,
+    scheme: Scheme | None,
+    newton_iterations: Any = NEWTON_ITERATIONS,
+) -> Request:
+    steps, save, undecided = _check_times(model, timing.steps, timing.save)
     undecided += enforce([*grid.requirements(), *box_requirements(model, grid)])
     model = dataclasses.replace(model, undecided=model.undecided + undecided)
     iterations = as_count("newton_iterations", newton_iterations)
-    scheme = choose_scheme(model, grid, scheme)
-    return Request(model, fresh(grid), scheme, steps, _check_order(order), save, iterations)
+    scheme, timing = choose_scheme(model, grid, scheme), timing._replace(steps=steps, save=save)
+    return Request(model, fresh(grid), scheme, timing, _check_order(order), iterations)
 
 
 def raise_if_failed(solution: Solution) -> None:
@@ -141,10 +153,14 @@ def _count(steps: int | Array) -> int:
 
 
 def within_memory(request: Request, limit: float = MEMORY_LIMIT) -> Request:
-    model, grid, scheme, steps, save = *request[:3], _count(request.steps), request.save
+    model, grid, scheme, steps, save = (
+        *request[:3],
+        _count(request.timing.steps),
+        request.timing.save,
+    )
     saved = steps + 1 if isinstance(save, str) else 1 + (0 if save is None else len(save))
     per_time = grid.size * math.prod(model.shapes.value) * (2 + math.prod(model.shapes.noise))
-    floats = scheme.floats(model, grid) + 2 * saved * per_time + 8 * steps
+    floats = scheme.floats(model, grid) + 2 * saved * per_time + 8 * steps * request.order**2
     needed = floats * jnp.result_type(float).itemsize
     if needed > limit:
         raise ValueError(

@@ -4,17 +4,19 @@ These are estimates, made on the host from concrete values. They start `tune` of
 `solve` warn.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.compiling import namespace
 from .._problem.model import Model
 from .._problem.samples import known_values, pointwise
 
 _EXPONENTS = np.geomspace(0.05, 3000, 40)  # Values of θ·distance at which to try Chernoff's bound.
+_SHARES = np.geomspace(2e-3, 1, 16)  # Of the θ that is best for a normal law.
 
 
 class Motion(NamedTuple):
@@ -68,6 +70,24 @@ def motions(model: Model, points: np.ndarray, axis: int, side: int, span: float)
     mean, variance, counts, sizes, reversion = _frozen(model, points, np.full(len(points), span))
     parts = side * mean[:, axis], variance[:, axis], counts, side * sizes[..., axis]
     return [Motion(*each) for each in zip(*parts, reversion[:, axis], strict=True)]
+
+
+def travel(model: Model, x: Any, span: Any, rarity: float) -> Any:
+    """How far X may go from x, down and up each axis, but for a probability of `rarity`.
+
+    It is Chernoff's bound again, for problems that may be traced. The drift counts on both sides,
+    as it stands in for the growth of the payoff.
+    """
+    mean, variance, counts, sizes, reversion = (a[0] for a in _frozen(model, x[None], span[None]))
+    xp, exponent = namespace(mean, variance, counts, sizes, reversion), -np.log(rarity)
+    decay = xp.maximum(2 * reversion, 1e-6)
+    memory = -xp.expm1(-decay) / decay
+    spread = xp.sqrt(memory * (variance + xp.sum(counts[:, None] * sizes**2, axis=0)))
+    theta = np.sqrt(2 * exponent) * _SHARES[:, None, None] / xp.maximum(spread, 1e-15)
+    powers = xp.minimum(theta[:, :, None] * np.array([-1, 1])[:, None, None] * sizes, 60)
+    jumps = xp.sum(counts[:, None] * (xp.expm1(powers) - powers), axis=2)
+    cumulant = memory * (theta**2 * variance / 2 + jumps)
+    return memory * abs(mean) + xp.min((cumulant + exponent) / theta, axis=0)
 
 
 def final_profile(model: Model, points: np.ndarray) -> np.ndarray:

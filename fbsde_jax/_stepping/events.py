@@ -22,7 +22,7 @@ def with_events(inner: Stepper, change: Change | None) -> Stepper:
     def step(prepared: Any, state: State, at: Step, terms: Terms) -> tuple[State, Root]:
         @jax.checkpoint  # Otherwise a gradient keeps room for the change's fields at every step.
         def restart(state: State) -> State:
-            fresh = inner.start(change(state.later.y, at.time), at.before)
+            fresh = inner.start(change(state.later.y, at.time), at.time)
             return fresh._replace(memory=state.memory | fresh.memory)
 
         state, root = inner.step(prepared, state, at, terms)

@@ -17,7 +17,7 @@ from .saving import Record
 from .step import State
 
 HIGHEST_ORDER = 8
-_MOST_LEGS = 2 * math.comb(HIGHEST_ORDER, 2)
+_MOST_LEGS = math.comb(HIGHEST_ORDER, 2)
 # Up to this many values, a step's time goes on starting its kernels, so runs had better share them.
 _MOST_SIDE_BY_SIDE = 1024
 
@@ -25,8 +25,9 @@ Carry = tuple[State, Record]
 
 
 class Leg(NamedTuple):
-    split: Any
-    part: Any  # The leg's place in its run.
+    number: Any  # In the schedule.
+    starts: Any  # Whether it is the first of its run,
+    ends: Any  # and whether the last.
     weight: Any  # Of the leg's run in the result.
 
 
@@ -39,7 +40,7 @@ class Runs(NamedTuple):
     def padded(self) -> "Runs":
         """The same runs, in one shape for every order."""
         legs = Leg(*(np.resize(each, (1, _MOST_LEGS)) for each in self.legs))
-        return Runs(legs, np.asarray(self.legs.split.size))
+        return Runs(legs, np.asarray(self.legs.weight.size))
 
 
 def extrapolation_weights(order: int) -> np.ndarray:
@@ -50,13 +51,23 @@ def extrapolation_weights(order: int) -> np.ndarray:
     return np.array(weights, float) / sum(weights)
 
 
-def plan_runs(order: int, split: int, values: int) -> Runs:
-    """Runs pair up with equally many legs. For few `values`, the pairs go side by side."""
+def legs_of(order: int) -> tuple[tuple[int, int], ...]:
+    """For each leg, its run's split and its place in it. Runs pair up with equally many legs."""
     total = order - 1 + order % 2
     pairs = [(m, total - m) for m in reversed(range(order % 2, (total + 1) // 2))]
-    run, part = np.array([(m, j) for pair in pairs for m in pair for j in range(m * split)]).T
-    legs = run * split, part, extrapolation_weights(order)[run - 1]
-    lanes = len(pairs) if values <= _MOST_SIDE_BY_SIDE else 1
+    return tuple((m, j) for pair in pairs for m in pair for j in range(m))
+
+
+def plan_runs(order: int, values: int) -> Runs:
+    """For few `values`, the pairs of runs go side by side."""
+    split, part = np.array(legs_of(order)).T
+    legs = (
+        np.arange(len(part)),
+        part == 0,
+        part == split - 1,
+        extrapolation_weights(order)[split - 1],
+    )
+    lanes = order // 2 if values <= _MOST_SIDE_BY_SIDE else 1
     return Runs(Leg(*(each.reshape(lanes, -1) for each in legs)))
 
 
@@ -64,11 +75,11 @@ def extrapolated(walk: Callable[[Carry, Leg], Carry], start: Carry, runs: Runs) 
     """Walk every leg, each run from `start`. The state that is returned is the finest run's."""
 
     def take(carry: Carry, leg: Leg) -> Carry:
-        state = jax.tree.map(lambda a, b: jnp.where(leg.part == 0, a, b), start[0], carry[0])
+        state = jax.tree.map(lambda a, b: jnp.where(leg.starts, a, b), start[0], carry[0])
         return walk((state, carry[1]), leg)
 
-    lane = lambda legs: fold(walk if legs.split.size == 1 else take, start, legs, runs.count)
-    if len(runs.legs.split) == 1:
+    lane = lambda legs: fold(walk if legs.weight.size == 1 else take, start, legs, runs.count)
+    if len(runs.legs.weight) == 1:
         return lane(jax.tree.map(lambda leaf: leaf[0], runs.legs))
     states, (saved, residual, correction) = jax.vmap(lane)(runs.legs)
     total = jax.tree.map(lambda field: field.sum(axis=0), saved)

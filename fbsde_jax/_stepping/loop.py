@@ -25,25 +25,24 @@ class Outcome(NamedTuple):
 
 def march(stepper: Stepper, final: Array, schedule: Schedule, runs: Runs) -> Outcome:
     """Step back from Y = `final` at the horizon to time 0."""
-    initial = stepper.start(final, schedule.start)
-    long = schedule.count is None and is_long(schedule.size, final.size * runs.legs.split.size)
+    initial = stepper.start(final, schedule.horizon)
+    long = schedule.count is None and is_long(len(schedule.table.time), final.size)
 
     def walk(carry: Carry, leg: Leg) -> Carry:
-        shared = stepper.prepare(schedule.longest / leg.split) if schedule.even else None
+        steps = schedule.steps(leg.number)
+        shared = stepper.prepare(steps.length[0]) if schedule.even else None
 
         def advance(carry: Carry, at: Step) -> Carry:
             prepared = stepper.prepare(at.length) if shared is None else shared
             state, root = stepper.step(prepared, carry[0], at, Terms())
             return state, saving.after_step(carry[1], state, root, at, leg.weight)
 
-        steps = schedule.steps(leg.split, leg.part)
         state, record = fold_steps(
             advance, carry, steps, schedule.count, ragged=schedule.ragged, long=long
         )
-        weight = leg.weight * (leg.part == leg.split - 1)
-        return state, saving.after_leg(record, state, schedule, weight)
+        return state, saving.after_leg(record, state, schedule, leg.weight * leg.ends)
 
-    each_leg = jax.checkpoint(walk) if long and runs.legs.split.size > 1 else walk
+    each_leg = jax.checkpoint(walk) if long and runs.legs.weight.size > 1 else walk
     last, record = extrapolated(each_leg, (initial, saving.blank(initial, schedule)), runs)
     fields = saving.completed(record, initial, schedule)
     extrapolation = jnp.where(schedule.ends_on_date, 0, fields.y[0] - last.later.y)

@@ -39,7 +39,7 @@ def after_step(record: Record, state: State, root: Root, at: Step, weight: Array
 
 def after_leg(record: Record, state: State, schedule: Schedule, weight: Any) -> Record:
     """Keeping time 0 alone takes no work at each step. `weight` is 0 unless the leg ends there."""
-    if schedule.slots is not None:
+    if schedule.sources is not None:
         return record
     add = lambda kept, new: kept + jnp.where(weight != 0, weight * new, 0)
     return record._replace(saved=jax.tree.map(add, record.saved, _shown(state)))
@@ -47,9 +47,11 @@ def after_leg(record: Record, state: State, schedule: Schedule, weight: Any) -> 
 
 def completed(record: Record, initial: State, schedule: Schedule) -> Fields:
     """No step arrives at the horizon, and times that coincide share a slot."""
-    if (slots := schedule.slots) is None:
+    if schedule.sources is None:
         return record.saved
-    complete = lambda kept, first: kept.at[slots[0]].set(first, mode="drop")[schedule.sources]
+    complete = lambda kept, first: kept.at[schedule.first_slot].set(first, mode="drop")[
+        schedule.sources
+    ]
     return jax.tree.map(complete, record.saved, _shown(initial))
 
 

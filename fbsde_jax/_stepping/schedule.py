@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._base.checks import epsilon
 from .._base.compiling import namespace, on_host
 from .._problem.model import same_time
 
-_SIZES = (2**10, 2**15)  # Counts of steps up to each of these share a compilation.
+_SIZES = (2**13, 2**18)  # Marches of up to this many steps in all share a compilation.
 
 
 class Step(NamedTuple):
@@ -24,167 +23,166 @@ class Step(NamedTuple):
     shown: Array  # Whether the result is saved.
     slot: Array | None  # Where to save the result; out of range for nowhere.
     dated: Array | None  # Whether something happens where it ends.
-    before: Array | None  # A moment before the end, where that differs from it.
+
+
+class Timing(NamedTuple):
+    """What is asked of the steps."""
+
+    steps: Any  # A count, or increasing times.
+    save: Any = None  # Times, or "all".
+    knots: Any = None  # More times to step through.
+    split: int = 1  # Into how many to cut every step, those that other times add included.
 
 
 class Grading(NamedTuple):
-    """For each node, the stretch between two dates in which the step from it lies."""
+    """A clock that slows time down quadratically just before each break, where kinks are fresh."""
 
-    start: Any
-    width: Any
+    breaks: Any  # Increasing from 0 to the horizon. None for a clock that is time itself.
+    two_sided: bool  # Whether to slow down after each break too.
+
+    def to_time(self, clock: Any) -> Any:
+        warp = (lambda s: s**2 * (3 - 2 * s)) if self.two_sided else lambda s: s * (2 - s)
+        return self._between_breaks(clock, warp)
+
+    def to_clock(self, times: Any) -> Any:
+        xp = namespace(times, self.breaks)
+        if self.two_sided:
+            return self._between_breaks(times, lambda s: 0.5 - xp.sin(xp.arcsin(1 - 2 * s) / 3))
+        return self._between_breaks(times, lambda s: 1 - xp.sqrt(1 - s))
+
+    def _between_breaks(self, points: Any, warp: Any) -> Any:
+        if self.breaks is None:
+            return points
+        xp = namespace(points, self.breaks)
+        index = xp.sum(points[..., None] >= self.breaks[1:-1], axis=-1)
+        start, stop = (xp.take(self.breaks, at) for at in (index, index + 1))
+        inside = (points > start) & (points < stop)
+        share = xp.where(inside, (points - start) / xp.where(inside, stop - start, 1), 0.5)
+        return xp.where(inside, start + (stop - start) * warp(share), points)
 
 
 class Schedule(eqx.Module):
-    """Nodes on a clock that runs from the horizon to 0, and is time itself unless graded.
+    """The steps of every leg, end to end. No shape depends on a time, so times may be traced."""
 
-    A graded clock slows time down quadratically just before the horizon and each date, where kinks
-    are fresh. Every shape is static, so the horizon and the times that matter may be traced.
-    """
-
-    clock: Any
-    grading: Grading | None
-    dated: Any  # For each node. None without dates.
-    slots: Any  # For each node. None if only the last state is kept.
+    table: Step
+    horizon: Any
     saved: Any  # The times to keep, increasing from 0.
-    sources: Any  # The slot of each saved time.
+    sources: Any  # The slot of each saved time. None if only the last state is kept.
+    first_slot: Any  # That of the horizon.
     longest: Any  # Step.
     ends_on_date: Any
-    count: Any  # How many of the steps to take, if not all.
-    two_sided: bool = eqx.field(static=True)  # Whether time slows down after each date too.
-    even: bool = eqx.field(static=True)  # Whether all steps have one length.
-    ragged: bool = eqx.field(static=True)  # Whether nodes may coincide.
-    nudge: float = eqx.field(static=True)  # Off a date, to its own side, per unit of horizon.
+    count: Any  # Of the steps in a leg, if that is data.
+    size: int = eqx.field(static=True)  # The most steps in a leg.
+    even: bool = eqx.field(static=True)  # Whether the steps of a leg have one length.
+    ragged: bool = eqx.field(static=True)  # Whether steps may be empty.
 
-    @property
-    def size(self) -> int:
-        return len(self.clock) - 1
-
-    @property
-    def start(self) -> Array:
-        return self.clock[0] * (1 - self.nudge)
-
-    def steps(self, split: Any, part: Any) -> Step:
-        """When every step is cut in `split` equal ones: the `part`-th as many of those."""
-        first = part * (self.size if self.count is None else self.count)
-        node, share = jnp.divmod(first + np.arange(self.size + 1), split)
-        at = lambda values, ahead=0: jnp.take(values, node + ahead, mode="clip")
-        start, end = at(self.clock), at(self.clock, 1)
-        times = start + (end - start) * share / split
-        times = _to_time(times, jax.tree.map(at, self.grading), self.two_sided)
-        # Compared on the clock, because equal times need not round alike.
-        length = jnp.where((start == end)[:-1], 0, times[:-1] - times[1:])
-        on_arrival = lambda values, default: jnp.where(share == 0, values, default)[1:]
-        slot, dated, before, time = None, None, None, times[1:]
-        if self.slots is not None:
-            slot = on_arrival(at(self.slots), len(self.saved))
-        if self.dated is not None:
-            dated = on_arrival(at(self.dated), False)
-            gap = self.nudge * self.clock[0] * dated
-            time, before = time + gap, time - gap
-        shown = on_arrival(start == 0, False) if slot is None else slot < len(self.saved)
-        return Step(time, length, shown, slot, dated, before)
+    def steps(self, leg: Any) -> Step:
+        first = leg * (self.size if self.count is None else self.count)
+        return jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, self.size), self.table)
 
     def padded(self) -> "Schedule":
-        """The same steps, in a shape that many counts share. It must be concrete."""
-        extra = next((size for size in _SIZES if size >= self.size), self.size) - self.size
-        longer = self._with_nodes(np.minimum(np.arange(self.size + extra + 1), self.size))
-        return dataclasses.replace(longer, count=np.asarray(self.size))
-
-    def _with_nodes(self, index: np.ndarray) -> "Schedule":
-        names = "clock", "grading", "dated", "slots"
-        pick = lambda name: jax.tree.map(lambda values: values[index], getattr(self, name))
-        return dataclasses.replace(self, **{name: pick(name) for name in names})
+        """The same steps, in a shape that many counts and orders share. It must be concrete."""
+        total = len(self.table.time)
+        size = next((size for size in _SIZES if size >= total), total)
+        table = jax.tree.map(
+            lambda row: np.append(row, np.zeros(2 * size - total, row.dtype)), self.table
+        )
+        return dataclasses.replace(self, table=table, count=np.asarray(self.size), size=size)
 
 
 @on_host
 def build_schedule(
     horizon: Array,
-    steps: int | Array,
     dates: Array,
-    save: Array | str | None,
+    timing: Timing,
     *,
+    legs: tuple[tuple[int, int], ...],
     graded: bool,
     two_sided: bool,
-    nudged: bool,
 ) -> Schedule:
-    """Merge a count of steps, or increasing times, with the dates and the times to save."""
-    xp = namespace(horizon, steps, dates, save)
+    """Each of `legs` is (m, j): the j-th m-th of a run that cuts every step in m."""
+    steps, save, knots, split = timing
+    xp, every_step = namespace(horizon, dates, timing), isinstance(save, str)
     ends = xp.stack([0 * horizon, horizon])
+    clipped = lambda times: (
+        xp.zeros(0) if times is None else xp.where(times > horizon, horizon, times)
+    )
 
     def snap(times: Any, targets: Any) -> Any:
         close = same_time(times[:, None], targets, horizon)
         return xp.where(close.any(axis=1), targets[xp.argmax(close, axis=1)], times)
 
-    dates = snap(xp.where(dates > horizon, horizon, dates), ends)
+    dates = snap(clipped(dates), ends)
     breaks = xp.sort(xp.append(ends, dates))
-
-    def stretch(points: Any) -> Grading | None:
-        index = xp.sum(points[:, None] > breaks[1:-1], axis=1)
-        return Grading(breaks[index], xp.diff(breaks)[index]) if graded else None
-
-    to_clock = lambda times: _to_clock(times, stretch(times), two_sided)
-    kept = snap(xp.zeros(0) if save is None or isinstance(save, str) else save, breaks)
-    knots = xp.append(dates, to_clock(kept))
+    grading = Grading(breaks if graded else None, two_sided)
+    kept = snap(clipped(None if every_step else save), breaks)
+    marked = xp.append(dates, grading.to_clock(kept))
     if isinstance(steps, int):
         clock = horizon * (np.arange(steps, -1, -1) / steps)
+        clock = snap(clock, marked) if marked.size else clock
     else:
-        clock = xp.concatenate(
-            [ends[1:], xp.where(steps > horizon, horizon, steps)[-2:0:-1], ends[:1]]
-        )
-    if knots.size:
-        clock = xp.sort(xp.append(snap(clock, knots), knots))[::-1]
-    arrival = np.arange(clock.size)  # The node that a step arrives at.
-    ragged = bool(knots.size) or not isinstance(steps, int)
-    if ragged:
+        clock = xp.concatenate([ends[1:], clipped(steps[-2:0:-1]), ends[:1]])
+    extra = xp.append(marked, grading.to_clock(clipped(knots)))
+    arrival = np.arange(clock.size + extra.size)  # The node that a step arrives at.
+    if extra.size:
+        clock = xp.sort(xp.append(clock, extra))[::-1]
         apart = -xp.diff(clock, prepend=np.inf) > 8 * epsilon() * horizon
         arrival = xp.maximum.accumulate(xp.where(apart, arrival, 0))
         clock = clock[arrival]
     node_of = lambda points: xp.argmin(abs(clock - points[:, None]), axis=1)
-    times = _to_time(clock, grading := stretch(clock), two_sided)
-
     is_node = lambda nodes: np.arange(clock.size)[:, None] == nodes
-    saved, slots, sources = xp.zeros(1), None, np.zeros(1, int)
-    if isinstance(save, str):
-        saved, slots, sources = times[::-1], arrival, arrival[::-1]
-    elif knots.size:
+
+    saved, slots, sources = xp.zeros(1), None, None
+    if every_step:
+        saved, slots, sources = grading.to_time(clock)[::-1], arrival, arrival[::-1]
+    elif marked.size:
         saved = xp.sort(xp.append(saved, kept))
-        nodes = node_of(to_clock(saved))
+        nodes = node_of(grading.to_clock(saved))
         slots = xp.where(is_node(nodes), np.arange(len(saved)), len(saved)).min(axis=1)
         sources = slots[nodes]
-    schedule = Schedule(
-        clock,
-        grading,
-        is_node(node_of(dates)).any(axis=1) if dates.size else None,
-        slots,
+    dated = is_node(node_of(dates)).any(axis=1) if dates.size else None
+
+    distinct = np.unique(arrival) if xp is np else np.arange(clock.size)
+    table = _steps(clock, grading, slots, dated, len(saved), distinct, np.array(legs), split)
+    return Schedule(
+        table,
+        horizon,
         saved,
         sources,
-        longest=-xp.diff(times).min() if ragged or graded else horizon / steps,
+        None if slots is None else slots[0],
+        longest=table.length.max(),
         ends_on_date=xp.asarray((dates == 0).any()),
         count=None,
-        two_sided=two_sided and graded,
-        even=not (ragged or graded),
-        ragged=ragged and xp is not np,
-        nudge=64 * epsilon() * nudged,
+        size=split * (len(distinct) - 1),
+        even=isinstance(steps, int) and not (extra.size or graded),
+        ragged=bool(extra.size) and xp is not np,
     )
-    return schedule._with_nodes(np.unique(arrival)) if xp is np else schedule
 
 
-def _to_time(clock: Any, grading: Grading | None, two_sided: bool) -> Any:
-    warp = (lambda s: s**2 * (3 - 2 * s)) if two_sided else lambda s: s * (2 - s)
-    return _warped(clock, grading, warp)
-
-
-def _to_clock(times: Any, grading: Grading | None, two_sided: bool) -> Any:
-    xp = namespace(times, grading)
-    if two_sided:
-        return _warped(times, grading, lambda s: 0.5 - xp.sin(xp.arcsin(1 - 2 * s) / 3))
-    return _warped(times, grading, lambda s: 1 - xp.sqrt(1 - s))
-
-
-def _warped(points: Any, grading: Grading | None, warp: Any) -> Any:
-    if grading is None:
-        return points
-    xp, (start, width) = namespace(points, grading), grading
-    inside = (points > start) & (points - start < width)
-    share = xp.where(inside, (points - start) / xp.where(inside, width, 1), 0.5)
-    return xp.where(inside, start + width * warp(share), points)
+def _steps(
+    clock: Any,
+    grading: Grading,
+    slots: Any,
+    dated: Any,
+    nowhere: int,
+    distinct: np.ndarray,
+    legs: np.ndarray,
+    split: int,
+) -> Step:
+    xp, count = namespace(clock, slots, dated), split * (len(distinct) - 1)
+    cuts, part = split * legs[:, :1], legs[:, 1:]
+    index, share = np.divmod(part * count + np.arange(count + 1), cuts)
+    node, following = (distinct.take(at, mode="clip") for at in (index, index + 1))
+    start, end = clock[node], clock[following]
+    times = grading.to_time(start + (end - start) * (share / cuts))
+    on_arrival = lambda values, default: xp.where(share == 0, values[node], default)[:, 1:]
+    slot = None if slots is None else on_arrival(slots, nowhere)
+    table = Step(
+        times[:, 1:],
+        # Compared on the clock, because equal times need not round alike.
+        xp.where((start == end)[:, :-1], 0, -xp.diff(times)),
+        on_arrival(clock == 0, False) if slot is None else slot < nowhere,
+        slot,
+        None if dated is None else on_arrival(dated, False),
+    )
+    return jax.tree.map(xp.ravel, table)

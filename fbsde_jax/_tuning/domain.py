@@ -1,80 +1,17 @@
-"""A first guess at the grid for `tune`, and how it grows."""
-
-import dataclasses
-import math
+"""A first guess at the grid for `tune`."""
 
 import numpy as np
 
 from .._base.checks import epsilon
-from .._grid.grid import Axis
-from .._problem.model import Model
+from .._problem.model import Model, X
 from .._solve.reach import Motion, final_profile, motions, ray, truncation_errors
+from .extent import SIDES, Extent
 
-_SIDES = np.array([-1, 1])
 _LEGS = 6
 _USUAL_WALLS = np.array([0.0, 1.0, -1.0])
 
 
-@dataclasses.dataclass(frozen=True)
-class Extent:
-    """One axis of a trial grid. Pairs are for the lower and the upper side."""
-
-    region: tuple[float, float]
-    reach: tuple[float, float]  # From the region to the edges.
-    walls: tuple[float, float]  # Where the state space itself ends.
-    spread: float  # Of X at the horizon.
-    points: int
-    graded: bool
-
-    @property
-    def edges(self) -> np.ndarray:
-        rounded = [
-            _rounded(end + side * reach, side, reach)
-            for end, side, reach in zip(self.region, _SIDES, self.reach, strict=True)
-        ]
-        return np.clip(rounded, *self.walls)
-
-    @property
-    def is_closed(self) -> bool:
-        return tuple(self.edges) == self.walls
-
-    def axis(self) -> Axis:
-        lower, upper = map(np.asarray, self.edges)
-        if not self.graded or self.is_closed:
-            return Axis(lower, upper, self.points)
-        start, stop = self._stretched()
-        nodes = np.sinh(np.linspace(start, stop, self.points))
-        return Axis(lower, upper, self.points, grading=(nodes - nodes[0]) / np.ptp(nodes))
-
-    def refined(self, factor: float) -> "Extent":
-        return dataclasses.replace(self, points=round_points(self.points * factor))
-
-    def widened(self, factor: float) -> "Extent":
-        lower, upper = (factor * reach for reach in self.reach)
-        return dataclasses.replace(self, reach=(lower, upper))
-
-    @property
-    def length(self) -> float:
-        """The span, in a coordinate in which the nodes are even and that is x in the region."""
-        if not self.graded or self.is_closed:
-            return float(np.ptp(self.edges))
-        return float(np.ptp(self._stretched())) * self._core
-
-    @property
-    def _core(self) -> float:
-        return max(np.ptp(self.region) / 2 + self.spread, max(self.reach) / 100)
-
-    def _stretched(self) -> np.ndarray:
-        return np.arcsinh((self.edges - np.mean(self.region)) / self._core)
-
-
-def round_points(points: float) -> int:
-    """The next number of the form 4, 5, 6 or 7 times a power of two, so that FFTs are fast."""
-    unit = 2 ** max(math.floor(math.log2(points)) - 2, 0)
-    return unit * math.ceil(points / unit - 1e-9)
-
-
-def first_extents(model: Model, region: np.ndarray, tol: float, graded: bool) -> list[Extent]:
+def first_extents(model: Model, region: np.ndarray, tol: float, graded: bool) -> tuple[Extent, ...]:
     """`region` has shape (2, q)."""
     centre, q = region.mean(axis=0), region.shape[1]
     # How far X goes along one axis may depend on where it is on the others: two passes.
@@ -82,21 +19,20 @@ def first_extents(model: Model, region: np.ndarray, tol: float, graded: bool) ->
     for _ in range(min(q, 2)):
         views = [_viewpoints(region, box, a) for a in range(q)]
         reach = np.array(
-            [[_reach(model, region, views[a], a, s, tol) for a in range(q)] for s in _SIDES]
+            [[_reach(model, region, views[a], a, s, tol) for a in range(q)] for s in SIDES]
         )
-        box = region + _SIDES[:, None] * reach
+        box = region + SIDES[:, None] * reach
     extents = []
     for a in range(q):
         span = float(np.ptp(box[:, a]))
-        walls = [_wall(model, region, _viewpoints(region, box, a), a, s, span) for s in _SIDES]
+        walls = [_wall(model, region, _viewpoints(region, box, a), a, s, span) for s in SIDES]
         motion = motions(model, centre[None], a, 1, span)[0]
         # A heavy tail's variance says little about where the bulk is.
         spread = min(motion.spread, reach[:, a].max() / 3)
-        extent = Extent(
-            tuple(region[:, a]), tuple(reach[:, a]), (walls[0], walls[1]), spread, 16, graded
-        )
+        pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
+        extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded)  # type: ignore
         extents.append(extent.refined(_points(model, extent, centre, a, motion, tol) / 16))
-    return extents
+    return tuple(extents)
 
 
 def _viewpoints(region: np.ndarray, box: np.ndarray, axis: int) -> np.ndarray:
@@ -149,25 +85,24 @@ def _distance(
 def _wall(
     model: Model, region: np.ndarray, views: np.ndarray, axis: int, side: int, span: float
 ) -> float:
-    """Where X stops or cannot pass on this side, or the problem ceases to be defined."""
+    """Where X cannot pass on this side, or the problem ceases to be defined."""
     start = region[int(side > 0), axis]
-    limits = [side * np.inf]
-    if model.box is not None:
-        limits.append(float((model.box.upper if side > 0 else model.box.lower)[axis]))
+    limits, stop = [side * np.inf], model.walls[int(side > 0)][axis]
 
     def defined(offsets: np.ndarray) -> np.ndarray:
         points = ray(views[0], axis, start + side * offsets - views[0, axis])
         finite = [motion.is_finite for motion in motions(model, points, axis, side, span)]
         return finite & ~np.isnan(final_profile(model, points)).any(axis=1)
 
-    for wall in _USUAL_WALLS[side * (_USUAL_WALLS - start) >= 0]:
+    # Only coefficients that depend on x can close the way.
+    for wall in _USUAL_WALLS[(side * (_USUAL_WALLS - start) >= 0) & model.forward_depends_on(X)]:
         views[:, axis] = wall
         found = [motion for motion in motions(model, views, axis, side, span) if motion.is_finite]
         if found and all(m.is_blocked for m in found) and _moves(model, region, axis, span):
             # A value such as log(x) has no limit at the wall, so stop just short of it.
             singular = not np.isfinite(final_profile(model, views[:1])).all()
             limits.append(wall + 1e-4 * singular * (start - wall))
-    good, bad = 0.0, min(8 * span, *(side * (limit - start) for limit in limits))
+    good, bad = 0.0, min(8 * span, *(side * (limit - start) for limit in (*limits, stop)))
     for _ in range(4):
         offsets = np.linspace(good, bad, 64)
         if (fine := defined(offsets)).all():
@@ -190,7 +125,7 @@ def _points(
 ) -> float:
     """Enough to see the terminal value's features, and to resolve a kink once it has spread."""
     fewest, most = {1: (48, 4096), 2: (24, 192)}.get(len(centre), (16, 48))
-    nodes = np.linspace(extent.edges[0], extent.edges[1], 1025)
+    nodes = np.linspace(extent.axis().lower, extent.axis().upper, 1025)
     profile = np.nan_to_num(final_profile(model, ray(centre, axis, nodes - centre[axis])))
     if model.kinked and np.ptp(profile, axis=0).any():
         width = motion.diffusive_spread or extent.spread / 4 or extent.length / 50
@@ -206,9 +141,3 @@ def _points(
         if missed <= 1e-3 * abs(weighted).sum():
             break
     return float(np.clip(1024 / stride, fewest, most))
-
-
-def _rounded(edge: float, side: int, reach: float) -> float:
-    """Outwards, to a number that prints in a few digits."""
-    digits = 1 - math.floor(math.log10(reach))
-    return round(side * math.ceil(side * edge * 10.0**digits) / 10.0**digits, digits)

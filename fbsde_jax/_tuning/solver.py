@@ -5,18 +5,25 @@ import warnings
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._base.checks import describe, is_concrete
+from .._base.checks import as_floats, describe, is_concrete, is_eager
+from .._base.compiling import namespace, to_host
 from .._base.errors import AccuracyWarning
 from .._expectations.interface import Scheme
-from .._grid.grid import Grid, assemble, region_points
+from .._grid.grid import Grid, assemble
 from .._problem.fbsde import FBSDE
+from .._problem.model import Model, build_model
+from .._problem.tracing import Shape
+from .._solution.accuracy import Accuracy, Goal
 from .._solution.solution import Solution
 from .._solve.core import Request, compute
-from .._solve.entry import check_request, raise_if_failed, within_memory
+from .._solve.entry import raise_if_failed, request_for, within_memory
+from .._stepping.schedule import Timing
+from .following import Following
+from .trials import Trial
 
 # A tuned setting may take one step or four, too few to interpolate between or to draw paths at.
 _FEWEST_SAVED = 64
@@ -26,19 +33,24 @@ class Setting(eqx.Module):
     """The arguments of `solve` that decide its accuracy."""
 
     grid: Grid
-    steps: int = eqx.field(static=True)
+    steps: Any = eqx.field(static=True)
     order: int = eqx.field(static=True)
     scheme: Scheme = eqx.field(static=True)
+    # How the grid and the steps were laid out. Solvers pickled by version 0.1 lack it.
+    _trial: Trial | None = eqx.field(static=True, default=None, kw_only=True)
 
 
 class Solver(Setting):
     """What `tune` returns. Call it on a problem, under `jit`, `grad` and `vmap` too.
 
-    `solve(problem, solver.grid, solver.steps, order=solver.order, scheme=solver.scheme)` gives the
-    same solution without the estimate of its error. A solver pickles, for use by other processes.
+    Its domain grows and shrinks with the spread of X in the problem that it is called on. On the
+    problem that was tuned, `solve(problem, solver.grid, solver.steps, order=solver.order,
+    scheme=solver.scheme)` gives the same solution without the estimate of its error. A solver
+    pickles, for use by other processes and by later versions.
 
     Attributes:
-        grid, steps, order, scheme: The setting.
+        grid, steps, order, scheme: The setting. `steps` is a count, or a tuple of times if the
+            problem has pulses or switches in time.
         region: `(lower, upper)`, where the error is estimated.
         tol: The tolerance that was asked for.
         error: The estimated error on the problem that it was tuned on.
@@ -49,62 +61,86 @@ class Solver(Setting):
     error: float = eqx.field(static=True)
     _check: Setting  # Finer in time and space, and wider.
     _safety: float = eqx.field(static=True)  # The error, over the difference from the check.
-    _follows_box: tuple[tuple[bool, bool], ...] = eqx.field(static=True)
+    _fields: tuple[str, ...] = eqx.field(static=True, default=("y",))
+    _times: tuple[float, ...] = eqx.field(static=True, default=(0.0,))
+    _following: Following | None = None
+    _capacity: Shape | None = eqx.field(static=True, default=None)
+    # In place of `_following` in version 0.1: which edges lay on a side of the box.
+    _follows_box: tuple[tuple[bool, bool], ...] = eqx.field(static=True, default=())
 
     def __call__(self, problem: FBSDE, *, save: Any = None) -> Solution:
-        """Solve `problem`. The solution's `error` is for this problem, at time 0.
+        """Solve `problem`. The solution's `error` and `estimate` are for this problem.
 
-        It comes from a second, finer solve, which `jit` drops if `error` is not used. A concrete
+        They come from a second, finer solve, which `jit` drops if they are not used. A concrete
         error beyond three times `tol` gives an `AccuracyWarning`. With `save="all"` it takes at
         least 64 steps.
         """
-        steps = max(self.steps, _FEWEST_SAVED) if isinstance(save, str) else self.steps
-        setting = Setting(self.grid, steps, self.order, self.scheme)
-        solution = compute(within_memory(self._request(problem, setting, save)))[0]
+        goal = Goal(self.region, self.tol, self._fields, self._times)
+        request, finer = self._requests(build_model(problem, self.grid.state_shape), goal, save)
+        solution = compute(within_memory(request))[0]
         raise_if_failed(solution)
-        check = compute(_frozen(self._request(problem, self._check, None)))[0]
-        points = region_points(*self.region)
-        values = _frozen(solution).y(points), check.y(points)
-        error = _error(*values, solution.ok, check.ok, self._safety)
-        if is_concrete(error) and error > 3 * self.tol:
+        accuracy = Accuracy(goal, compute(_frozen(finer))[0], self._safety)
+        error = jnp.asarray(accuracy.largest(_frozen(solution)))
+        if is_concrete(error) and float(error) > 3 * self.tol:
             warnings.warn(
                 f"The estimated error is {error:.1e}, but `tol` was {self.tol:.1e}. This problem "
                 "is too far from the one that the solver was tuned on: call `tune` on it.",
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return dataclasses.replace(solution, error=error)
+        return dataclasses.replace(solution, error=error, _accuracy=accuracy)
 
     def __repr__(self) -> str:
         lower, upper = map(describe, self.region)
+        steps = self.steps if isinstance(self.steps, int) else f"{len(self.steps) - 1} uneven"
         return (
-            f"Solver(grid={self.grid!r}, steps={self.steps}, order={self.order}, "
+            f"Solver(grid={self.grid!r}, steps={steps}, order={self.order}, "
             f"scheme={self.scheme}; error ≈ {self.error:.1e} from {lower} to {upper})"
         )
 
-    def _request(self, problem: FBSDE, setting: Setting, save: Any) -> Request:
-        grid = setting.grid
-        if isinstance(problem, FBSDE) and (box := problem.absorbing) is not None:
-            # A side that the grid was made to end on takes the grid's edge along when it moves.
-            axes = list(grid.dimensions)
-            for a, follows in enumerate(self._follows_box):
-                for name, follow in zip(("lower", "upper"), follows, strict=True):
-                    if follow:
-                        side = getattr(box, name)
-                        axes[a] = dataclasses.replace(
-                            axes[a], **{name: side[a] if side.ndim else side}
-                        )
-            grid = assemble(axes, grid.state_shape)
-        return check_request(problem, grid, setting.steps, setting.order, setting.scheme, save)
+    def _requests(self, model: Model, goal: Goal, save: Any) -> list[Request]:
+        """For the solution, and for its check."""
+        frozen, state = to_host(_frozen(model)), model.shapes.state
+        box = namespace(frozen.walls).stack(frozen.walls) if model.box else None
+        save, requests = _with_times(save, goal, frozen.horizon), []
+        if (following := self._following) is not None:
+            scales, knots = following.scales(frozen), following.knots_for(model)
+        for setting in (self, self._check):
+            if (trial := setting._trial) is None:
+                grid, timing = self._on_box(setting.grid, box), Timing(setting.steps, save)
+            else:
+                grid, timing = trial.grid(state, scales, box), trial.timing(save, knots)
+            if isinstance(save, str):
+                timing = timing._replace(steps=max(timing.steps, _FEWEST_SAVED))
+            elif setting is not self and timing.knots is not None and not is_eager(model):
+                # Traced pulses are not looked for, so the check has to see any that have moved.
+                timing = timing._replace(steps=_FEWEST_SAVED * timing.steps)
+            request = request_for(model, grid, timing, setting.order, setting.scheme)
+            requests.append(request._replace(capacity=self._capacity))
+        return requests
+
+    def _on_box(self, grid: Grid, box: Any) -> Grid:
+        axes = list(grid.dimensions)
+        for a, follows in enumerate(self._follows_box if box is not None else ()):
+            sides = zip(("lower", "upper"), box[:, a], follows, strict=True)
+            axes[a] = dataclasses.replace(axes[a], **{end: x for end, x, moves in sides if moves})
+        return assemble(axes, grid.state_shape)
+
+
+def _with_times(save: Any, goal: Goal, horizon: Any) -> Any:
+    if isinstance(save, str) or (own := goal.save) is None:
+        return save
+    own = namespace(horizon).minimum(own, horizon)
+    if save is None:
+        return own
+    save = as_floats("save", save, max_ndim=1).reshape(-1)
+    if is_concrete((own, save)):
+        own = own[~np.isin(own, save)]
+    return namespace(own, save).append(save, own)
 
 
 def _frozen(tree: Any) -> Any:
+    if is_concrete(tree):
+        return tree
     arrays, rest = eqx.partition(tree, lambda leaf: not is_concrete(leaf))
     return eqx.combine(lax.stop_gradient(arrays), rest)
-
-
-@jax.jit
-def _error(values: Array, finer: Array, ok: Array, finer_ok: Array, safety: float) -> Array:
-    round_off = 4 * jnp.finfo(values.dtype).eps * abs(values).max()
-    error = safety * abs(values - finer).max() + round_off
-    return jnp.where(finer_ok | ~ok, error, jnp.inf)

@@ -3,13 +3,18 @@
 import abc
 import dataclasses
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from .._expectations.fourier import FourierScheme
 from .._expectations.mark_rules import default_nodes, rule_size
 from .._problem.model import GAMMA, Model
-from .trials import Bench, Estimate, Trial, observed
+from .time_search import Estimate, is_wild, may_be_unstable, observed
+from .trials import Bench, Trial
+
+
+class Unstable(Exception):
+    """A refined trial went wild, and shorter steps may mend it."""
 
 
 class Source(abc.ABC):
@@ -35,12 +40,12 @@ class Source(abc.ABC):
     def for_check(self, trial: Trial) -> Trial: ...
 
     def change(self, bench: Bench, trial: Trial) -> float:
-        return bench.difference(trial, self.refined(trial, self.ratio))
+        return _difference(bench, trial, self.refined(trial, self.ratio))
 
     def measure(self, bench: Bench, trial: Trial) -> None:
         if not isinstance(trial.scheme, FourierScheme):
             # The error in time then depends on the grid, and would pass for an error in space.
-            trial = trial.replace(steps=2 * trial.steps)
+            trial = trial.replace(split=2 * trial.split)
         resolution, change = self.resolution(trial), self.change(bench, trial)
         self.history = [entry for entry in self.history if entry[0] < 0.9 * resolution]
         if self.history:
@@ -72,11 +77,11 @@ class Spacing(Source):
         return trial.extents[self.axis].points / trial.extents[self.axis].length
 
     def refined(self, trial: Trial, factor: float) -> Trial:
-        # By whole probes, whose grids are compiled already or will be needed again.
+        # By whole probes, whose solves have been made already or will be needed again.
         extent = trial.extents[self.axis].refined(self.ratio)
-        return trial.with_extent(
-            self.axis, extent.refined(self.ratio) if factor > self.ratio**2 else extent
-        )
+        if factor > self.ratio**1.5 and (self.history[1:] or factor > self.ratio**2):
+            extent = extent.refined(self.ratio)
+        return trial.with_extent(self.axis, extent)
 
     def for_check(self, trial: Trial) -> Trial:
         return self.refined(trial, self.ratio)
@@ -106,10 +111,10 @@ class Truncation(Source):
         return trial.with_extent(self.axis, trial.extents[self.axis].widened(self.gain))
 
     def change(self, bench: Bench, trial: Trial) -> float:
-        # Stretching the finer grid compiles nothing new, but shows some error of spacing too.
+        # Stretching the finer grid needs no more room, but shows some error of spacing too.
         finer = self.spacing.for_check(trial)
         wider = finer.with_extent(self.axis, finer.extents[self.axis].widened(self.ratio))
-        change, of_spacing = bench.difference(finer, wider), bench.difference(trial, finer)
+        change, of_spacing = _difference(bench, finer, wider), bench.difference(trial, finer)
         return change if change > 3 * of_spacing or change == np.inf else 0.0
 
 
@@ -130,6 +135,12 @@ class Quadrature(Source):
         return self.refined(trial, self.ratio)
 
 
+def _difference(bench: Bench, trial: Trial, refined: Trial) -> float:
+    if is_wild(bench, trial, refined) and may_be_unstable(bench, trial.steps):
+        raise Unstable
+    return bench.difference(trial, refined)
+
+
 def sources_of(model: Model, trial: Trial) -> list[Source]:
     ratio = 2.0 if len(trial.extents) == 1 else 1.5
     spacings = [Spacing(model, axis, ratio) for axis in range(len(trial.extents))]
@@ -139,7 +150,10 @@ def sources_of(model: Model, trial: Trial) -> list[Source]:
     if jumps is None or rule_size(jumps, 4) == rule_size(jumps, 8):
         return sources
     shape = jumps.marks.shape
-    closed_form = jumps.size_is_mark and jumps.marks.exponent(jnp.zeros(shape, complex)) is not None
+    closed_form = (
+        jumps.size_is_mark
+        and jax.eval_shape(jumps.marks.exponent, np.zeros(shape, complex)) is not None
+    )
     weighted = jumps.weight.degree(0) and model.generator.degree(GAMMA)
     if weighted or not closed_form or not isinstance(trial.scheme, FourierScheme):
         sources.append(Quadrature(model, *(shape or (1,))))

@@ -12,7 +12,7 @@ from jax import lax
 
 from .._base.errors import AccuracyWarning, SolveError
 from .._base.progress import progress_bar
-from .._tuning.search import ToleranceError, tune
+from .._tuning.entry import ToleranceError, tune
 from ._columns import name_rows
 from ._european import one_steps
 from ._reading import HERE, centre, read, state

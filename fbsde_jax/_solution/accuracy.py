@@ -1,0 +1,99 @@
+"""What a tuned solution was asked to be accurate for, and how accurate it is anywhere."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._base.checks import describe, epsilon
+from .._base.compiling import namespace, to_host
+from .._grid.grid import region_points
+from .._problem.model import same_time
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+FIELDS = ("y", "z", "gamma")
+_NEARBY = np.array([0, -1.7, -0.6, 0.6, 1.7])  # In cells.
+_FAR_OFF = 10  # Times the tolerance.
+
+
+class Goal(eqx.Module):
+    region: tuple[Any, Any]
+    tol: float = eqx.field(static=True)
+    fields: tuple[str, ...] = eqx.field(static=True, default=("y",))
+    times: tuple[float, ...] = eqx.field(static=True, default=(0.0,))
+
+    @property
+    def save(self) -> Any:
+        later = [time for time in self.times if time > 0]
+        return np.array(later) if later else None
+
+    def read(self, solution: "Solution") -> Any:
+        """All that the tolerance covers, in a vector. A time past the horizon is the horizon."""
+        horizon = to_host(solution._model.horizon)
+        times = (
+            namespace(horizon).minimum(np.array(self.times), horizon)[:, None]
+            if any(self.times)
+            else 0.0
+        )
+        points = region_points(*to_host(self.region))
+        values = to_host([solution._read(field, points, times) for field in self.fields])
+        return namespace(values).concatenate([each.ravel() for each in values])
+
+
+class Accuracy(eqx.Module):
+    goal: Goal
+    check: "Solution"  # Finer in time and space, and wider.
+    safety: float = eqx.field(static=True)  # The error, over the difference from the check.
+
+    def largest(self, solution: "Solution") -> Array:
+        """Over all that the goal covers."""
+        values, finer = self.goal.read(solution), self.goal.read(self.check)
+        xp, (ok, finer_ok) = namespace(values, finer), to_host((solution.ok, self.check.ok))
+        return xp.where(finer_ok | ~ok, self._error(values, finer).max(), np.inf)
+
+    def at(self, solution: "Solution", field: str, x: Any, t: Any) -> Array:
+        """The worst within two cells of each point, since a difference passes through zero."""
+        grid = to_host(solution.grid)
+        xp, axes = namespace(grid, x, t), grid.dimensions
+        lower, upper, spacing = (
+            xp.stack([getattr(axis, name) for axis in axes]).reshape(grid.state_shape)
+            for name in ("lower", "upper", "spacing")
+        )
+        x = xp.broadcast_to(x, np.broadcast_shapes(x.shape, t.shape + grid.state_shape))
+        nearby = x + _NEARBY.reshape(-1, *(1,) * x.ndim) * spacing
+        nearby = xp.where((nearby < lower) | (nearby > upper), x, nearby)
+        values, finer = to_host([each._read(field, nearby, t) for each in (solution, self.check)])
+        error = self._error(values, finer).max(axis=0)
+        return namespace(error).where(to_host(self.check.ok) | ~to_host(solution.ok), error, np.inf)
+
+    def doubt(self, solution: "Solution", field: str, x: Any, t: Any, values: Any) -> str | None:
+        """For concrete values that the tolerance did not cover, and that are far off."""
+        goal, horizon = to_host((self.goal, solution._model.horizon))
+        lower, upper = goal.region
+        outside = abs(2 * x - lower - upper) > (upper - lower) + 1e-6 * (1 + abs(x))
+        outside = outside.any(axis=-1) if np.ndim(lower) else outside
+        uncovered = outside | ~same_time(t[..., None], np.array(goal.times), horizon).any(axis=-1)
+        asked = field in goal.fields
+        if not (uncovered.any() or not asked) or not values.size:
+            return None
+        error = abs(values - np.asarray(self.check._read(field, x, t)))
+        error = error.reshape(*uncovered.shape, -1).max(axis=-1)
+        worst = self.safety * np.max(
+            error, where=(uncovered | (not asked)) & (error >= 0), initial=0
+        )
+        # `tol` is in the units of the fields that it was for.
+        limit = _FAR_OFF * goal.tol if asked else max(100 * goal.tol, 3e-3 * np.nanmax(abs(values)))
+        if not worst > max(limit, 3 * float(solution.error or 0)):
+            return None
+        return (
+            f"These values of {field} may be off by {worst:.1e}. `tol`={goal.tol:.1e} covered "
+            f"{', '.join(goal.fields)} from {describe(lower)} to {describe(upper)} at times "
+            f"{describe(np.array(goal.times))}. Pass `tune` the `region`, `times` and `fields` "
+            "that you read."
+        )
+
+    def _error(self, values: Any, finer: Any) -> Any:
+        return self.safety * abs(values - finer) + 4 * epsilon() * abs(values)

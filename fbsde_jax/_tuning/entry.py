@@ -1,0 +1,160 @@
+"""`tune`: check the request, look at the problem, search, and make a solver of what was found."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import as_floats, as_region, as_scalar, enforce, epsilon, is_eager, positive
+from .._base.compiling import to_host
+from .._base.errors import SolveError, Status
+from .._base.progress import progress_bar
+from .._expectations.differences import FiniteDifferenceScheme
+from .._expectations.fourier import FourierScheme
+from .._grid.grid import region_points
+from .._problem.fbsde import FBSDE, within_horizon
+from .._problem.model import Model, X, build_model
+from .._solution.accuracy import FIELDS, Goal
+from .._solve.core import Request, schedule_for
+from .._solve.reach import final_profile, travel
+from .domain import first_extents
+from .following import Following
+from .pulses import find_pulses
+from .search import Found, Search
+from .solver import Setting, Solver
+from .trials import Bench, Trial
+
+
+class ToleranceError(SolveError):
+    """`tune` could not meet the tolerance. `solver` is the best that it found."""
+
+    def __init__(self, message: str, solver: Solver | None = None) -> None:
+        super().__init__(message)
+        self.solver = solver
+
+
+def tune(
+    problem: FBSDE,
+    region: tuple[Any, Any],
+    tol: float,
+    *,
+    fields: str | Sequence[str] = ("y",),
+    times: Any = (0.0,),
+    budget: float = 5e7,
+    progress: bool | None = None,
+) -> Solver:
+    """Find a grid, steps and an order that give the solution to within `tol`.
+
+    Args:
+        problem: The FBSDE, with concrete values.
+        region: `(lower, upper)`, each shaped like x: where the accuracy is needed.
+        tol: The largest absolute error that is acceptable in the region.
+        fields: Which of "y", "z" and "gamma" it is needed for.
+        times: When it is needed. The solver saves these times unasked.
+        budget: The most work, in points × steps, that the setting may take.
+        progress: Whether to show progress. By default it appears after ten seconds.
+
+    Raises:
+        ToleranceError: If `tol` is out of reach. It gives the reason and the best solver found.
+    """
+    lower, upper = as_region(region)
+    tolerance, work = as_scalar("tol", tol), as_scalar("budget", budget)
+    times = as_floats("times", times, max_ndim=1).reshape(-1)
+    model = build_model(problem, lower.shape)
+    if not is_eager((model, lower, upper, tolerance, work, times)):
+        raise TypeError(
+            "`tune` searches with concrete values. Call it outside `jit`, `grad` and `vmap`, and "
+            "call the solver that it returns inside them."
+        )
+    model = to_host(model)
+    enforce([positive("tol", tolerance), positive("budget", work)])
+    enforce([within_horizon("times", times, model.horizon), (times.size, "`times` is empty.")])
+    if not model.valid():
+        raise SolveError(Status.INVALID_PARAMETER.message)
+    goal = Goal(
+        (lower, upper), float(tolerance), _as_fields(fields), tuple(np.unique(times).tolist())
+    )
+    with progress_bar("tune", progress, delay=10, unit=" solves") as bar:
+        solver, obstacle = _best_solver(model, goal, float(work), bar)
+    if not solver.error <= solver.tol:
+        raise ToleranceError(
+            f"`tol`={solver.tol:.1e} is out of reach: {obstacle} The best error reached is "
+            f"{solver.error:.1e}; this exception's `solver` attains it.",
+            solver,
+        )
+    return solver
+
+
+def _as_fields(fields: Any) -> tuple[str, ...]:
+    names = [fields] if isinstance(fields, str) else fields
+    is_list = isinstance(names, list | tuple | set | frozenset)
+    if not (is_list and names and all(isinstance(name, str) and name in FIELDS for name in names)):
+        raise ValueError(f'`fields` must be some of "y", "z" and "gamma", not {fields!r}.')
+    return tuple(name for name in FIELDS if name in names)
+
+
+def _best_solver(model: Model, goal: Goal, budget: float, bar: Any) -> tuple[Solver, str]:
+    """Use the FFT if possible, unless the solution's growth makes its round-off too large."""
+    schemes: list[Any] = [FiniteDifferenceScheme()]
+    if not (model.forward_depends_on(X) or model.box):
+        schemes.insert(0, FourierScheme())
+    region, found = np.clip(np.reshape(goal.region, (2, -1)), *model.walls), []
+    for scheme in schemes:
+        is_last = scheme is schemes[-1]
+        first = Trial(first_extents(model, region, max(goal.tol, 10 * epsilon()), is_last), scheme)
+        following, pulses = _observed(model, region, first, goal.tol)
+        bench = Bench(model, goal, pulses, bar)
+        try:
+            best = Search(bench, first, budget).run()
+        except SolveError:
+            if is_last or bench.failure != Status.ROUND_OFF:
+                raise
+            continue
+        found.append((_solver(bench, best, following), best.obstacle))
+        if best.error <= goal.tol or not _grows(model, found[-1][0]):
+            break
+    return min(found, key=lambda pair: pair[0].error)
+
+
+def _observed(model: Model, region: np.ndarray, first: Trial, tol: float) -> tuple[Following, Any]:
+    axes = first.grid(model.shapes.state).dimensions
+    edges = np.array([[axis.lower, axis.upper] for axis in axes]).T
+    places = np.vstack([region.mean(axis=0), region, region + (edges - region) / 4])
+    size = abs(np.nan_to_num(final_profile(model, places), posinf=0, neginf=0)).max()
+    precision = float(np.clip(tol / max(size, 1), 1e-12, 1e-3))
+    span = np.asarray(np.ptp(edges, axis=0).max())
+    pulses = find_pulses(model, places, precision)
+    distances = travel(model, places[0], span, precision)
+    return Following(places, span, distances, pulses.knots, precision), pulses
+
+
+def _solver(bench: Bench, found: Found, following: Following) -> Solver:
+    model, goal, knots = bench.model, bench.goal, bench.pulses.knots
+
+    def setting(trial: Trial) -> tuple[Any, ...]:
+        grid, steps = trial.grid(model.shapes.state), trial.steps * trial.split
+        if knots is not None:
+            schedule = schedule_for(Request(model, grid, trial.scheme, trial.timing(None, knots)))
+            steps = (*schedule.table.time[::-1].tolist(), float(model.horizon))  # type: ignore[assignment]
+        return grid, steps, trial.order, trial.scheme
+
+    return Solver(
+        *setting(found.trial),
+        goal.region,
+        goal.tol,
+        found.error,
+        Setting(*setting(found.check), _trial=found.check),
+        found.safety,
+        goal.fields,
+        goal.times,
+        following,
+        bench.capacity,
+        _trial=found.trial,
+    )
+
+
+def _grows(model: Model, solver: Solver) -> bool:
+    boxes = (solver.grid.lower, solver.grid.upper), solver.region
+    sizes = (abs(final_profile(model, region_points(*map(np.ravel, box)))) for box in boxes)
+    on_grid, in_region = map(np.nanmax, sizes)
+    return bool(on_grid > 1e3 * in_region)

@@ -1,0 +1,90 @@
+"""One axis of a tuned grid: what it covers, how its nodes are spread, and how it may change."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from .._base.compiling import namespace
+from .._grid.grid import Axis
+
+SIDES = np.array([-1, 1])
+Pair = tuple[float, float]  # For the lower and the upper side.
+
+
+@dataclasses.dataclass(frozen=True)
+class Extent:
+    region: Pair
+    reach: Pair  # From the region to the edges.
+    walls: Pair  # Where the state space itself ends.
+    box: Pair  # Where X stops.
+    spread: float  # Of X at the horizon.
+    points: int
+    graded: bool
+
+    @property
+    def is_closed(self) -> bool:
+        return bool((self._edges(self._far, self.box) != self._far).all())
+
+    @property
+    def length(self) -> float:
+        """The span, in a coordinate in which the nodes are even and that is x in the region."""
+        edges = self._edges(self._far, self.box)
+        if not self.graded or self.is_closed:
+            return float(np.ptp(edges))
+        return float(np.ptp(self._stretched(edges, 1)) * self._core(1))
+
+    def axis(self, scale: Any = 1.0, box: Any = None) -> Axis:
+        """For a problem whose X goes `scale` times as far on each side, and stops at this `box`."""
+        xp, reach, own = (
+            namespace(scale, box),
+            SIDES * (self._far - self.region),
+            np.array(self.box),
+        )
+        # Stencils next to an edge are inexact, so keep some room around the region.
+        scale = xp.maximum(scale, np.minimum(np.ptp(self.region) / 4 / reach, 1))
+        far = self._far + SIDES * reach * (scale - 1)
+        shaping = edges = self._edges(far, own)
+        if box is not None:
+            # A side that the grid was made to end on takes the edge along when it moves out.
+            follows = (SIDES * (self._far - own) > 0) & (abs(box) < np.inf)
+            moved = xp.where(follows, box, 0) - xp.where(follows, own, 0)
+            edges = self._edges(far + SIDES * xp.maximum(SIDES * moved, 0), box)
+        lower, upper = (xp.asarray(edge) for edge in edges)
+        if not self.graded or self.is_closed:
+            return Axis(lower, upper, self.points)
+        start, stop = self._stretched(shaping, xp.min(scale))
+        nodes = xp.sinh(start + (stop - start) * np.linspace(0, 1, self.points))
+        return Axis(lower, upper, self.points, grading=(nodes - nodes[0]) / (nodes[-1] - nodes[0]))
+
+    def refined(self, factor: float) -> "Extent":
+        return dataclasses.replace(self, points=round_points(self.points * factor))
+
+    def widened(self, factor: float) -> "Extent":
+        lower, upper = (factor * reach for reach in self.reach)
+        return dataclasses.replace(self, reach=(lower, upper))
+
+    @property
+    def _far(self) -> np.ndarray:
+        """The edges if nothing is in the way, rounded outwards to print in a few digits."""
+        unit = 10.0 ** (1 - np.floor(np.log10(self.reach)))
+        return SIDES * np.ceil((SIDES * np.array(self.region) + self.reach) * unit) / unit
+
+    def _edges(self, far: Any, box: Any) -> Any:
+        xp = namespace(far, box)
+        return SIDES * xp.minimum(xp.minimum(SIDES * far, SIDES * self.walls), SIDES * box)
+
+    def _core(self, scale: Any) -> Any:
+        width = np.ptp(self.region) / 2 + scale * self.spread
+        return namespace(scale).maximum(width, scale * max(self.reach) / 100)
+
+    def _stretched(self, edges: Any, scale: Any) -> Any:
+        return namespace(edges).arcsinh((edges - np.mean(self.region)) / self._core(scale))
+
+
+def round_points(points: float) -> int:
+    """The next number of the form 4, 5 or 6 times a power of two: see `capacity_for`."""
+    unit = 2 ** max(math.floor(math.log2(points)) - 2, 0)
+    count = math.ceil(points / unit - 1e-9)
+    return unit * (count + (count == 7))

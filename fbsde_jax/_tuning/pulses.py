@@ -1,0 +1,111 @@
+"""Switches and pulses in time, which a solve with few steps, or two such solves, would miss."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.checks import epsilon
+from .._problem.model import Model, T, Term
+from .._problem.samples import pointwise
+
+_SAMPLES = 2**14  # Over ten years, four for each day.
+_MOST_SWITCHES = 2048
+_DEGREE = 8  # Of the polynomial that a function must be close to between two knots.
+_FEWEST_SAMPLES = 2 * _DEGREE
+
+Profile = Callable[[np.ndarray], np.ndarray]  # From n times to n rows of numbers.
+
+
+class Pulses(NamedTuple):
+    knots: np.ndarray | None  # Times to step through. A switch lies between two that all but touch.
+    pieces: int  # Without knots: into how many equal parts to cut the horizon to see everything.
+
+
+def _timed(model: Model) -> list[Term]:
+    return [term for term in model.functions.values() if term.degree(T)]
+
+
+def find_pulses(model: Model, places: np.ndarray, precision: float) -> Pulses:
+    """Look at the problem's functions at `places`, of shape (n, q), to a relative `precision`."""
+    horizon = float(model.horizon)
+    if not _timed(model) or not horizon:
+        return Pulses(None, 1)
+
+    def profile(times: np.ndarray) -> np.ndarray:
+        rows = _activity(model, times, np.broadcast_to(places, (len(times), *places.shape)))
+        return np.nan_to_num(rows.astype(float), posinf=0, neginf=0)
+
+    times = np.linspace(0, horizon, _SAMPLES + 1)
+    values = profile(times)
+    sizes = abs(values).max(axis=0)
+    varying = np.ptp(values, axis=0) > 100 * epsilon() * sizes
+    scaled = lambda times: profile(times)[:, varying] / sizes[varying]
+    values = values[:, varying] / sizes[varying]
+    switches = _switches(scaled, times, values)
+
+    ends = np.searchsorted(times, [0, *switches, horizon]).clip(1, _SAMPLES)
+    allowed = max(precision, 100 * epsilon()) * _SAMPLES
+    cuts = [i for a, b in itertools.pairwise(ends) for i in _cuts(values, a, b, allowed)]
+    pieces = round(_SAMPLES / np.diff([0, *cuts, _SAMPLES]).min())
+    if not switches.size and pieces <= 2 * (len(cuts) + 1):
+        return Pulses(None, pieces)
+    gap = switch_gap(horizon)
+    knots = np.concatenate([times[cuts], switches - gap, switches + gap])
+    return Pulses(np.sort(knots[(knots > 0) & (knots < horizon)]), 1)
+
+
+def switch_gap(horizon: Any) -> Any:
+    """Knots this far on both sides of a switch give each step the values from its own side."""
+    return horizon * max(epsilon() ** 0.65, 100 * epsilon())
+
+
+def _switches(profile: Profile, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Where a column jumps: a rise between samples that outdoes its neighbours, and stays."""
+    rises = abs(np.diff(values, axis=0))
+    around = np.pad(rises, ((1, 1), (0, 0)), "reflect")
+    gap, column = np.nonzero(rises > 3 * np.minimum(around[:-2], around[2:]) + 1e3 * epsilon())
+    largest = np.argsort(-rises[gap, column], kind="stable")[: 8 * _MOST_SWITCHES]
+    gap, column, each = gap[largest], column[largest], np.arange(len(largest))
+    start, width, first = times[gap], times[1], rises[gap, column]
+    while len(start) and width > epsilon() * times[-1]:
+        width /= 16
+        finer = start[:, None] + width * np.arange(17)
+        rows = profile(finer.ravel()).reshape(len(start), 17, -1)
+        rise = abs(np.diff(rows[each[: len(start)], :, column]))
+        stays = rise.max(axis=1) > first / 3
+        start = (start + width * rise.argmax(axis=1))[stays]
+        column, first = column[stays], first[stays]
+    start = np.sort(start)
+    return start[np.diff(start, prepend=-np.inf) > 1e3 * epsilon() * times[-1]][:_MOST_SWITCHES]
+
+
+def _cuts(values: np.ndarray, start: int, stop: int, allowed: float) -> Iterator[int]:
+    """Halve a stretch of samples until a polynomial misses no more than `allowed` in sum."""
+    part = values[start + 1 : stop]
+    if len(part) < _FEWEST_SAMPLES or not part.size:
+        return
+    basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, len(part)), _DEGREE))[
+        0
+    ]
+    missed = abs(part - basis @ (basis.T @ part)).sum(axis=0)
+    if missed.max() > allowed:
+        middle = (start + stop) // 2
+        yield from (*_cuts(values, start, middle, allowed), middle)
+        yield from _cuts(values, middle, stop, allowed)
+
+
+@pointwise(2048)
+def _activity(model: Model, t: Array, places: Array) -> Array:
+    """The values of all that varies in time, and on which side of each switch it is."""
+
+    def at(x: Array) -> Array:
+        # Other arguments are given a value that is unlikely to hide a term.
+        call = lambda term: term(t, x, *(jnp.full(s, 0.37) for s in term.argument_shapes[2:]))
+        return jnp.concatenate([call(term).ravel() for term in _timed(model)])
+
+    return jnp.append(jax.vmap(at)(places), model.time_switches(t) > 0)
