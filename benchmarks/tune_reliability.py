@@ -1,53 +1,87 @@
 """How often `tune` keeps its promise, on seeded random problems with known answers.
 
-python -m benchmarks.tune_reliability [COUNT [FIRST_SEED]]
+python -m benchmarks.tune_reliability [COUNT [FIRST_SEED [PART_OF_A_FAMILY'S_NAME]]]
+
+Half of the problems are hard. Where Z or Γ is known, every other problem asks for it too.
 """
 
+import collections
 import itertools
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import fbsde_jax as fj
+from tests.hard_problems import hard_case
 from tests.random_problems import Case, random_case
 
+FIELDS = ("y", "z", "gamma")
 
-def judge(case: Case) -> tuple[float, float] | None:
-    """The true error and the estimate, or None if `tune` refuses."""
+
+class Verdict(NamedTuple):
+    family: str
+    errors: dict[str, float]  # Of each field that was asked for, over `tol`. Empty if refused.
+    estimate: float  # Over `tol`.
+
+
+def judge(case: Case, seed: int, family: str) -> Verdict:
+    x = np.linspace(*case.region, 33)
+    known = {"y": case.exact(x)}
+    if case.fluxes and seed % 2:
+        pairs = zip(FIELDS[1:], case.fluxes(x), strict=True)
+        known |= {field: values for field, values in pairs if values is not None}
     try:
-        solver = fj.tune(case.problem, case.region, case.tol, progress=False)
+        solver = fj.tune(case.problem, case.region, case.tol, fields=list(known), progress=False)
     except fj.SolveError as refusal:
-        print(f"  refused: {refusal}", file=sys.stderr)
-        return None
-    x = np.linspace(*case.region, 101)
-    values = jax.jit(lambda x: solver(case.problem).y(x))(x)
-    print(f"  {solver}", file=sys.stderr)
-    return float(abs(values - case.exact(x)).max()), solver.error
+        print(f"seed {seed}, {case.family}: {refusal}", file=sys.stderr)
+        return Verdict(family, {}, np.nan)
+    solution = solver(case.problem)
+    missed = lambda field: np.max(abs(np.asarray(getattr(solution, field)(x)) - known[field]))
+    errors = {field: float(missed(field)) / case.tol for field in known}
+    worst = max(errors.values())
+    print(f"seed {seed}, {case.family}: {worst:.2f} × {case.tol:.1e} by {solver}", file=sys.stderr)
+    return Verdict(family, errors, solver.error / case.tol)
 
 
-def main(count: int = 200, first: int = 0) -> None:
+def judge_family(draw, seeds: list[int]) -> list[Verdict]:
     jax.config.update("jax_enable_x64", True)
-    cases = sorted(
-        ((random_case(s), s) for s in range(first, first + count)), key=lambda c: c[0].family
+    jax.clear_caches()  # Only problems of one family share compilations.
+    name = lambda case: case.family.split()[0] if draw is random_case else case.family
+    return [judge(case := draw(seed), seed, name(case)) for seed in seeds]
+
+
+def row(name: str, verdicts: list[Verdict]) -> str:
+    accepted = [verdict for verdict in verdicts if verdict.errors]
+    worst = lambda field: max(
+        (v.errors[field] for v in accepted if field in v.errors), default=None
     )
-    rows = []
-    for _, family in itertools.groupby(cases, key=lambda c: c[0].family):
-        jax.clear_caches()  # Only problems of one family share compilations.
-        for case, seed in family:
-            if result := judge(case):
-                rows.append((case.tol, *result))
-            figures = "true {:.1e}, estimate {:.1e}".format(*result) if result else "refused"
-            print(f"seed {seed}, {case.family}, tol {case.tol:.1e}: {figures}", file=sys.stderr)
-    tol, true, estimate = np.array(rows).T
-    print(f"{count} problems, {count - len(rows)} refused")
-    print(f"within tol: {np.mean(true <= tol):.1%}; worst: {max(true / tol):.2f} × tol")
-    levels = (0, 5, 25, 50, 75, 95, 100)
-    print("| Percentile | " + " | ".join(map(str, levels)) + " |")
-    print("|---" * (len(levels) + 1) + "|")
-    ratios = (f"{ratio:.2f}" for ratio in np.percentile(true / estimate, levels))
-    print("| True error / estimate | " + " | ".join(ratios) + " |")
+    figures = ("" if each is None else f"{each:.2f}" for each in map(worst, FIELDS))
+    within = sum(max(verdict.errors.values()) <= 1 for verdict in accepted)
+    counts = len(verdicts), len(verdicts) - len(accepted), within
+    return "| " + " | ".join([name, *map(str, counts), *figures]) + " |"
+
+
+def main(count: str = "400", first: str = "0", part: str = "") -> None:
+    groups = collections.defaultdict(list)
+    for draw, seed in itertools.product((hard_case, random_case), range(int(count) // 2)):
+        if part in (family := draw(int(first) + seed).family):
+            groups[draw, family].append(int(first) + seed)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        results = pool.map(judge_family, [draw for draw, _ in groups], groups.values())
+        verdicts = [verdict for result in results for verdict in result]
+    print("| Family | Problems | Refused | Within `tol` | Worst error / `tol`: Y | Z | Γ |")
+    print("|---" * 7 + "|")
+    for family in dict.fromkeys(verdict.family for verdict in verdicts):
+        print(row(family, [verdict for verdict in verdicts if verdict.family == family]))
+    print(row("**All**", verdicts))
+    ratios = [max(v.errors.values()) / v.estimate for v in verdicts if v.errors]
+    low, middle, high = np.percentile(ratios, (5, 50, 95))
+    print(f"\nTrue error / estimate: median {middle:.2f}; 5% to 95%, {low:.2f} to {high:.2f}")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

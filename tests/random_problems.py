@@ -17,6 +17,7 @@ class Case(NamedTuple):
     region: tuple[float, float]
     tol: float
     exact: Callable
+    fluxes: Callable | None = None  # Z and Γ. Either may be None.
 
 
 def random_case(seed):
@@ -24,18 +25,18 @@ def random_case(seed):
     rng = np.random.default_rng(seed)
     law = LAWS[seed % len(LAWS)]
     kind = "state-dependent" if seed % 100 >= 98 else ("smooth", "kinked")[seed // 6 % 2]
-    horizon = _log_uniform(rng, 1 / 365, 10)
-    intensity = 0.0 if rng.random() < 0.08 else _log_uniform(rng, 0.1, 200)
+    horizon = log_uniform(rng, 1 / 365, 10)
+    intensity = 0.0 if rng.random() < 0.08 else log_uniform(rng, 0.1, 200)
     scale = rng.uniform(0.05, 0.3) / np.sqrt(max(1, intensity * horizon / 10))
     marks, moment = _random_law(rng, law, scale)
     build = _kinked if kind == "kinked" else _smooth
-    problem, exact = build(rng, horizon, intensity, marks, moment, kind == "state-dependent")
+    problem, *known = build(rng, horizon, intensity, marks, moment, kind == "state-dependent")
     lower = rng.uniform(-0.4, 0.1)
     region = lower, lower + rng.uniform(0.05, 0.8)
-    return Case(f"{kind} {law}", problem, region, _log_uniform(rng, 1e-8, 1e-3), exact)
+    return Case(f"{kind} {law}", problem, region, log_uniform(rng, 1e-8, 1e-3), *known)
 
 
-def _log_uniform(rng, low, high):
+def log_uniform(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
@@ -97,7 +98,12 @@ def _smooth(rng, horizon, intensity, marks, moment, varying):
         terminal=lambda x: jnp.sin(k * x + w * horizon + phase) + slope * x,
         horizon=horizon,
     )
-    return problem, lambda x: np.sin(k * x + phase) + slope * x
+
+    def fluxes(x):
+        wave = np.exp(1j * (k * x + phase))
+        return sigma(0.0, x) * (k * wave.real + slope), (weighted * wave).imag + slope * on_line
+
+    return problem, lambda x: np.sin(k * x + phase) + slope * x, fluxes
 
 
 def _kinked(rng, horizon, intensity, marks, moment, varying):
@@ -114,12 +120,14 @@ def _kinked(rng, horizon, intensity, marks, moment, varying):
         jumps = intensity * (moment(s) - 1 - s * mean)
         return np.exp(horizon * (s * drift + (s * sigma) ** 2 / 2 + jumps))
 
-    def exact(x):
+    def exact(x, symbol=None):
+        """The solution, or after an operator that scales exp(s·x) by `symbol(s)`, and 1 by 0."""
+        constant, symbol = symbol is None, symbol or (lambda s: 1)
         spacing = 0.04
         s = -0.5 + 1j * np.arange(spacing / 2, 10 / (sigma * np.sqrt(horizon)), spacing)
-        terms = expected(s) * ((puts + calls) / (s * (s - 1)) - digitals / s)
+        terms = symbol(s) * expected(s) * ((puts + calls) / (s * (s - 1)) - digitals / s)
         below = np.array([np.sum(np.exp(s * (point - strike)) * terms).real for point in x])
-        parity = calls * (np.exp(x - strike) * expected(1.0) - 1)
+        parity = calls * (np.exp(x - strike) * symbol(1.0) * expected(1.0) - constant)
         return np.exp(-rate * horizon) * (spacing / np.pi * below + parity)
 
     problem = fj.FBSDE(
@@ -130,4 +138,5 @@ def _kinked(rng, horizon, intensity, marks, moment, varying):
         terminal=terminal,
         horizon=horizon,
     )
-    return problem, exact
+    symbols = lambda s: sigma * s, lambda s: intensity * (moment(s) - 1)
+    return problem, exact, lambda x: tuple(exact(x, symbol) for symbol in symbols)

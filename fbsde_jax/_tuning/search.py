@@ -180,7 +180,9 @@ class Search:
 
     def _coarser(self, trial: Trial, axis: int) -> Iterator[Trial]:
         extent: Any = trial.extents[axis]
-        while (points := round_points(0.74 * extent.points)) >= 16:
+        # Below this a solve is no quicker, and would only serve fewer other problems.
+        fewest = 32 if len(trial.extents) == 1 else 16
+        while (points := round_points(0.74 * extent.points)) >= fewest:
             extent = dataclasses.replace(extent, points=points)
             yield trial.with_extent(axis, extent)
 

@@ -1,0 +1,113 @@
+"""How long a first answer takes, in a fresh process with no compilation cache.
+
+python -m benchmarks.first_answer [PART_OF_A_NAME ...]
+
+The unit is the first call of the bare scan in `benchmarks.costs`, timed in the same way.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import fbsde_jax as fj
+from benchmarks.costs import bare_steps
+from fbsde_jax import finance as fin
+from tests.models import nonlinear
+
+REPEATS = 20
+UNIT = "The bare scan"
+Draw = Callable[[float], float]  # A number, or for later answers a random one near it.
+
+
+def readme(near: Draw) -> Any:
+    generator = lambda t, x, y, z, gamma: -0.05 * y + 0.1 * jnp.tanh(z) + 0.2 * gamma
+    jumps = fj.Jumps(near(2.0), fj.Normal(-0.1, 0.2))
+    problem = fj.FBSDE(diffusion=0.3, jumps=jumps, generator=generator, terminal=jnp.sin, horizon=1)
+    return fj.tune(problem, (0.0, 1.0), 1e-8)(problem).y(0.5)
+
+
+MODELS = {
+    "Black–Scholes": lambda n: fin.BlackScholes(n(0.25), rate=n(0.05)),
+    "Merton": lambda n: fin.Merton(n(0.2), n(1), n(-0.1), n(0.15), rate=n(0.05)),
+    "Heston": lambda n: fin.Heston(n(0.04), n(2), n(0.04), n(0.3), n(-0.5), rate=n(0.05)),
+    "Bates": lambda n: fin.Bates(
+        n(0.04), n(2), n(0.04), n(0.3), n(-0.5), n(1), n(-0.1), n(0.1), rate=n(0.05)
+    ),
+}
+
+
+def price(model: str, contract: str, **options: float) -> Callable[[Draw], Any]:
+    def answer(near: Draw) -> Any:
+        kind, strike, maturity = "put" if near(1) >= 1 else "call", 80 + near(20), near(1)
+        barrier = {"upper": 100 + near(20)} if contract == "Barrier" else {}
+        option = getattr(fin, contract)(kind, strike, maturity, **barrier)
+        return fin.price(MODELS[model](near), option, 100, progress=False, **options)
+
+    return answer
+
+
+CASES: dict[str, Callable[[Draw], Any]] = {
+    UNIT: lambda near: jax.jit(lambda x: bare_steps(nonlinear(), x, (1024,), 64))(
+        np.linspace(-6, 6, 512)
+    ),
+    "`solve` on 512 points, and reading Y": lambda near: fj.solve(
+        nonlinear(near(2.0)), fj.Grid(-6, 6, 512), 64
+    ).y(0.5),
+    "`tune` and one call, the README's problem": readme,
+    **{
+        f"{contract}, {model}": price(model, contract)
+        for contract in ("European", "American", "Barrier")
+        for model in ("Black–Scholes", "Merton")
+    },
+    "American, Heston, `tol=1e-3`": price("Heston", "American", tol=1e-3),
+    "American, Bates, `tol=1e-3`": price("Bates", "American", tol=1e-3),
+}
+
+
+def measure(name: str) -> None:
+    """Print the seconds and compilations of the first answer, then those of the later ones."""
+    jax.config.update("jax_enable_x64", True)
+    jax.devices()
+    compiled, rng = [], np.random.default_rng(0)
+    listener = lambda event, *_, **__: "backend_compile" in event and compiled.append(event)
+    jax.monitoring.register_event_duration_secs_listener(listener)
+
+    def timed(near: Draw) -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(CASES[name](near))
+        return time.perf_counter() - start
+
+    first, programs = timed(float), len(compiled)
+    repeats = 1 if name == UNIT else 2 if "tol" in name else REPEATS
+    later = [timed(lambda number: number * rng.uniform(0.6, 1.4)) for _ in range(repeats)]
+    print(json.dumps([first, programs, np.median(later), len(compiled) - programs, repeats]))
+
+
+def in_fresh_process(name: str) -> list[float]:
+    command = [sys.executable, "-m", "benchmarks.first_answer", "--measure", name]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def main(parts: list[str]) -> None:
+    unit = np.median([in_fresh_process(UNIT)[0] for _ in range(3)])
+    print(f"The unit is {unit:.2f} s.\n")
+    print("| Case | First answer | In units | Compilations | A later one | Compilations since |")
+    print("|---" * 6 + "|")
+    for name in CASES:
+        if name != UNIT and (not parts or any(part in name for part in parts)):
+            first, programs, later, more, repeats = in_fresh_process(name)
+            figures = f"{first:.1f} s | {first / unit:.1f} | {programs} | {1e3 * later:,.0f} ms"
+            print(f"| {name} | {figures} | {more} in {repeats} |", flush=True)
+
+
+if __name__ == "__main__":
+    measure(sys.argv[2]) if sys.argv[1:2] == ["--measure"] else main(sys.argv[1:])
