@@ -6,6 +6,7 @@ work that is light stays in NumPy, and a program is optimised only once it has e
 
 import collections
 import functools
+import os
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
@@ -19,10 +20,13 @@ from .checks import is_concrete, is_eager
 _Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
 Options = tuple[tuple[str, Any], ...]
 
-# These are XLA's debug options, so each list is tried in turn until one is accepted.
-_PLAIN_KERNELS: Options = (("xla_cpu_use_fusion_emitters", False),)
-_UNOPTIMISED: Options = (("xla_backend_optimization_level", 0), *_PLAIN_KERNELS)
-_HASTY = [(("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"), *_UNOPTIMISED), _UNOPTIMISED, ()]
+# These are XLA's debug options, which a later version may refuse: then the last is dropped.
+_HASTY_OPTIONS: Options = (
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 8)),
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
+)
 # In nodes × steps: the work on which a hasty program loses the time that optimising it takes.
 _WORTH_OPTIMISING = 1.5e7
 
@@ -49,6 +53,11 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x) if _on_device(x) else x, tree)
 
 
+def to_device(array: Any) -> jax.Array:
+    """`jnp.asarray`, which would compile a program to do this."""
+    return jax.device_put(np.asarray(array)) if is_concrete(array) else array
+
+
 def _on_device(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
 
@@ -65,7 +74,7 @@ class Program:
         flat.__name__ = flat.__qualname__ = function.__name__
         jit = functools.partial(jax.jit, flat, static_argnums=1)
         self._jit = functools.cache(lambda options: jit(compiler_options=dict(options) or None))
-        self._hasty = list(_HASTY)
+        self._hasty = _HASTY_OPTIONS
         self._work: dict[Hashable, float] = collections.defaultdict(float)
 
     def __call__(self, *args: Any, work: float = 0) -> Any:
@@ -77,11 +86,11 @@ class Program:
             signature = hash((static, *map(np.shape, arrays)))
             self._work[signature] += work
             hasty = self._work[signature] < _WORTH_OPTIMISING
-        while hasty and self._hasty[0]:
+        while hasty and self._hasty:
             try:
-                return self._jit(self._hasty[0])(arrays, static)
+                return self._jit(self._hasty)(arrays, static)
             except jax.errors.JaxRuntimeError as error:
                 if "option" not in str(error):
                     raise
-                del self._hasty[0]
+                self._hasty = self._hasty[:-1]
         return self._jit(())(arrays, static)

@@ -20,7 +20,7 @@ from .._base.checks import (
     finite,
     is_concrete,
 )
-from .._base.compiling import namespace
+from .._base.compiling import namespace, to_device, to_host
 from .._problem.tracing import Shape
 
 _FEWEST_POINTS = 4
@@ -187,12 +187,12 @@ class Grid(eqx.Module):
     @property
     def axes(self) -> tuple[Array, ...]:
         """The nodes of each axis."""
-        return tuple(jnp.asarray(axis.nodes) for axis in self.dimensions)
+        return tuple(to_device(axis.nodes) for axis in to_host(self.dimensions))
 
     @property
     def nodes(self) -> Array:
         """Every node, in an array of the grid's shape + x's shape."""
-        return jnp.asarray(mesh(self).T.reshape(self.shape + self.state_shape))
+        return to_device(mesh(to_host(self)).T.reshape(self.shape + self.state_shape))
 
     def requirements(self) -> Iterator[Requirement]:
         for axis in self.dimensions:
@@ -202,7 +202,7 @@ class Grid(eqx.Module):
                 yield _increasing(axis.grading)
 
     def _corner(self, ends: list[Array]) -> Array:
-        return jnp.asarray(namespace(ends).stack(ends).reshape(self.state_shape))
+        return to_device(namespace(ends).stack(ends).reshape(self.state_shape))
 
 
 def assemble(dimensions: Sequence[Axis], state_shape: Shape) -> Grid:

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._base.checks import as_floats, describe, enforce, is_concrete, is_eager
-from .._base.compiling import to_host
+from .._base.compiling import to_device, to_host
 from .._base.errors import AccuracyWarning, Status
 from .._expectations.interface import Scheme
 from .._grid.grid import Grid
@@ -59,7 +58,7 @@ class Solution(eqx.Module):
     @property
     def ok(self) -> Array:
         """Whether the solve succeeded. If not, the values are NaN and `status` says why."""
-        return jnp.asarray(to_host(self.status) == Status.OK.value)
+        return to_device(to_host(self.status) == Status.OK.value)
 
     def y(self, x: Any, t: Any = 0.0) -> Array:
         """Y = u(t, x). `x` may have any leading axes, and `t` broadcasts against them.
@@ -89,7 +88,7 @@ class Solution(eqx.Module):
         for _ in self.status.shape:
             at = jax.vmap(at)
         error = at(self)
-        return jnp.asarray(error) if is_concrete(error) else lax.stop_gradient(error)
+        return to_device(error) if is_concrete(error) else lax.stop_gradient(error)
 
     def plot(
         self, quantity: str = "y", *, t: Any = None, region: Any = None, ax: Any = None

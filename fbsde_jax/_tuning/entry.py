@@ -95,7 +95,7 @@ def _as_fields(fields: Any) -> tuple[str, ...]:
 
 def _best_solver(model: Model, goal: Goal, budget: float, bar: Any) -> tuple[Solver, str]:
     """Use the FFT if possible, unless the solution's growth makes its round-off too large."""
-    schemes: list[Any] = [FiniteDifferenceScheme()]
+    schemes: list[Any] = [FiniteDifferenceScheme(_unbiased_sides=bool(model.box and model.jumps))]
     if not (model.forward_depends_on(X) or model.box):
         schemes.insert(0, FourierScheme())
     region, found = np.clip(np.reshape(goal.region, (2, -1)), *model.walls), []

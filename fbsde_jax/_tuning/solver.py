@@ -5,12 +5,11 @@ import warnings
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._base.checks import as_floats, describe, is_concrete, is_eager
-from .._base.compiling import namespace, to_host
+from .._base.compiling import namespace, to_device, to_host
 from .._base.errors import AccuracyWarning
 from .._expectations.interface import Scheme
 from .._grid.grid import Grid, assemble
@@ -80,7 +79,7 @@ class Solver(Setting):
         solution = compute(within_memory(request))[0]
         raise_if_failed(solution)
         accuracy = Accuracy(goal, compute(_frozen(finer))[0], self._safety)
-        error = jnp.asarray(accuracy.largest(_frozen(solution)))
+        error = to_device(accuracy.largest(_frozen(solution)))
         if is_concrete(error) and float(error) > 3 * self.tol:
             warnings.warn(
                 f"The estimated error is {error:.1e}, but `tol` was {self.tol:.1e}. This problem "

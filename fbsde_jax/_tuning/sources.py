@@ -128,7 +128,9 @@ class Quadrature(Source):
         return trial.scheme.mark_nodes or self.default
 
     def refined(self, trial: Trial, factor: float) -> Trial:
-        nodes = int(np.ceil(self.ratio * self.resolution(trial)))
+        # Each count is a program of its own, so go far if there is far to go.
+        probes = 2 if factor > self.ratio**2 else 1
+        nodes = int(np.ceil(self.ratio**probes * self.resolution(trial)))
         return trial.replace(scheme=dataclasses.replace(trial.scheme, mark_nodes=nodes))
 
     def for_check(self, trial: Trial) -> Trial:

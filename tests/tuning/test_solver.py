@@ -10,20 +10,83 @@ import fbsde_jax as fj
 from tests import closed_forms
 from tests.models import MERTON, merton
 
+X = np.linspace(-0.1, 0.1, 21)
+
 
 @pytest.fixture(scope="module")
 def solver():
     return fj.tune(merton(), (-0.1, 0.1), 1e-6)
 
 
+def exact(**changes):
+    return closed_forms.merton(100 * np.exp(X), **MERTON | changes)
+
+
 def test_the_estimate_follows_the_problem_that_is_solved(solver):
-    x = np.linspace(-0.1, 0.1, 21)
     with pytest.warns(fj.AccuracyWarning, match="too far"):
-        solution = solver(merton(sigma=0.7))
-    error = abs(
-        solution.y(x) - closed_forms.merton(100 * np.exp(x), **MERTON | {"sigma": 0.7})
-    ).max()
+        solution = solver(merton(sigma=0.04))
+    error = abs(solution.y(X) - exact(sigma=0.04)).max()
     assert error / 2 < solution.error < 3 * error
+
+
+def test_the_grid_follows_the_spread(solver):
+    assert repr(solver(merton()).grid) == repr(solver.grid)
+    wide = solver(merton(sigma=0.7))
+    assert wide.grid.upper > 2 * solver.grid.upper
+    assert abs(wide.y(X) - exact(sigma=0.7)).max() < 3e-6
+
+
+def test_every_member_of_a_mixed_batch_knows_its_error(solver):
+    sigma, horizon = np.meshgrid([0.04, 0.09, 0.2, 0.45, 1.0], [0.02, 0.15, 1.0, 7.0, 50.0])
+    batch = jax.jit(jax.vmap(lambda sigma, horizon: solver(merton(sigma=sigma, horizon=horizon))))
+    solutions = batch(sigma.ravel(), horizon.ravel())
+    expected = exact(sigma=sigma.reshape(-1, 1), horizon=horizon.reshape(-1, 1), intensity=1.0)
+    errors = abs(solutions.y(X) - expected)
+    assert np.all(errors.max(axis=1) <= 3 * solutions.error)
+    assert np.all(errors <= 3 * solutions.estimate(X) + 1e-10)
+
+
+def test_reading_far_from_what_was_tuned_for_warns(solver):
+    solution = solver(merton(), save=[0.9, 0.99])
+    for field, time in (("y", 0.9), ("y", 0.99), ("z", 0.99)):
+        with pytest.warns(fj.AccuracyWarning, match=f"values of {field} may be off.*`times`"):
+            getattr(solution, field)(X, time)
+    with pytest.warns(fj.AccuracyWarning, match="`region`"):
+        solution.y(solver.grid.upper)
+    error = abs(solution._read("y", X, 0.99) - exact(horizon=0.01)).max()
+    assert error / 3 < solution.estimate(X, 0.99).max() < 3 * error
+    solution.y(X), solution.z(X), solution.gamma(X), solution.y(0.11), solution.y(X, 0.0)
+
+
+def test_fields_and_times_are_covered_and_saved_unasked():
+    solver = fj.tune(merton(), (-0.1, 0.1), 1e-5, fields=("y", "z"), times=[0.9, 0.99])
+    solution, h = solver(merton()), 1e-5
+    for time in (0.9, 0.99):
+        value = lambda x, time=time: closed_forms.merton(
+            100 * np.exp(x), **MERTON | {"horizon": 1 - time}
+        )
+        assert abs(solution.y(X, time) - value(X)).max() < 1e-5
+        assert abs(solution.z(X, time) - 0.1 * (value(X + h) - value(X - h)) / h).max() < 1e-5
+    assert solution.estimate(X, 0.99, "z").max() < 1e-5
+
+
+def test_an_estimate_needs_a_tuned_solver_and_a_field(solver):
+    with pytest.raises(ValueError, match="`field`"):
+        solver(merton()).estimate(0.0, field="delta")
+    with pytest.raises(ValueError, match="`tune`"):
+        fj.solve(merton(), solver.grid, 1).estimate(0.0)
+    for options in ({"fields": ["delta"]}, {"fields": ()}, {"times": [1.5]}, {"times": []}):
+        with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
+            fj.tune(merton(), (0, 0), 1e-4, **options)
+
+
+def test_new_numbers_tune_and_solve_without_compiling(compilations):
+    fj.tune(merton(), (0, 0), 1e-4)(merton()).y(0.0)
+    compilations.clear()
+    for sigma, horizon, tol in ((0.1, 0.3, 1e-3), (0.5, 2.0, 1e-7)):
+        problem = merton(sigma=sigma, horizon=horizon)
+        fj.tune(problem, (-0.2, 0.1), tol)(problem).y(X)
+    assert not compilations
 
 
 def test_a_one_step_solver_saves_enough_times_to_interpolate(solver):
@@ -37,8 +100,8 @@ def test_a_solver_is_pure_and_can_be_stored(solver):
     assert repr(restored) == repr(solver)
     rates = np.array([0.9, 1.1])
     price = lambda rate: restored(merton(intensity=rate)).y(0.0)
-    exact = lambda rate: closed_forms.merton(100.0, **MERTON | {"intensity": rate})
-    ours, expected = (jax.jit(jax.vmap(jax.value_and_grad(f)))(rates) for f in (price, exact))
+    series = lambda rate: closed_forms.merton(100.0, **MERTON | {"intensity": rate})
+    ours, expected = (jax.jit(jax.vmap(jax.value_and_grad(f)))(rates) for f in (price, series))
     np.testing.assert_allclose(ours, expected, atol=1e-5)
 
 

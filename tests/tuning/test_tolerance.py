@@ -8,6 +8,7 @@ import pytest
 import fbsde_jax as fj
 from fbsde_jax.examples import example_1
 from tests import closed_forms
+from tests.hard_problems import hard_case
 from tests.models import MERTON, MERTON_CALL, merton, nonlinear
 from tests.random_problems import random_case
 from tests.reference_cases import CASES
@@ -93,3 +94,22 @@ def test_float32_works_and_says_what_is_out_of_reach():
         with pytest.raises(fj.ToleranceError, match="jax_enable_x64") as refusal:
             fj.tune(merton(), (0, 0.1), 1e-9, progress=False)
         assert refusal.value.solver.error < 1e-3
+
+
+@pytest.mark.parametrize("seed", [4, 5, 7, 8, 21])
+def test_hard_problems_meet_their_tolerance(seed):
+    case = hard_case(seed)
+    solution = fj.tune(case.problem, case.region, case.tol, progress=False)(case.problem)
+    x = np.linspace(*case.region, 33)
+    assert abs(solution.y(x) - case.exact(x)).max() <= case.tol
+
+
+@pytest.mark.parametrize(("a", "expected"), [(5.0, 0.210329), (30.0, -0.085073)])
+def test_a_trial_that_blows_up_leads_to_shorter_steps(a, expected):
+    problem = fj.FBSDE(
+        diffusion=1.0,
+        terminal=lambda x: jnp.log(1 + (x - 1) ** 2) + 0.3 * jnp.cos(2 * x),
+        generator=lambda t, x, y, z, gamma: -a * z**2 / 2,
+        horizon=1,
+    )
+    assert abs(fj.tune(problem, (0, 0), 1e-4, progress=False)(problem).y(0) - expected) < 1e-4

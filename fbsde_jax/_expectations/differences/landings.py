@@ -13,6 +13,7 @@ from ..._grid.grid import Grid, along, mesh
 from ..._grid.interpolation import Stencil, interpolate, resample, stencil
 from ..._problem.model import Box, JumpModel, T, X
 from ..mark_rules import MarkRule
+from .sides import land_inside
 
 # Numbers held at once while summing over nodes, and kept from step to step.
 CHUNK, KEPT = 2**22, 2**24
@@ -38,10 +39,17 @@ class Landings:
     """The jumps at one time, for unit intensity. Marks are taken in chunks of bounded size."""
 
     def __init__(
-        self, jumps: JumpModel, box: Box | None, grid: Grid, rule: MarkRule, degree: int, t: Any
+        self,
+        jumps: JumpModel,
+        box: Box | None,
+        grid: Grid,
+        rule: MarkRule,
+        degree: int,
+        t: Any,
+        unbiased: bool = False,
     ) -> None:
         self.jumps, self.box, self.grid, self.degree, self.t = jumps, box, grid, degree, t
-        self.points, self.moving = mesh(grid), jumps.moving_axes
+        self.points, self.moving, self.unbiased = mesh(grid), jumps.moving_axes, unbiased
         # Whether each coordinate of the landing point follows from the same one at the start.
         self.separable = len(grid.shape) == 1 or not jumps.size.degree(X)
         count, size = len(rule.marks), grid.shape[self.moving[0]]
@@ -118,11 +126,8 @@ class Landings:
             landing = (axis.nodes if self.separable else self.points[a]) + sizes[:, a]
             share = jnp.ones_like(landing)
             if self.box and a in self.moving:
-                lower, upper = self.box.lower[a], self.box.upper[a]
-                share = _share_inside(landing, abs(widths[:, a]), lower, upper)
-                landing = jnp.where(
-                    landing < lower, lower, jnp.where(landing > upper, upper, landing)
-                )
+                sides = self.box.lower[a], self.box.upper[a]
+                landing, share = land_inside(landing, abs(widths[:, a]), *sides, self.unbiased)
             if a in self.moving:
                 indices, weights = stencil(axis, landing, self.degree)
                 stencils.append(Stencil(indices, weights * share[..., None]))
@@ -174,15 +179,6 @@ def _in_chunks(nodes: _Nodes, most: int) -> _Nodes:
     index = np.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
     nodes = jax.tree.map(lambda leaf: leaf[np.minimum(index, count - 1)], nodes)
     return nodes._replace(weights=nodes.weights * (index < count)[..., None])
-
-
-def _share_inside(landing: Array, width: Array, lower: Array, upper: Array) -> Array:
-    """Spreading each node over its interval makes the result smooth in x and in the sides."""
-    depth = jnp.minimum(landing - lower, upper - landing)
-    partly = abs(depth) < width / 2
-    return jnp.where(
-        partly, 0.5 + jnp.where(partly, depth, 0) / jnp.where(partly, width, 1), depth >= 0
-    )
 
 
 def _sum(weights: Array, values: Array) -> Array:

@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._base.checks import as_count
@@ -25,6 +24,7 @@ from ..mark_rules import default_nodes, mark_rule
 from .derivatives import derivatives, differentiate
 from .implicit import AxisPart
 from .landings import CHUNK, KEPT, Landings
+from .sides import Sides
 from .tridiagonal import Solve
 
 
@@ -40,6 +40,8 @@ class FiniteDifferenceScheme(Scheme):
 
     space_order: int | None = None
     mark_nodes: int | None = None
+    # `tune` sets this. It moves results within their error, so `solve` keeps to the plain rule.
+    _unbiased_sides: bool = dataclasses.field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.space_order not in (None, 4, 6, 8):
@@ -57,7 +59,8 @@ class FiniteDifferenceScheme(Scheme):
         return fields * grid.size + (2 * KEPT + 4 * p * CHUNK if model.jumps else 0)
 
     def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
-        return _Differences(model, grid, self._order(grid), self.mark_nodes or default_nodes(model))
+        nodes = self.mark_nodes or default_nodes(model)
+        return _Differences(model, grid, self._order(grid), nodes, self._unbiased_sides)
 
     def grades_steps(self, model: Model) -> bool:
         return model.kinked or model.box is not None
@@ -67,16 +70,18 @@ class FiniteDifferenceScheme(Scheme):
 
 
 class _Differences:
-    def __init__(self, model: Model, grid: Grid, order: int, nodes: int) -> None:
+    def __init__(
+        self, model: Model, grid: Grid, order: int, nodes: int, unbiased: bool = False
+    ) -> None:
         self.model, self.grid, self.order = model, grid, order
-        self.points = mesh(grid)
+        self.points, self.sides = mesh(grid), model.box and Sides(model, model.box, grid)
         self.derivatives = [
             derivatives(axis, order // 2).across(a, len(grid.shape))
             for a, axis in enumerate(grid.dimensions)
         ]
         if (jumps := model.jumps) is not None:
             rule = mark_rule(jumps, grid, nodes)
-            landings = functools.partial(Landings, jumps, model.box, grid, rule, order - 1)
+            landings = lambda t: Landings(jumps, model.box, grid, rule, order - 1, t, unbiased)
             self.landings = once_unless(jumps.size.degree(T), landings)
             if (box := model.box) is not None:
                 stopped = lambda t: self.landings(t).stopped(box, t)
@@ -95,9 +100,8 @@ class _Differences:
             generator, resolvents = prepared(t + h / 2)
             free = generator.free.ravel()
             start, source = later.y, later.f + self._inflow(t + h / 2, weighted=False)
-            if self.model.box is not None:
-                start = jnp.where(free, start, self._on_sides(t + h))
-                source = jnp.where(free, source, (self._on_sides(t) - start) / h)
+            if self.sides:
+                start, source = self.sides.held(free, start, source, t, h)
             start, source = self.unflatten(start), self.unflatten(source)
 
             def stage(slope: Array, _: None) -> tuple[Array, Array]:
@@ -146,16 +150,9 @@ class _Differences:
         return field.reshape(*field.shape[:-1], *shape)
 
     def _inflow(self, t: Array, weighted: bool) -> Array | float:
-        if self.model.jumps is None or self.model.box is None:
+        if self.model.jumps is None or not self.sides:
             return 0.0
         return self.model.jumps.rate(t, self.points) * self.stopped(t)[int(weighted)]
-
-    def _on_sides(self, t: Array) -> Array:
-        assert self.model.box is not None
-        value = self.model.box.value.on(t, self.points)
-        if self.model.obstacle is not None and self.model.american:
-            return jnp.maximum(value, self.model.obstacle.on(t, self.points))
-        return value
 
 
 class _Generator:
@@ -172,7 +169,12 @@ class _Generator:
             self.intensity = scheme.unflatten(model.jumps.rate(t, points))
             if model.jumps.compensated:
                 self.drift -= self.intensity * scheme.unflatten(self.landings.mean())
-        self.free = ~self._absorbed()
+        self.free = jnp.ones(scheme.grid.shape, bool)
+        if scheme.sides:
+            restless = [self.covariance[a, a] > 0 for a in range(len(self.drift))]
+            for a in model.jumps.moving_axes if model.jumps and model.jumps.infinite else ():
+                restless[a] |= self.intensity > 0
+            self.free = ~scheme.sides.absorbed(self.drift, restless)
 
     def __call__(self, field: Array) -> Array:
         scheme, ndim = self.scheme, field.ndim - 1
@@ -220,26 +222,3 @@ class _Generator:
                 length * spacing / 2,
                 spacing,
             )
-
-    def _absorbed(self) -> Array:
-        """The nodes on absorbing sides from which X leaves at once.
-
-        Where only jumps can take X out, Y is discontinuous at the side, and the node holds the
-        limit from inside.
-        """
-        model, grid = self.scheme.model, self.scheme.grid
-        absorbed = jnp.zeros(grid.shape, bool)
-        if model.box is None:
-            return absorbed
-        for a, axis in enumerate(grid.dimensions):
-            index = along(np.arange(axis.size), a, len(grid.shape))
-            restless = self.covariance[a, a] > 0
-            if model.jumps and model.jumps.infinite and a in model.jumps.moving_axes:
-                restless |= self.intensity > 0
-            # Symmetric jumps leave a compensator of rounding errors, which is no drift.
-            still = jnp.sqrt(jnp.finfo(self.drift.dtype).eps) * axis.spacing / model.horizon
-            drift = lax.stop_gradient(self.drift[a])
-            low = (index == 0) & (axis.lower <= model.box.lower[a]) & (restless | (drift < -still))
-            high = (index >= axis.last) & (axis.upper >= model.box.upper[a])
-            absorbed |= low | (high & (restless | (drift > still)))
-        return absorbed
