@@ -45,9 +45,9 @@ def may_be_unstable(bench: Bench, steps: int) -> bool:
     """Whether more steps than these might mend a solve that went wild."""
     generator = bench.model.generator
     explosive = generator.degree(Y, Z, GAMMA) > 1 or generator.degree(Z, GAMMA)
-    return bench.failure != Status.ROUND_OFF and steps < (
-        MOST_STEPS / 4 if explosive else _PATIENCE
-    )
+    # Round-off is reported when values are huge, as they also are on the way to blowing up.
+    patience = (0, 8 * _PATIENCE) if bench.failure == Status.ROUND_OFF else (_PATIENCE, MOST_STEPS / 4)
+    return steps < patience[bool(explosive)]
 
 
 def is_wild(bench: Bench, trial: Trial, other: Trial) -> bool:
