@@ -21,7 +21,7 @@ def is_concrete(tree: Any) -> bool:
 
 def is_eager(tree: Any) -> bool:
     """Whether `tree` is concrete, and so is what JAX computes from it: not so inside `jit`."""
-    return is_concrete((tree, jax.device_put(0.0)))
+    return is_concrete((tree, jax.lax.stop_gradient(0.0)))
 
 
 def epsilon() -> float:
@@ -100,15 +100,15 @@ def enforce(requirements: Iterable[Requirement]) -> list[Array]:
 
 
 def finite(name: str, value: Array) -> Requirement:
-    return abs(value) < np.inf, f"`{name}` must be finite{_quoted(value)}."
+    return _must_be("finite", name, value, lambda x: abs(x) < np.inf)
 
 
 def positive(name: str, value: Array) -> Requirement:
-    return (value > 0) & (value < np.inf), f"`{name}` must be positive and finite{_quoted(value)}."
+    return _must_be("positive and finite", name, value, lambda x: (x > 0) & (x < np.inf))
 
 
 def non_negative(name: str, value: Array) -> Requirement:
-    return (value >= 0) & (value < np.inf), f"`{name}` must be finite and ≥ 0{_quoted(value)}."
+    return _must_be("finite and ≥ 0", name, value, lambda x: (x >= 0) & (x < np.inf))
 
 
 def describe(value: Any) -> str:
@@ -128,8 +128,11 @@ def summary(module: eqx.Module) -> str:
     return f"{type(module).__name__}({', '.join(fields)})"
 
 
-def _quoted(value: Array) -> str:
-    return f", not {describe(value)}" if is_concrete(value) else ""
+def _must_be(quality: str, name: str, value: Any, test: Callable[[Any], Any]) -> Requirement:
+    concrete = is_concrete(value)
+    holds = test(np.asarray(value) if concrete else value)
+    quoted = f", not {describe(value)}" if concrete and not holds.all() else ""
+    return holds, f"`{name}` must be {quality}{quoted}."
 
 
 def as_region(region: Any) -> tuple[Array, Array]:

@@ -47,7 +47,7 @@ def pointwise(batch: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return decorate
 
 
-@pointwise(1024)
+@pointwise(576)
 def known_values(model: Model, t: Array, x: Array) -> Known:
     final = model.stopping(model.horizon, lambda x: (model.final_value(x), jnp.zeros(0)))(x)[0]
     return Known(

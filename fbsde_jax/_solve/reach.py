@@ -38,6 +38,10 @@ class Motion(NamedTuple):
         return float(np.sqrt(self._memory * self.variance))
 
     @property
+    def shift(self) -> float:
+        return float(self._memory * abs(self.mean))
+
+    @property
     def is_finite(self) -> bool:
         return all(np.isfinite(part).all() for part in self[:4])
 

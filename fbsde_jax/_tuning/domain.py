@@ -27,8 +27,8 @@ def first_extents(model: Model, region: np.ndarray, tol: float, graded: bool) ->
         span = float(np.ptp(box[:, a]))
         walls = [_wall(model, region, _viewpoints(region, box, a), a, s, span) for s in SIDES]
         motion = motions(model, centre[None], a, 1, span)[0]
-        # A heavy tail's variance says little about where the bulk is.
-        spread = min(motion.spread, reach[:, a].max() / 3)
+        # A heavy tail's variance says little about where the bulk is. A drift carries it along.
+        spread = min(max(motion.spread, motion.shift), reach[:, a].max() / 3)
         pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
         extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded)  # type: ignore
         extents.append(extent.refined(_points(model, extent, centre, a, motion, tol) / 16))

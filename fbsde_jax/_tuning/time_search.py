@@ -46,7 +46,9 @@ def may_be_unstable(bench: Bench, steps: int) -> bool:
     generator = bench.model.generator
     explosive = generator.degree(Y, Z, GAMMA) > 1 or generator.degree(Z, GAMMA)
     # Round-off is reported when values are huge, as they also are on the way to blowing up.
-    patience = (0, 8 * _PATIENCE) if bench.failure == Status.ROUND_OFF else (_PATIENCE, MOST_STEPS / 4)
+    patience = (
+        (0, 8 * _PATIENCE) if bench.failure == Status.ROUND_OFF else (_PATIENCE, MOST_STEPS / 4)
+    )
     return steps < patience[bool(explosive)]
 
 
