@@ -17,7 +17,8 @@ import numpy as np
 
 from .checks import is_concrete, is_eager
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 Options = tuple[tuple[str, Any], ...]
 
 # These are XLA's debug options, which a later version may refuse: then the last is dropped.
@@ -83,7 +84,7 @@ class Program:
         static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         hasty = jax.default_backend() == "cpu" and is_eager(arrays)
         if hasty and work:
-            signature = hash((static, *map(np.shape, arrays)))
+            signature = hash((static, *(getattr(array, "shape", None) for array in arrays)))
             self._work[signature] += work
             hasty = self._work[signature] < _WORTH_OPTIMISING
         while hasty and self._hasty:

@@ -51,7 +51,8 @@ _MESSAGES = {
         "check that the solution does not blow up before time 0."
     ),
     Status.NOT_FINITE: (
-        "The solution is not finite. Check that the coefficients, `generator` and `terminal` "
-        "are finite, and the intensity not negative, on the whole grid; if so, raise `steps`."
+        "The solution is not finite. Check that the coefficients, `generator`, `terminal` and any "
+        "`events` are finite, and the intensity not negative, on the whole grid; if so, raise "
+        "`steps`."
     ),
 }

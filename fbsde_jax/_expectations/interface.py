@@ -59,6 +59,10 @@ class Scheme(abc.ABC):
     def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
         """Set the scheme up. `final` is Y at the horizon."""
 
+    def _effort(self, model: Model, grid: Grid) -> float:
+        """Roughly what a step costs at each node, beside one by FFT."""
+        return 1.0
+
     def grades_steps(self, model: Model) -> bool:
         """Whether kinks in the problem call for shorter steps next to them."""
         return False

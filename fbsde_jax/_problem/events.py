@@ -135,7 +135,10 @@ def _inline(jaxpr: Jaxpr, inputs: Sequence[Any], read: Callable[[Array], Array])
     """Evaluate a program, with every read of the solution brought to the top and made by `read`."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
     value_of = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
-    call = lambda f, args: _inline(getattr(f, "jaxpr", f), [*getattr(f, "consts", ()), *args], read)
+
+    def call(inner: Any, args: list[Any]) -> list[Any]:
+        return _inline(getattr(inner, "jaxpr", inner), [*getattr(inner, "consts", ()), *args], read)
+
     for eqn in jaxpr.eqns:
         args, params = [value_of(atom) for atom in eqn.invars], eqn.params
         if eqn.primitive is _read:

@@ -58,8 +58,8 @@ def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, 
     degree = 11 if len(axes) == 1 and axes[0].grading is None else 7
     stencils = [stencil(axis, x[:, a], degree) for a, axis in enumerate(axes)]
     value = interpolate(_components(field, field.values), [when, *stencils]).T
-    beside = lambda axis, x: abs(x - axis.lower - axis.span / 2) <= axis.span * (0.5 + margin)
     margin = 1e3 * epsilon()
+    beside = lambda axis, x: abs(x - axis.lower - axis.span / 2) <= axis.span * (0.5 + margin)
     on_grid = xp.all(
         xp.stack([axis.periodic | beside(axis, x[:, a]) for a, axis in enumerate(axes)]), 0
     )
@@ -135,7 +135,7 @@ def _time_stencil(field: Field, t: Any) -> tuple[Stencil, Any]:
     nearest = xp.argmin(abs(times - t[:, None]), axis=1)
     is_saved = same_time(times[nearest], t, field.horizon)
     if not field.every_step:
-        return Stencil(nearest[:, None], np.ones((len(t), 1))), is_saved
+        return Stencil(nearest[:, None], xp.ones((len(t), 1))), is_saved
     following = xp.clip(xp.sum(times <= t[:, None], axis=1), 1, len(times) - 1)
     before, after = times[following - 1], times[following]
     share = (t - before) / xp.where(after > before, after - before, 1)

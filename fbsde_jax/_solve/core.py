@@ -58,7 +58,7 @@ def compute(request: Request) -> tuple[Solution, Array]:
     room, work = grid, 0.0
     if is_eager((model, grid, schedule)):
         room = padded(grid, capacity) if capacity else grid
-        work = _CALL + room.size * len(schedule.table.time)
+        work = _CALL + room.size * len(schedule.table.time) * scheme._effort(model, room)
         schedule, runs = schedule.padded(), runs.padded()
     times, status, *fields = _compute(model, room, scheme, iterations, schedule, runs, work=work)
     if room is not grid:

@@ -66,7 +66,7 @@ class Newton(NamedTuple):
 
         def root(tangent: _Tangent) -> Array:
             y, f, slopes = tangent
-            jacobian, target = np.eye(y.size) - weight * slopes, mismatch(y, f)
+            jacobian, target = -weight * slopes + np.eye(y.size), mismatch(y, f)
             if floor is not None and y.size > 1:
                 held = y - floor < target
                 jacobian = jnp.where(held[:, None], np.eye(y.size), jacobian)

@@ -1,9 +1,14 @@
 """A first guess at the grid for `tune`."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._base.checks import epsilon
+from .._problem.events import Event
 from .._problem.model import Model, X
+from .._problem.samples import pointwise
 from .._solve.reach import Motion, final_profile, motions, ray, truncation_errors
 from .extent import SIDES, Extent
 
@@ -92,7 +97,8 @@ def _wall(
     def defined(offsets: np.ndarray) -> np.ndarray:
         points = ray(views[0], axis, start + side * offsets - views[0, axis])
         finite = [motion.is_finite for motion in motions(model, points, axis, side, span)]
-        return finite & ~np.isnan(final_profile(model, points)).any(axis=1)
+        readable = not model.events or _rules_read_somewhere(model, points)
+        return readable & np.array(finite) & ~np.isnan(final_profile(model, points)).any(axis=1)
 
     # Only coefficients that depend on x can close the way.
     for wall in _USUAL_WALLS[(side * (_USUAL_WALLS - start) >= 0) & model.forward_depends_on(X)]:
@@ -112,6 +118,18 @@ def _wall(
     else:
         limits.append(start + side * good)
     return float(side * min(side * limit for limit in limits))
+
+
+@pointwise(64)
+def _rules_read_somewhere(model: Model, x: Array) -> Array:
+    """Not so for a rule that reads u(log(exp(x) − d)), at a price below d."""
+
+    def at(event: Event, t: Array) -> Array:
+        reads = jnp.zeros((event.places.shape[0], *model.terminal.shape))
+        return (t > model.horizon) | ~jnp.isnan(event.places(t, x, reads)).any()
+
+    every = [jax.vmap(at, (None, 0))(event, event.times) for event in model.events]
+    return jnp.concatenate(every).all()
 
 
 def _moves(model: Model, region: np.ndarray, axis: int, span: float) -> bool:

@@ -131,25 +131,26 @@ def _observed(model: Model, region: np.ndarray, first: Trial, tol: float) -> tup
 def _solver(bench: Bench, found: Found, following: Following) -> Solver:
     model, goal, knots = bench.model, bench.goal, bench.pulses.knots
 
-    def setting(trial: Trial) -> tuple[Any, ...]:
-        grid, steps = trial.grid(model.shapes.state), trial.steps * trial.split
+    def setting(trial: Trial) -> dict[str, Any]:
+        grid = trial.grid(model.shapes.state)
+        steps: Any = trial.steps * trial.split
         if knots is not None:
             schedule = schedule_for(Request(model, grid, trial.scheme, trial.timing(None, knots)))
-            steps = (*schedule.table.time[::-1].tolist(), float(model.horizon))  # type: ignore[assignment]
-        return grid, steps, trial.order, trial.scheme
+            steps = (*schedule.table.time[::-1].tolist(), float(model.horizon))
+        return {"grid": grid, "steps": steps, "order": trial.order, "scheme": trial.scheme}
 
     return Solver(
-        *setting(found.trial),
-        goal.region,
-        goal.tol,
-        found.error,
-        Setting(*setting(found.check), _trial=found.check),
-        found.safety,
-        goal.fields,
-        goal.times,
-        following,
-        bench.capacity,
+        **setting(found.trial),
+        region=goal.region,
+        tol=goal.tol,
+        error=found.error,
         _trial=found.trial,
+        _check=Setting(**setting(found.check), _trial=found.check),
+        _safety=found.safety,
+        _fields=goal.fields,
+        _times=goal.times,
+        _following=following,
+        _capacity=bench.capacity,
     )
 
 

@@ -1,5 +1,6 @@
 """Switches and pulses in time, which a solve with few steps, or two such solves, would miss."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -89,14 +90,18 @@ def _cuts(values: np.ndarray, start: int, stop: int, allowed: float) -> Iterator
     part = values[start + 1 : stop]
     if len(part) < _FEWEST_SAMPLES or not part.size:
         return
-    basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, len(part)), _DEGREE))[
-        0
-    ]
+    basis = _polynomials(len(part))
     missed = abs(part - basis @ (basis.T @ part)).sum(axis=0)
     if missed.max() > allowed:
         middle = (start + stop) // 2
         yield from (*_cuts(values, start, middle, allowed), middle)
         yield from _cuts(values, middle, stop, allowed)
+
+
+@functools.lru_cache(32)
+def _polynomials(samples: int) -> np.ndarray:
+    """Orthonormal columns."""
+    return np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, samples), _DEGREE))[0]
 
 
 @pointwise(2048)

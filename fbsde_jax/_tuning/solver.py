@@ -109,6 +109,10 @@ class Solver(Setting):
                 grid, timing = self._on_box(setting.grid, box), Timing(setting.steps, save)
             else:
                 grid, timing = trial.grid(state, scales, box), trial.timing(save, knots)
+            if setting is not self and self.steps == 1 and not self.scheme.exact_in_time(model):
+                timing = timing._replace(
+                    split=2
+                )  # One step was exact, but is not for this problem.
             if isinstance(save, str):
                 timing = timing._replace(steps=max(timing.steps, _FEWEST_SAVED))
             elif setting is not self and timing.knots is not None and not is_eager(model):

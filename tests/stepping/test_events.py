@@ -42,6 +42,11 @@ def test_a_cash_dividend_gives_the_integral_of_haug_haug_and_lewis():
         assert abs(solution.y(0) - expected) < 1e-7
 
 
+def test_tune_stops_the_grid_where_a_rule_is_undefined():
+    problem = call(fj.Events(0.5, lambda t, x, u: u(jnp.log(jnp.exp(x) - 0.07))))
+    assert abs(fj.tune(problem, (0, 0), 1e-7)(problem).y(0) - 11.10624246) < 1e-7
+
+
 def test_an_american_call_is_exercised_just_before_a_dividend():
     payoff = lambda t, x: jnp.maximum(100 * jnp.exp(x) - 100, 0)
     problem = call(cash_dividend(0.5, 5.0), rate=0.05, obstacle=payoff)

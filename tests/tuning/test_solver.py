@@ -2,7 +2,9 @@
 
 import pickle
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -87,6 +89,12 @@ def test_new_numbers_tune_and_solve_without_compiling(compilations):
         problem = merton(sigma=sigma, horizon=horizon)
         fj.tune(problem, (-0.2, 0.1), tol)(problem).y(X)
     assert not compilations
+
+
+def test_a_one_step_solver_knows_when_one_step_is_not_exact(solver):
+    curved = eqx.tree_at(lambda p: p.generator, merton(), lambda t, x, y, z, gamma: -jnp.tanh(y))
+    with pytest.warns(fj.AccuracyWarning, match="too far"):
+        assert solver(curved).error > 1e-3
 
 
 def test_a_one_step_solver_saves_enough_times_to_interpolate(solver):

@@ -62,6 +62,10 @@ class FiniteDifferenceScheme(Scheme):
         nodes = self.mark_nodes or default_nodes(model)
         return _Differences(model, grid, self._order(grid), nodes, self._unbiased_sides)
 
+    def _effort(self, model: Model, grid: Grid) -> float:
+        reads = (self.mark_nodes or default_nodes(model)) * self._order(grid)
+        return len(grid.shape) + reads / 200
+
     def grades_steps(self, model: Model) -> bool:
         return model.kinked or model.box is not None
 

@@ -86,6 +86,10 @@ class TensorScheme(Scheme):
     def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
         return _Quadrature(self, model, grid)
 
+    def _effort(self, model: Model, grid: Grid) -> float:
+        nodes = cubature_size(self.brownian_nodes, self._normals(model))
+        return nodes * self.mark_nodes ** self._most_jumps(model) * len(grid.shape)
+
     def doubt(self, model: Model, expected_jumps: float) -> str | None:
         lost = float(_lost_share(jnp.asarray(expected_jumps), self.jumps_y))
         if self.keep_mass and lost > _DOUBTFUL_LOSS:
