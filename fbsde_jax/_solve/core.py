@@ -76,8 +76,9 @@ def schedule_for(request: Request) -> Schedule:
         model.american or request.scheme.grades_steps(model)
     )
     # New kinks leave an error of order h in a thin layer, which short last steps clear.
-    style = {"graded": graded, "two_sided": model.keeps_kinking, "legs": legs_of(request.order)}
-    return build_schedule(_lasting(model.horizon), model.dates, timing, **style)
+    style = {"graded": graded, "two_sided": model.keeps_kinking}
+    horizon, legs = _lasting(model.horizon), legs_of(request.order)
+    return build_schedule(horizon, model.dates, timing, legs=legs, **style)
 
 
 @Program

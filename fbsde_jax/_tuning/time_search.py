@@ -89,6 +89,10 @@ def settle_time(
             best = min(best, (trial, estimate), key=lambda pair: pair[1].error)
             if estimate.error <= target:
                 return trial, estimate
+            # Give up on an order as soon as it is clear that the budget will not do for it.
+            needed = work * (estimate.error / target) ** (1 / min(estimate.order + 1, order))
+            if work > budget / 100 and np.inf > needed > 2 * budget:
+                continue
         heapq.heappush(queue, (bench.work(finer), order, finer, change))
     return best
 
