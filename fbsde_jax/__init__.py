@@ -9,6 +9,7 @@ from ._expectations.tensor import TensorScheme
 from ._grid.grid import Grid
 from ._problem.events import Events
 from ._problem.fbsde import FBSDE, Absorbing, Jumps
+from ._problem.feedback import Controlled, CoupledFBSDE, Interval
 from ._problem.levy import CGMY, NIG, Stable, VarianceGamma
 from ._problem.marks import (
     Density,
@@ -35,7 +36,9 @@ __all__ = [
     "NIG",
     "Absorbing",
     "AccuracyWarning",
+    "Controlled",
     "ConvergenceStudy",
+    "CoupledFBSDE",
     "Density",
     "Discrete",
     "DoubleExponential",
@@ -45,6 +48,7 @@ __all__ = [
     "Fit",
     "FourierScheme",
     "Grid",
+    "Interval",
     "Jumps",
     "MarkLaw",
     "MultivariateNormal",

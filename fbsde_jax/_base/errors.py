@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     ROUND_OFF = 4
     NEWTON_NOT_CONVERGED = 5
     NOT_FINITE = 6
+    COUPLING_TOO_STRONG = 7
 
     @property
     def message(self) -> str:
@@ -54,5 +55,10 @@ _MESSAGES = {
         "The solution is not finite. Check that the coefficients, `generator`, `terminal` and any "
         "`events` are finite, and the intensity not negative, on the whole grid; if so, raise "
         "`steps`."
+    ),
+    Status.COUPLING_TOO_STRONG: (
+        "The coupling is too strong: the solution blows up, or forms a front that the grid and the "
+        "steps cannot follow. Raise `steps` and `points`. If that does not help, there may be no "
+        "solution over this `horizon`."
     ),
 }

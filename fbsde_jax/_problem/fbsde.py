@@ -34,6 +34,7 @@ class Jumps(eqx.Module):
         weight: η(e) in Γ = ∫ U(e) η(e) λ ρ(e) de. By default 1.
         compensated: Whether the jumps' mean is taken off. If not, `drift` is the drift between
             jumps.
+        integrand: `integrand(t, x, e, u)`, where u is U(e). Then Γ = ∫ integrand λ ρ(e) de.
     """
 
     intensity: Coefficient
@@ -41,6 +42,7 @@ class Jumps(eqx.Module):
     size: Function | None
     weight: Function | None
     compensated: bool = eqx.field(static=True)
+    integrand: Function | None = None
 
     def __init__(
         self,
@@ -49,12 +51,15 @@ class Jumps(eqx.Module):
         size: Function | None = None,
         weight: Function | None = None,
         compensated: bool = True,
+        integrand: Function | None = None,
     ) -> None:
         if not isinstance(marks, Measure):
             raise TypeError(
                 f"`marks` must be a mark law such as `Normal(0.0, 0.1)`, or an instance of your "
                 f"own subclass of `MarkLaw`, not {marks!r}."
             )
+        if weight is not None and integrand is not None:
+            raise ValueError("`integrand` takes the place of `weight`. Multiply it in.")
         if weight is None and isinstance(marks, LevyMeasure):
             weight = marks.weight
         self.intensity = _as_coefficient("intensity", intensity, max_ndim=0)
@@ -62,6 +67,7 @@ class Jumps(eqx.Module):
         self.size = as_function("size", size)
         self.weight = as_function("weight", weight)
         self.compensated = bool(compensated)
+        self.integrand = as_function("integrand", integrand)
         enforce(self._own_requirements())
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ Here x has shape (q,), y and Γ have shape (p,), σ has shape (q, d) and z has s
 grid, a last axis runs over the nodes; it has length 1 for a coefficient that is free of x.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -103,6 +104,7 @@ class JumpModel:
     compensated: bool = eqx.field(static=True)
     size_is_mark: bool = eqx.field(static=True)
     moving_axes: tuple[int, ...] = eqx.field(static=True)
+    integrand: Term | None = None  # With one, `weight` is 0.
 
     def rate(self, t: Any, points: Array) -> Array:
         """The intensity, or NaN where it is negative, so that the solve fails."""
@@ -139,6 +141,8 @@ class Model:
     box: Box | None
     undecided: list[Array]  # Conditions on traced parameters.
     shapes: Shapes = eqx.field(static=True)
+    feedback: Any = None  # A `Control` or a `Coupling`. The fields above are then only typical.
+    only_control: Array | None = None  # The one candidate that gave this plain model.
 
     @property
     def american(self) -> bool:
@@ -154,7 +158,8 @@ class Model:
     @property
     def keeps_kinking(self) -> bool:
         """Whether every step makes new kinks, at a free boundary or where the generator has one."""
-        return self.american or self.generator.branches(Y, Z, GAMMA)
+        switches = self.feedback and self.feedback.switches(self)
+        return self.american or self.generator.branches(Y, Z, GAMMA) or bool(switches)
 
     @property
     def functions(self) -> dict[str, Term]:
@@ -173,7 +178,7 @@ class Model:
     def forward_depends_on(self, argnum: int) -> bool:
         terms = [self.drift, self.diffusion]
         terms += [self.jumps.intensity, self.jumps.size] if self.jumps else []
-        return any(term.degree(argnum) for term in terms)
+        return bool(self.feedback) or any(term.degree(argnum) for term in terms)
 
     @property
     def dates(self) -> Array:
@@ -254,7 +259,8 @@ def same_time(first: Any, second: Any, horizon: Array) -> Array:
     return abs(first - second) <= 3e-7 * horizon
 
 
-def build_model(problem: FBSDE, state: Shape) -> Model:
+@functools.singledispatch
+def build_model(problem: Any, state: Shape) -> Model:
     """Trace the problem's functions on states of the given shape, and check what they return."""
     if not isinstance(problem, FBSDE):
         raise TypeError(f"`problem` must be an `FBSDE`, not {problem!r}.")
@@ -277,7 +283,7 @@ def build_model(problem: FBSDE, state: Shape) -> Model:
         generator=_term(
             "generator", generator, value, (), state, value, value + shapes.noise, value
         ),
-        jumps=_jump_model(problem.jumps, state) if problem.jumps else None,
+        jumps=_jump_model(problem.jumps, state, value) if problem.jumps else None,
         obstacle=problem.obstacle and _term("obstacle", problem.obstacle, value, (), state),
         exercise_times=problem.exercise_times,
         events=tuple(trace_event(each, state, value) for each in problem.events or ()),
@@ -316,7 +322,7 @@ def _diffusion_fits(diffusion: Any, shape: Shape, state: Shape) -> Requirement:
     )
 
 
-def _jump_model(jumps: Jumps | LevyMeasure, state: Shape) -> JumpModel:
+def _jump_model(jumps: Jumps | LevyMeasure, state: Shape, value: Shape) -> JumpModel:
     if isinstance(jumps, LevyMeasure):
         jumps = Jumps(1.0, jumps)
     marks = jumps.marks
@@ -334,7 +340,7 @@ def _jump_model(jumps: Jumps | LevyMeasure, state: Shape) -> JumpModel:
     else:
         size = _term("size", jumps.size, state, *shapes)
     moving = np.flatnonzero(~size.zeros()).tolist() if q > 1 else []
-    weight = _term("weight", jumps.weight or 1.0, (), mark)
+    weight = _term("weight", 0.0 if jumps.integrand else jumps.weight or 1.0, (), mark)
     intensity = _term("intensity", jumps.intensity, (), (), state)
     return JumpModel(
         intensity=Term(intensity.traced, intensity.argument_shapes, ()),
@@ -344,6 +350,7 @@ def _jump_model(jumps: Jumps | LevyMeasure, state: Shape) -> JumpModel:
         compensated=jumps.compensated,
         size_is_mark=jumps.size is None,
         moving_axes=tuple(moving) or (0,),
+        integrand=jumps.integrand and _term("integrand", jumps.integrand, value, *shapes, value),
     )
 
 

@@ -30,6 +30,8 @@ class Field(eqx.Module):
     model: Model | None  # Only where it overrules the grid, so that problems share compilations.
     is_y: bool = eqx.field(static=True)
     every_step: bool = eqx.field(static=True)
+    abrupt: Array | None = None  # Positive where the field may jump, with the best control.
+    control: Any = None  # The `Control` whose best value this is.
 
 
 def read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Array, Any, Any]:
@@ -58,6 +60,8 @@ def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, 
     degree = 11 if len(axes) == 1 and axes[0].grading is None else 7
     stencils = [stencil(axis, x[:, a], degree) for a, axis in enumerate(axes)]
     value = interpolate(_components(field, field.values), [when, *stencils]).T
+    if field.abrupt is not None:
+        value = _without_ringing(field, value, when, x)
     margin = 1e3 * epsilon()
     beside = lambda axis, x: abs(x - axis.lower - axis.span / 2) <= axis.span * (0.5 + margin)
     on_grid = xp.all(
@@ -81,6 +85,20 @@ def _components(field: Field, values: Any) -> Any:
     """With an axis for the components in front of those for time and space."""
     flat = values.reshape(len(values), *field.grid.shape, -1)
     return namespace(values).moveaxis(flat, -1, 0)
+
+
+def _without_ringing(field: Field, value: Any, when: Stencil, x: Any) -> Any:
+    xp, values = namespace(field, when, x), _components(field, field.values)
+    linear = [when, *(stencil(axis, x[:, a], 1) for a, axis in enumerate(field.grid.dimensions))]
+    if field.control and not field.control.continuous:
+        heaviest = lambda i, w: xp.take_along_axis(i, w.argmax(axis=1)[:, None], axis=1)
+        return values[:, *(heaviest(*each)[:, 0] for each in linear)].T
+    abrupt = interpolate(_components(field, field.abrupt), linear).T > 0
+    value = xp.where(abrupt, interpolate(values, linear).T, value)
+    if field.control:
+        low, high = field.control.samples[0], field.control.samples[-1]
+        value = xp.where(value < low, low, xp.where(value > high, high, value))
+    return value
 
 
 def _overruled(field: Field, model: Model, value: Any, when: Stencil, x: Any, t: Any) -> Any:

@@ -54,6 +54,7 @@ class Solution(eqx.Module):
     _every_step: bool = eqx.field(static=True)
     _after: Array | None = None  # With events, Y on the grid just after each time.
     _accuracy: Accuracy | None = None
+    _policy: Any = None
 
     @property
     def ok(self) -> Array:
@@ -89,6 +90,18 @@ class Solution(eqx.Module):
             at = jax.vmap(at)
         error = at(self)
         return to_device(error) if is_concrete(error) else lax.stop_gradient(error)
+
+    def control(self, x: Any, t: Any = 0.0) -> Array:
+        """The best control of a `Controlled` problem. The arguments are those of `y`."""
+        if self._policy is not None:
+            return self._read("control", x, t)
+        if (only := self._model.only_control) is None:
+            raise TypeError("Only the solution of a `Controlled` problem has a `control`.")
+        y, batch = self.y(x, t), self.status.shape
+        y = y.reshape(y.shape[: y.ndim - len(self._model.shapes.value)])
+        shape = only.shape[len(batch) :]
+        only = only.reshape(*batch, *(1,) * (y.ndim - len(batch)), *shape)
+        return only + 0 * y.reshape(y.shape + (1,) * len(shape))
 
     def plot(
         self, quantity: str = "y", *, t: Any = None, region: Any = None, ax: Any = None
@@ -145,7 +158,11 @@ class Solution(eqx.Module):
 
     def _read(self, field: str, x: Any, t: Any) -> Array:
         x, t, leading = self._points(x, t)
-        stored = self._field(getattr(self, f"{field}_values"), field == "y", t)
+        values = self._policy.values if field == "control" else getattr(self, f"{field}_values")
+        stored = self._field(values, field == "y", t)
+        if self._policy is not None and field != "y":
+            control = self._model.feedback if field == "control" else None
+            stored = dataclasses.replace(stored, abrupt=self._policy.abrupt, control=control)
         values, on_grid, saved = read(stored, leading, x, t)
         if is_concrete((on_grid, saved)) and not (on_grid and saved):
             enforce(

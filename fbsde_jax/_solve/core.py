@@ -22,6 +22,8 @@ from .._solution.solution import Solution
 from .._stepping.edge_guard import with_edge_guard
 from .._stepping.events import with_events
 from .._stepping.extrapolation import Runs, legs_of, plan_runs
+from .._stepping.feedback import ClosedLoop, extra_effort
+from .._stepping.integrand import with_integrands
 from .._stepping.loop import march
 from .._stepping.newton import Newton
 from .._stepping.obstacle import with_obstacle
@@ -58,16 +60,18 @@ def compute(request: Request) -> tuple[Solution, Array]:
     room, work = grid, 0.0
     if is_eager((model, grid, schedule)):
         room = padded(grid, capacity) if capacity else grid
-        work = _CALL + room.size * len(schedule.table.time) * scheme._effort(model, room)
+        work = _CALL + room.size * len(schedule.table.time) * (
+            scheme._effort(model, room) + extra_effort(model)
+        )
         schedule, runs = schedule.padded(), runs.padded()
     times, status, *fields = _compute(model, room, scheme, iterations, schedule, runs, work=work)
     if room is not grid:
         in_use = slice(None), *map(slice, grid.shape)
         fields = jax.device_put(jax.tree.map(lambda field: field[in_use], to_host(fields)))
-    y, z, gamma, after, time_term = fields
+    y, z, gamma, after, time_term, policy = fields
     every_step = isinstance(timing.save, str)
     solution = Solution(grid, times, y, z, gamma, status, None, model, scheme, every_step, after)
-    return solution, time_term
+    return dataclasses.replace(solution, _policy=policy), time_term
 
 
 def schedule_for(request: Request) -> Schedule:
@@ -87,26 +91,34 @@ def _compute(
 ) -> tuple[Any, ...]:
     lasting = dataclasses.replace(model, horizon=_lasting(model.horizon))
     final, nodes = final_values(model, grid), mesh(grid)
-    operator = scheme.operator(lasting, grid, final)
-
-    stepper = plain_stepper(operator, lambda t: nodes, Newton(model.generator, iterations))
+    if model.feedback:
+        loop = ClosedLoop(lasting, grid, scheme)
+        stepper, final, change = loop.stepper, loop.tamed(final, model.final_value), loop.change
+    else:
+        operator, change = scheme.operator(lasting, grid, final), change_at_dates(model, grid)
+        newton = Newton(model.generator, iterations)
+        plain = lambda operator: plain_stepper(operator, lambda t: nodes, newton)
+        stepper = with_integrands(plain, operator, model, grid, scheme)
     stepper = with_source_kinks(stepper, model, grid)
     stepper = with_obstacle(stepper, model)
-    stepper = with_events(stepper, change_at_dates(model, grid))
+    stepper = with_events(stepper, change)
     stepper = with_edge_guard(stepper, lasting, grid)
     (after, z, gamma), last, status, time_term = march(stepper, final, schedule, runs)
 
-    unfit = operator.status(last.later.y, schedule.longest)
+    unfit = (
+        loop.verdict(status) if model.feedback else operator.status(last.later.y, schedule.longest)
+    )
     status = jnp.where(model.valid(), jnp.where(unfit, unfit, status), Status.INVALID_PARAMETER)
     times = jnp.where(model.horizon > 0, schedule.saved, 0)
     y = jax.vmap(lambda y, t: _with_known_values(model, grid, y, t))(after, times)
+    z, gamma, policy = loop.observe(y, times) if model.feedback else (z, gamma, None)
 
     _, noise, value = model.shapes
     spoilt = jnp.where(status == Status.OK, 1, jnp.nan)
     on_grid = lambda field, shape: jnp.moveaxis(field, -1, 1).reshape(-1, *grid.shape, *shape)
     fields = (spoilt * on_grid(*each) for each in ((y, value), (z, value + noise), (gamma, value)))
     kept = on_grid(after, value) if model.events else None
-    return times, status, *fields, kept, on_grid(time_term[None], value)
+    return times, status, *fields, kept, on_grid(time_term[None], value), policy
 
 
 @on_host

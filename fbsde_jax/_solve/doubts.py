@@ -41,7 +41,9 @@ def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
                     "or let `tune` size it."
                 )
                 break
-        smoothed = model.kinked and not model.american and bool(both[0].variance > 0)
+        smoothed = (
+            model.kinked and not (model.american or model.feedback) and bool(both[0].variance > 0)
+        )
         if _too_coarse(np.moveaxis(y[middle], a, 0), size, smoothed):
             yield f"The grid is too coarse{name} for the solution. Use more `points`, or `tune`."
     term = abs(time_term[0][middle]).max()

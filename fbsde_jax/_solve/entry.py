@@ -18,6 +18,7 @@ from .._expectations.interface import Scheme
 from .._grid.box import box_requirements
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE, within_horizon
+from .._problem.feedback import Controlled
 from .._problem.model import Model, build_model
 from .._solution.solution import Solution
 from .._stepping.extrapolation import HIGHEST_ORDER
@@ -29,7 +30,7 @@ MEMORY_LIMIT = 8e9
 
 
 def solve(
-    problem: FBSDE,
+    problem: FBSDE | Controlled,
     grid: Grid,
     steps: Any,
     *,
@@ -72,7 +73,7 @@ def solve(
 
 
 def check_request(
-    problem: FBSDE,
+    problem: FBSDE | Controlled,
     grid: Grid,
     steps: Any,
     order: Any,
@@ -108,6 +109,10 @@ def raise_if_failed(solution: Solution) -> None:
 
 
 def choose_scheme(model: Model, grid: Grid, scheme: Scheme | None) -> Scheme:
+    if model.feedback:
+        if not isinstance(scheme, FiniteDifferenceScheme | None):
+            raise ValueError(f"`{model.feedback.name}` cannot take {scheme!r}. Leave `scheme` out.")
+        return scheme or FiniteDifferenceScheme()
     if scheme is None:
         return (
             FiniteDifferenceScheme() if FourierScheme().objection(model, grid) else FourierScheme()

@@ -71,9 +71,17 @@ class Motion(NamedTuple):
 
 def motions(model: Model, points: np.ndarray, axis: int, side: int, span: float) -> list[Motion]:
     """The motion along `side` (±1) times an axis, at each of `points`, of shape (n, q)."""
-    mean, variance, counts, sizes, reversion = _frozen(model, points, np.full(len(points), span))
-    parts = side * mean[:, axis], variance[:, axis], counts, side * sizes[..., axis]
-    return [Motion(*each) for each in zip(*parts, reversion[:, axis], strict=True)]
+
+    def along(mean: Any, variance: Any, counts: Any, sizes: Any, reversion: Any) -> list[Motion]:
+        parts = side * mean[:, axis], variance[:, axis], counts, side * sizes[..., axis]
+        return [Motion(*each) for each in zip(*parts, reversion[:, axis], strict=True)]
+
+    spans = np.full(len(points), span)
+    if not model.feedback:
+        return along(*_frozen(model, points, spans))
+    pace = lambda motion: 3 * motion.spread + motion.mean if motion.is_finite else np.inf
+    members = zip(*_frozen_members(model, points, spans), strict=True)
+    return [max(along(*each), key=pace) for each in members]
 
 
 def travel(model: Model, x: Any, span: Any, rarity: float) -> Any:
@@ -113,6 +121,12 @@ def truncation_errors(
 
 def ray(origin: np.ndarray, axis: int, offsets: np.ndarray) -> np.ndarray:
     return origin + offsets[:, None] * np.eye(len(origin))[axis]
+
+
+@pointwise(64)
+def _frozen_members(model: Model, x: Array, span: Array) -> list[Array]:
+    frozen = lambda fed: _frozen(model.feedback.member(model, fed), x[None], span[None])
+    return [part[:, 0] for part in jax.vmap(frozen)(model.feedback.typical(model, x, span))]
 
 
 @pointwise(64)

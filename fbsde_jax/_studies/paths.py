@@ -1,22 +1,25 @@
 """Sample paths of (X, Y, Z, Γ)."""
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._base.checks import as_count, as_floats, is_concrete
 from .._base.errors import AccuracyWarning
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE
+from .._problem.feedback import Control, Controlled
 from .._problem.marks import MarkLaw
 from .._problem.model import JumpModel, Model, X, build_model
 from .._solution.solution import Solution
 
-_FEWEST_STEPS = 256
+_FEWEST_STEPS, _FEWEST_FED = 256, 16
 
 
 class Paths(NamedTuple):
@@ -35,7 +38,7 @@ class Paths(NamedTuple):
 
 
 def sample_paths(
-    problem: FBSDE,
+    problem: FBSDE | Controlled,
     solution: Solution,
     x0: Any,
     key: Array,
@@ -45,6 +48,7 @@ def sample_paths(
 ) -> Paths:
     """Simulate X from `x0` by Euler's method, and read Y, Z and Γ off `solution` along it.
 
+    With feedback, X follows the best control or the coupling that `solution` gives.
     Where a path is off the grid its Y, Z and Γ are NaN, with a warning. Under infinite activity
     the jumps come from a quadrature of the measure, with the most frequent ones made Gaussian.
 
@@ -68,7 +72,10 @@ def sample_paths(
         raise ValueError(f"`x0` must have x's shape, {state}, not {x0.shape}.")
     substeps = -(-_FEWEST_STEPS // intervals) if substeps is None else substeps
     sizes = as_count("count", count), as_count("substeps", substeps)
-    paths = _sample(build_model(problem, state), solution, x0, key, *sizes)
+    if (model := build_model(problem, state)).feedback and intervals < _FEWEST_FED:
+        message = f"The paths follow a solution that holds only {intervals + 1} times. Save more."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    paths = _sample(model, solution, x0, key, *sizes)
     if is_concrete(paths) and (lost := jnp.isnan(paths.y).reshape(count, -1).any(axis=1).sum()):
         message = f"{lost} of {count} paths leave the grid, where their values are NaN. Widen it."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
@@ -87,7 +94,7 @@ def _sample(
         carry: tuple[Array, Array], step: tuple[Array, ...]
     ) -> tuple[tuple[Array, Array], None]:
         (x, stopped_at), (t, h, key) = carry, step
-        moved, stops = _euler_step(model, grid, t, h, x, key)
+        moved, stops = _euler_step(_fed(model, solution, t + h / 2, x), grid, t, h, x, key)
         running = stopped_at == jnp.inf
         return (
             jnp.where(running, moved, x),
@@ -115,6 +122,18 @@ def _sample(
         return point, y, jnp.where(stopped, 0, z), jnp.where(stopped, 0, gamma), stopped
 
     return Paths(times, *jax.vmap(path)(jax.random.split(key, count)))
+
+
+def _fed(model: Model, solution: Solution, t: Array, x: Array) -> Model:
+    """The model under the best control at (t, x), or coupled to the solution there."""
+    if not model.feedback:
+        return model
+    solution, grid = dataclasses.replace(solution, _every_step=True), solution.grid
+    periodic = np.array([axis.periodic for axis in grid.dimensions])
+    x = jnp.where(periodic, x, jnp.clip(x, grid.lower, grid.upper)).reshape(grid.state_shape)
+    if isinstance(model.feedback, Control):
+        return model.feedback.member(model, solution.control(x, t))
+    return model.feedback.member(model, (solution.y(x, t), solution.z(x, t), solution.gamma(x, t)))
 
 
 def _euler_step(

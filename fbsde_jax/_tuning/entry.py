@@ -13,6 +13,7 @@ from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
 from .._grid.grid import region_points
 from .._problem.fbsde import FBSDE, within_horizon
+from .._problem.feedback import Controlled
 from .._problem.model import Model, X, build_model
 from .._solution.accuracy import FIELDS, Goal
 from .._solve.core import Request, schedule_for
@@ -34,7 +35,7 @@ class ToleranceError(SolveError):
 
 
 def tune(
-    problem: FBSDE,
+    problem: FBSDE | Controlled,
     region: tuple[Any, Any],
     tol: float,
     *,

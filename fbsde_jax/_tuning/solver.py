@@ -14,6 +14,7 @@ from .._base.errors import AccuracyWarning
 from .._expectations.interface import Scheme
 from .._grid.grid import Grid, assemble
 from .._problem.fbsde import FBSDE
+from .._problem.feedback import Controlled
 from .._problem.model import Model, build_model
 from .._problem.tracing import Shape
 from .._solution.accuracy import Accuracy, Goal
@@ -67,7 +68,7 @@ class Solver(Setting):
     # In place of `_following` in version 0.1: which edges lay on a side of the box.
     _follows_box: tuple[tuple[bool, bool], ...] = eqx.field(static=True, default=())
 
-    def __call__(self, problem: FBSDE, *, save: Any = None) -> Solution:
+    def __call__(self, problem: FBSDE | Controlled, *, save: Any = None) -> Solution:
         """Solve `problem`. The solution's `error` and `estimate` are for this problem.
 
         They come from a second, finer solve, which `jit` drops if they are not used. A concrete
