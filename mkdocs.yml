@@ -18,7 +18,10 @@ theme:
   font: false # The site fetches nothing from elsewhere.
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.follow]
 
+extra_css: [site.css]
+
 markdown_extensions:
+  - attr_list
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences

@@ -44,15 +44,29 @@ def on_page_markdown(markdown, **_):
 
 
 def names_of(module_name):
-    module, entries = importlib.import_module(module_name), []
-    for name in sorted(module.__all__, key=str.lower):
-        if inspect.ismodule(value := getattr(module, name)):
-            continue
-        entries.append(f"::: {module_name}.{name}")
+    module = importlib.import_module(module_name)
+    values = {name: getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
+    return "\n\n".join(
+        entry(module_name, name, value)
+        for name, value in values.items()
+        if not inspect.ismodule(value)
+    )
+
+
+def entry(module_name, name, value):
+    path = f"{module_name}.{name}"
+    if inspect.isclass(value) and issubclass(value, enum.Enum | tuple | Exception):
         # Elsewhere, bases and members without a docstring are internal.
-        if inspect.isclass(value) and issubclass(value, enum.Enum | tuple | Exception):
-            entries.append("    options: {show_if_no_docstring: true, show_bases: true}")
-    return "\n".join(entries)
+        return f"::: {path}\n    options: {{show_if_no_docstring: true, show_bases: true}}"
+    if not inspect.isclass(value) or "def __init__" in inspect.getsource(value):
+        return f"::: {path}"
+    # The source does not show a constructor that is inherited or made from fields.
+    arguments = inspect.signature(value).parameters.values()
+    signature = inspect.Signature([each.replace(annotation=each.empty) for each in arguments])
+    is_result = "Attributes:" in value.__doc__
+    call = f"```python\n{name}{signature}\n```" if arguments and not is_result else ""
+    options = "show_root_heading: false, show_root_toc_entry: false, heading_level: 4"
+    return f"### {name} {{#{path}}}\n\n{call}\n\n::: {path}\n    options: {{{options}}}"
 
 
 def on_page_content(content, **_):

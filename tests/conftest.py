@@ -67,9 +67,11 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def optimise_if_it_pays(request):
+def optimise_if_it_pays(request, monkeypatch):
     pays = request.config.getoption("optimise") or request.node.get_closest_marker("heavy")
     jax.config.update("jax_disable_most_optimizations", not pays)
+    if request.node.get_closest_marker("heavy"):
+        monkeypatch.setattr("fbsde_jax._base.compiling._WORTH_OPTIMISING", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")
