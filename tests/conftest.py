@@ -31,7 +31,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-HASTY_FLAGS = ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+HASTY_FLAGS = [
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+]
 MAX_BYTES, MAX_MAPPINGS = 2.5e9, 25_000  # Linux lets a process map 65,530 regions.
 
 

@@ -16,7 +16,10 @@ SCHEMES = {
     "differences": fj.FiniteDifferenceScheme(),
     "tensor": fj.TensorScheme(degree=7, brownian_nodes=5, mark_nodes=5),
 }
-every_scheme = pytest.mark.parametrize("scheme", SCHEMES)
+every_scheme = pytest.mark.parametrize(
+    "scheme",
+    [pytest.param(name, marks=[pytest.mark.heavy] * (name == "tensor")) for name in SCHEMES],
+)
 between = lambda low, high: st.floats(low, high, allow_subnormal=False)
 PROCESSES = st.tuples(
     between(-1, 1), between(0, 1), between(0, 5), between(-0.4, 0.4), between(0, 0.3)
