@@ -80,6 +80,26 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
+def as_choice(name: str, value: Any, choices: Iterable[Any] = (True, False)) -> Any:
+    """One of a few words, numbers or flags."""
+    is_scalar = eqx.is_array(value) and value.ndim == 0 and is_concrete(value)
+    given = value.item() if is_scalar else value
+    for choice in choices:
+        if isinstance(given, str | int | float | None) and given == choice:
+            return choice
+    *others, last = (f'"{each}"' if isinstance(each, str) else str(each) for each in choices)
+    raise ValueError(f"`{name}` must be {', '.join(others)} or {last}, not {value!r}.")
+
+
+def as_key(key: Any) -> Array:
+    """One random key, typed or raw."""
+    try:
+        jax.eval_shape(jax.random.split, key)
+    except (TypeError, ValueError):
+        raise TypeError(f"`key` must be one key, like `jax.random.key(0)`, not {key!r}.") from None
+    return key
+
+
 def as_function(name: str, value: Any) -> Callable[..., Any] | None:
     """A callable as a pytree, so that whatever holds it can be an argument of `jax.jit`."""
     if value is not None and not callable(value):

@@ -2,16 +2,16 @@
 
 import os
 import sys
-from collections.abc import Hashable
 from typing import Any
 
 from tqdm import tqdm
 
+from .checks import as_choice
+
 
 def progress_bar(name: str, progress: bool | None, delay: float = 2, **options: Any) -> tqdm:
     """Shown if `progress` is True, and if None after `delay` seconds where someone is watching."""
-    if not isinstance(progress, Hashable) or progress not in (None, True, False):
-        raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
+    progress = as_choice("progress", progress, (True, False, None))
     in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
     watched = in_notebook or getattr(sys.stderr, "isatty", bool)()
     silenced = os.environ.get("TQDM_DISABLE", "") not in ("", "0")

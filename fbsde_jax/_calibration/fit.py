@@ -1,9 +1,7 @@
 """Fit any pytree of parameters to observations, and judge the result."""
 
 import dataclasses
-import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +9,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from .._base.errors import AccuracyWarning
+from .._base.boundary import entry_point, warn
 from .._base.progress import progress_bar
 from .._solution.plots import plot_fit, plot_history
 from .flatten import entry_names, flatten, name_entries, to_device, unflatten
@@ -76,6 +74,7 @@ class Fit:
         return "\n".join([head, *lines])
 
 
+@entry_point
 def calibrate(
     predict: Callable[[Any], Any],
     initial: Any,
@@ -110,7 +109,7 @@ def calibrate(
         max_steps = 500 if optimizer is None else 5000
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"`max_steps` must be an integer, 0 or more, not {max_steps!r}.")
-    if optimizer is not None and not hasattr(optimizer, "update"):
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError("`optimizer` must be an optax optimiser, such as `optax.adam(1e-2)`.")
     objective, outputs = read_objective(predict, initial, observed, weights, bounds)
     if optimizer is None:
@@ -170,7 +169,6 @@ def _follow(
 
 
 def _warn_of_doubts(fit: Fit, lost: np.ndarray, max_steps: int) -> None:
-    warn = functools.partial(warnings.warn, category=AccuracyWarning, stacklevel=3)
     if not fit.converged and len(fit.history) > max_steps:
         warn(
             f"The fit has not converged in {max_steps} steps. Raise `max_steps`, start again from "

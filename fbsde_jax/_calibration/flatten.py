@@ -66,6 +66,8 @@ def read_like(
             return []
         if is_numeric(like):
             array = np.asarray(value)
+            if array.dtype.kind == "c":
+                raise ValueError("they are complex. Fit real and imaginary parts separately.")
             if array.dtype == object:
                 array = np.where(np.equal(array, np.array(None)), default, array)
             if exact and array.shape != like.shape and not array.size == like.size == 1:

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._base.checks import (
     Requirement,
+    as_choice,
     as_count,
     as_floats,
     describe,
@@ -134,7 +135,9 @@ class Grid(eqx.Module):
         lower, upper = as_floats("lower", lower, max_ndim=1), as_floats("upper", upper, max_ndim=1)
         if not is_concrete(points):
             as_count("points", points)
-        arguments = (lower, upper, np.asarray(points, object), np.asarray(periodic, bool))
+        flag = lambda each: as_choice("periodic", each, (True, False, None))
+        flags = np.vectorize(flag, [bool])(np.asarray(periodic, object))
+        arguments = (lower, upper, np.asarray(points, object), flags)
         shapes = {argument.shape for argument in arguments} - {()}
         if len(shapes) > 1 or any(len(shape) != 1 or not shape[0] for shape in shapes):
             raise ValueError(

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._base.checks import (
     Requirement,
+    as_choice,
     as_floats,
     as_function,
     as_scalar,
@@ -66,7 +67,7 @@ class Jumps(eqx.Module):
         self.marks = marks
         self.size = as_function("size", size)
         self.weight = as_function("weight", weight)
-        self.compensated = bool(compensated)
+        self.compensated = as_choice("compensated", compensated)
         self.integrand = as_function("integrand", integrand)
         enforce(self._own_requirements())
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.checks import as_region, optional_module
+from .._base.checks import as_choice, as_floats, as_region, optional_module
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,8 +16,7 @@ _MOST_CURVES = 6
 
 def plot_solution(solution: Any, quantity: str, t: Any, region: Any, ax: Any) -> "Axes":
     grid = solution.grid
-    if quantity not in SYMBOLS:
-        raise ValueError(f'`quantity` must be "y", "z" or "gamma", not {quantity!r}.')
+    as_choice("quantity", quantity, SYMBOLS)
     if solution.status.ndim or len(grid.shape) > 2:
         raise ValueError(
             "`plot` draws one problem in one or two dimensions. For a batch or for more "
@@ -36,11 +35,11 @@ def plot_solution(solution: Any, quantity: str, t: Any, region: Any, ax: Any) ->
             _axes(ax), (axes[0], times), ("x", "t"), np.vstack([at(t) for t in times]), symbol
         )
     if len(axes) == 2:
-        time = 0.0 if t is None else t
+        time = 0.0 if t is None else as_floats("t", t, 0)
         ax = _map(_axes(ax), tuple(axes), ("$x_0$", "$x_1$"), at(time), symbol)
         ax.set_title(f"t = {time:g}")
         return ax
-    times = _thinned(saved, _MOST_CURVES) if t is None else np.atleast_1d(t)
+    times = _thinned(saved, _MOST_CURVES) if t is None else np.atleast_1d(as_floats("t", t, 1))
     return _curves(_axes(ax), axes[0], {float(time): at(time) for time in times}, symbol)
 
 
@@ -77,9 +76,11 @@ def plot_history(losses: Any, ax: Any) -> "Axes":
 
 
 def _axes(ax: Any) -> "Axes":
-    return (
-        optional_module("matplotlib.pyplot").subplots(layout="constrained")[1] if ax is None else ax
-    )
+    if ax is None:
+        return optional_module("matplotlib.pyplot").subplots(layout="constrained")[1]
+    if not hasattr(ax, "plot"):
+        raise TypeError(f"`ax` must be one set of Matplotlib axes, not {ax!r}.")
+    return ax
 
 
 def _thinned(times: np.ndarray, most: int) -> np.ndarray:

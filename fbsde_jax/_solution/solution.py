@@ -1,7 +1,6 @@
 """The result of a solve."""
 
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,9 +8,10 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._base.checks import as_floats, describe, enforce, is_concrete, is_eager
+from .._base.boundary import entry_point, warn
+from .._base.checks import as_choice, as_floats, describe, enforce, is_concrete, is_eager
 from .._base.compiling import to_device, to_host
-from .._base.errors import AccuracyWarning, Status
+from .._base.errors import Status
 from .._expectations.interface import Scheme
 from .._grid.grid import Grid
 from .._problem.model import Model
@@ -78,10 +78,10 @@ class Solution(eqx.Module):
         """Γ = ∫ (u(t, x + c) − u(t, x)) η λ ρ de. The arguments are those of `y`."""
         return self._checked("gamma", x, t)
 
+    @entry_point
     def estimate(self, x: Any, t: Any = 0.0, field: str = "y") -> Array:
         """The estimated absolute error of "y", "z" or "gamma" at these points, after `tune`."""
-        if not isinstance(field, str) or field not in FIELDS:
-            raise ValueError(f'`field` must be "y", "z" or "gamma", not {field!r}.')
+        as_choice("field", field, FIELDS)
         if self._accuracy is None:
             raise ValueError("Only the solution of a tuned `Solver` has an estimate. Use `tune`.")
         x, t, _ = self._points(x, t)
@@ -133,12 +133,13 @@ class Solution(eqx.Module):
                 parts.append(f"error ≈ {np.max(self.error):.1e}")
         return f"Solution({', '.join(parts)})"
 
+    @entry_point
     def _checked(self, field: str, x: Any, t: Any) -> Array:
         x, t, _ = self._points(x, t)
         values = self._read(field, x, t)
         checked = self._accuracy and is_eager((values, self._accuracy)) and not self.status.ndim
         if checked and (doubt := self._accuracy.doubt(self, field, x, t, np.asarray(values))):  # type: ignore[union-attr]
-            warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+            warn(doubt)
         return values
 
     def _points(self, x: Any, t: Any) -> tuple[Array, Array, tuple[int, ...]]:

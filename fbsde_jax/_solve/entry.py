@@ -2,16 +2,15 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_count, as_floats, enforce, fresh, is_concrete
-from .._base.errors import AccuracyWarning, SolveError, Status
+from .._base.boundary import entry_point, warn
+from .._base.checks import as_count, as_floats, as_scalar, enforce, fresh, is_concrete
+from .._base.errors import SolveError, Status
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
 from .._expectations.interface import Scheme
@@ -29,6 +28,7 @@ from .doubts import doubts
 MEMORY_LIMIT = 8e9
 
 
+@entry_point
 def solve(
     problem: FBSDE | Controlled,
     grid: Grid,
@@ -68,7 +68,7 @@ def solve(
     raise_if_failed(solution)
     if is_concrete((solution, time_term)):
         for doubt in doubts(solution, _count(request.timing.steps), time_term):
-            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+            warn(doubt)
     return solution
 
 
@@ -128,7 +128,7 @@ def choose_scheme(model: Model, grid: Grid, scheme: Scheme | None) -> Scheme:
 
 def _check_times(model: Model, steps: Any, save: Any) -> tuple[int | Array, Any, list[Array]]:
     requirements, horizon = [], model.horizon
-    if np.ndim(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), steps)) == 0:
+    if not isinstance(steps, list | tuple) and np.ndim(steps) == 0:
         steps = as_count("steps", steps)
     else:
         steps = times = as_floats("steps", steps, max_ndim=1)
@@ -167,7 +167,7 @@ def within_memory(request: Request, limit: float = MEMORY_LIMIT) -> Request:
     per_time = grid.size * math.prod(model.shapes.value) * (2 + math.prod(model.shapes.noise))
     floats = scheme.floats(model, grid) + 2 * saved * per_time + 8 * steps * request.order**2
     needed = floats * jnp.result_type(float).itemsize
-    if needed > limit:
+    if not needed <= as_scalar("memory_limit", limit):
         raise ValueError(
             f"This solve needs about {needed / 10**9:.3g} GB for {grid.size:,} points, "
             f"{steps:,} steps, {saved:,} saved times and {scheme}, but "

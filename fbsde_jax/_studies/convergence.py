@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import as_count, as_region
+from .._base.boundary import entry_point
+from .._base.checks import as_count, as_floats, as_function, as_region
 from .._expectations.mark_rules import default_nodes, mark_rule
 from .._grid.grid import Grid, region_points
 from .._problem.fbsde import FBSDE
@@ -74,6 +75,7 @@ class ConvergenceStudy:
         return "error" if len(self.errors["y"]) == len(self.steps) else "change"
 
 
+@entry_point
 def convergence_study(
     problem: FBSDE,
     grid: Grid | Sequence[Grid],
@@ -94,8 +96,11 @@ def convergence_study(
         region: `(lower, upper)`, where to measure. By default the middle quarter of the grid.
         options: Passed to `solve`.
     """
-    grids = [grid] if isinstance(grid, Grid) else list(grid)
-    counts = [as_count("steps", count) for count in np.atleast_1d(steps)]
+    grids = list(grid) if isinstance(grid, Iterable) else [grid]
+    if not all(isinstance(each, Grid) for each in grids):
+        raise TypeError(f"`grid` must be a `Grid` or a sequence of them, not {grid!r}.")
+    as_function("exact", exact)
+    counts = [as_count("steps", count) for count in np.ravel(as_floats("steps", steps, 1))]
     runs = max(len(grids), len(counts))
     if runs < 2 or {len(grids), len(counts)} - {1, runs}:
         raise ValueError(

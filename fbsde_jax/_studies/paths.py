@@ -1,7 +1,6 @@
 """Sample paths of (X, Y, Z, Γ)."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.checks import as_count, as_floats, is_concrete
-from .._base.errors import AccuracyWarning
+from .._base.boundary import entry_point, warn
+from .._base.checks import as_count, as_floats, as_key, enforce, finite, is_concrete
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Control, Controlled
@@ -37,6 +36,7 @@ class Paths(NamedTuple):
     stopped: Array
 
 
+@entry_point
 def sample_paths(
     problem: FBSDE | Controlled,
     solution: Solution,
@@ -70,15 +70,17 @@ def sample_paths(
     x0, state = as_floats("x0", x0), solution.grid.state_shape
     if x0.shape != state:
         raise ValueError(f"`x0` must have x's shape, {state}, not {x0.shape}.")
+    enforce([finite("x0", x0)])
+    key = as_key(key)
     substeps = -(-_FEWEST_STEPS // intervals) if substeps is None else substeps
     sizes = as_count("count", count), as_count("substeps", substeps)
     if (model := build_model(problem, state)).feedback and intervals < _FEWEST_FED:
         message = f"The paths follow a solution that holds only {intervals + 1} times. Save more."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     paths = _sample(model, solution, x0, key, *sizes)
     if is_concrete(paths) and (lost := jnp.isnan(paths.y).reshape(count, -1).any(axis=1).sum()):
         message = f"{lost} of {count} paths leave the grid, where their values are NaN. Widen it."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return paths
 
 

@@ -51,7 +51,7 @@ def sweep(
     if not isinstance(chunk_size, int | np.integer) or chunk_size < 1:
         raise ValueError(f"`chunk_size` must be a positive integer, not {chunk_size!r}.")
     devices = jax.devices() if devices is None else devices
-    if np.ndim(devices) != 1 or {isinstance(each, jax.Device) for each in devices} != {True}:
+    if not np.iterable(devices) or {isinstance(each, jax.Device) for each in devices} != {True}:
         raise ValueError("`devices` must be a list of one or more of `jax.devices()`.")
     mesh = Mesh(np.array(devices), ("batch",))
     function = jax.tree.map(lambda a: _to_host(a) if isinstance(a, jax.Array) else a, function)

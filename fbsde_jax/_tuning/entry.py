@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.boundary import entry_point
 from .._base.checks import as_floats, as_region, as_scalar, enforce, epsilon, is_eager, positive
 from .._base.compiling import to_host
 from .._base.errors import SolveError, Status
@@ -34,6 +35,7 @@ class ToleranceError(SolveError):
         self.solver = solver
 
 
+@entry_point
 def tune(
     problem: FBSDE | Controlled,
     region: tuple[Any, Any],

@@ -1,16 +1,15 @@
 """A tuned setting, which solves problems and estimates its error on each."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jax import Array, lax
 
+from .._base.boundary import entry_point, warn
 from .._base.checks import as_floats, describe, is_concrete, is_eager
 from .._base.compiling import namespace, to_device, to_host
-from .._base.errors import AccuracyWarning
 from .._expectations.interface import Scheme
 from .._grid.grid import Grid, assemble
 from .._problem.fbsde import FBSDE
@@ -68,6 +67,7 @@ class Solver(Setting):
     # In place of `_following` in version 0.1: which edges lay on a side of the box.
     _follows_box: tuple[tuple[bool, bool], ...] = eqx.field(static=True, default=())
 
+    @entry_point
     def __call__(self, problem: FBSDE | Controlled, *, save: Any = None) -> Solution:
         """Solve `problem`. The solution's `error` and `estimate` are for this problem.
 
@@ -82,11 +82,9 @@ class Solver(Setting):
         accuracy = Accuracy(goal, compute(_frozen(finer))[0], self._safety)
         error = to_device(accuracy.largest(_frozen(solution)))
         if is_concrete(error) and float(error) > 3 * self.tol:
-            warnings.warn(
+            warn(
                 f"The estimated error is {error:.1e}, but `tol` was {self.tol:.1e}. This problem "
-                "is too far from the one that the solver was tuned on: call `tune` on it.",
-                AccuracyWarning,
-                stacklevel=2,
+                "is too far from the one that the solver was tuned on: call `tune` on it."
             )
         return dataclasses.replace(solution, error=error, _accuracy=accuracy)
 

@@ -122,7 +122,7 @@ def watched_always(contract: Contract) -> bool:
 
 def _as_words(name: str, words: Any, *allowed: str) -> Any:
     """A word, or nested tuples of words, which can be a static field."""
-    words = np.asarray(words, object).astype(str)
+    words = np.vectorize(str, [str])(np.asarray(words, object))
     message = f'`{name}` must be "{allowed[0]}" or "{allowed[1]}"'
     enforce([in_every_row(np.isin(words, allowed), message, words)])
     return _as_tuples(words.tolist())

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._base.boundary import warn
+from .._base.checks import as_choice
 from .._base.errors import AccuracyWarning, SolveError
 from .._base.progress import progress_bar
 from .._tuning.entry import ToleranceError, tune
@@ -48,6 +50,9 @@ class Desk:
     pinned: Any = None  # The solver to try first for each row, laid out as `Plan.chosen`.
     chosen: Any = None  # Those that served the latest table.
     failure: SolveError | None = None  # The latest.
+
+    def __post_init__(self) -> None:
+        as_choice("progress", self.progress, (True, False, None))
 
     def price(
         self, table: Table, tol: Any, shifts: Any = HERE, wanted: Any = True, slack: float = 1.0
@@ -107,7 +112,7 @@ class Desk:
         if missed.all():
             raise SolveError(message)
         rows = name_rows(missed.reshape(table.shape))
-        warnings.warn(f"The result is NaN in {rows}. {message}", AccuracyWarning, stacklevel=4)
+        warn(f"The result is NaN in {rows}. {message}")
         return missed
 
     def _settle(self, table: Table, group: Group, tol: Any, shifts: Any, slack: float) -> Any:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base.boundary import entry_point, warn
 from .._base.checks import as_floats, enforce, epsilon, is_eager, optional_module
 from .._base.compiling import namespace
 from .._base.errors import AccuracyWarning
@@ -31,6 +32,7 @@ _MOST_ROUNDS = 6
 _NEAR = 1e-3  # In volatility: how far a tangent is trusted.
 
 
+@entry_point
 def fit(
     model: Model,
     contract: Contract,
@@ -96,10 +98,10 @@ def fit(
             break
         desk.pinned = None
     for doubt in doubts:
-        warnings.warn(doubt.message, stacklevel=2)
+        warn(doubt.message)
     if not settled or not (errors <= 3 * tol)[weights > 0].all():
         message = "The fitted model is hard to price accurately. Keep away from it with `bounds`."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     fixed = jax.tree.map(lambda x: np.zeros_like(x) if eqx.is_array(x) else x, model)
     fields: dict[str, Any] = vars(result) | {
         "params": unchecked(model, **_as_fields(model, params)),
@@ -211,7 +213,7 @@ def _free_fields(model: Model, free: Any) -> dict[str, Any]:
     values = {name: each for name, each in values.items() if jax.tree.leaves(each)}
     if free is None:
         free = [name for name in values if name not in (*_MARKET, "borrowing_rate")]
-    free = np.ravel(list(free) if isinstance(free, set | Mapping) else free).tolist()
+    free = [*map(str, free)] if np.iterable(free) and not isinstance(free, str) else [str(free)]
     if not free or any(name not in values for name in free):
         raise ValueError(f"`free` must name fields among {', '.join(values)}, not {free!r}.")
     for name in free:

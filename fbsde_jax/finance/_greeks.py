@@ -6,7 +6,6 @@ are small but rough. Differences also need no program besides that of the price.
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +13,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from .._base.boundary import warn
 from .._base.checks import epsilon
 from .._base.compiling import namespace
-from .._base.errors import AccuracyWarning
 from ._columns import name_rows, unchecked
 from ._contracts import exercised_at_will, watched_always
 from ._market import Curve
@@ -215,9 +214,7 @@ def _stencils(levels: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 def _warn_of(doubts: np.ndarray, tol: Any, priced: np.ndarray, shape: tuple[int, ...]) -> None:
     if (doubtful := priced & ~(doubts <= 3 * tol)).any():
         where = f" in {name_rows(doubtful.reshape(shape))}" if shape else ""
-        warnings.warn(
+        warn(
             f"A Greek times its usual move may be off by {doubts[doubtful].max():.1e}{where}, "
-            "since the price is not smooth there. Raise `tol`.",
-            AccuracyWarning,
-            stacklevel=5,
+            "since the price is not smooth there. Raise `tol`."
         )

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from .._base.boundary import entry_point
 from .._base.checks import as_floats, epsilon, is_eager
 from .._base.compiling import Program, namespace
 from .._grid.grid import Grid
@@ -29,6 +30,7 @@ _MOST_SOLVES = 30
 _BUMP = 0.01  # Of σ, for vega.
 
 
+@entry_point
 def implied_volatility(
     price: Any,
     contract: Contract,

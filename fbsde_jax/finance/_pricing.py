@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base.boundary import entry_point
 from .._base.checks import as_scalar, enforce, is_eager, positive
 from .._problem.fbsde import FBSDE
 from ._columns import common_shape
@@ -28,6 +29,7 @@ class _Default(float):
 DEFAULT_TOL = _Default(1e-4)
 
 
+@entry_point
 def problem(model: Model, contract: Contract) -> FBSDE:
     """The FBSDE whose Y is the price, with x the log spot, or (log spot, variance)."""
     check_types(model, contract)
@@ -50,6 +52,7 @@ class Pricer(eqx.Module):
     _plan: Plan | None = eqx.field(static=True, default=None)
     _tol: float | None = eqx.field(static=True, default=None)
 
+    @entry_point
     def __init__(
         self,
         model: Model,
@@ -65,14 +68,17 @@ class Pricer(eqx.Module):
         self.solvers, self._plan = desk.plan(table, aim)
         self._tol = tol if isinstance(tol, _Default) else float(tol)
 
+    @entry_point
     def price(self, model: Model, contract: Contract, spot: Any) -> Array:
         """The prices, shaped like all the numbers broadcast together."""
         return self._priced(model, contract, spot).value
 
+    @entry_point
     def error(self, model: Model, contract: Contract, spot: Any) -> Array:
         """The estimated absolute error of each price."""
         return self._priced(model, contract, spot).error
 
+    @entry_point
     def greeks(self, model: Model, contract: Contract, spot: Any) -> Greeks:
         """The prices and their derivatives."""
         table, plan, tol = self._prepared(model, contract, spot)
@@ -100,6 +106,7 @@ class Pricer(eqx.Module):
         return table, Plan(legs, ((), ()), (1.0, 1.0)), tol
 
 
+@entry_point
 def price(
     model: Model,
     contract: Contract,
@@ -116,6 +123,7 @@ def price(
     return _prices(Desk(progress=progress), _concrete(model, contract, spot), tol).value
 
 
+@entry_point
 def greeks(
     model: Model,
     contract: Contract,

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.checks import as_count
+from ..._base.checks import as_choice, as_count
 from ..._base.errors import Status
 from ..._grid.grid import Grid, along, mesh
 from ..._problem.model import Model, T
@@ -44,8 +44,7 @@ class FiniteDifferenceScheme(Scheme):
     _unbiased_sides: bool = dataclasses.field(default=False, repr=False)
 
     def __post_init__(self) -> None:
-        if self.space_order not in (None, 4, 6, 8):
-            raise ValueError(f"`space_order` must be 4, 6 or 8, not {self.space_order!r}.")
+        as_choice("space_order", self.space_order, (4, 6, 8, None))
         if self.mark_nodes is not None:
             as_count("mark_nodes", self.mark_nodes)
 

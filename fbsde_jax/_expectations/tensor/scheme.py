@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base.checks import as_count
+from ..._base.checks import as_choice, as_count
 from ..._base.errors import Status
 from ..._base.quadrature import cubature_size, gaussian_cubature, legendre
 from ..._grid.grid import Grid, mesh
@@ -58,8 +58,8 @@ class TensorScheme(Scheme):
         least = {"jumps_y": 0, "jumps_f": 0, "brownian_nodes": 2}
         for name in (*least, "mark_nodes", "time_nodes", "degree"):
             object.__setattr__(self, name, as_count(name, getattr(self, name), least.get(name, 1)))
-        if self.forward not in ("euler", "taylor"):
-            raise ValueError(f'`forward` must be "euler" or "taylor", not {self.forward!r}.')
+        as_choice("forward", self.forward, ("euler", "taylor"))
+        as_choice("keep_mass", self.keep_mass)
 
     def objection(self, model: Model, grid: Grid) -> str | None:
         jumps = model.jumps

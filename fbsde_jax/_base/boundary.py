@@ -1,0 +1,32 @@
+"""Where users' code meets the library's: settings on the way in, and warnings on the way out."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from .errors import AccuracyWarning
+
+_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+
+
+def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """The library broadcasts and promotes as NumPy does, even if its caller has forbidden that."""
+
+    @functools.wraps(function)
+    def run(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **options)
+
+    return run
+
+
+def warn(message: str | Warning) -> None:
+    """Give an `AccuracyWarning` at the line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("fbsde_jax", "equinox"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
