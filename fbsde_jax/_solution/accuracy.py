@@ -56,14 +56,18 @@ class Accuracy(eqx.Module):
 
     def at(self, solution: "Solution", field: str, x: Any, t: Any) -> Array:
         """The worst within two cells of each point, since a difference passes through zero."""
-        grid = to_host(solution.grid)
-        xp, axes = namespace(grid, x, t), grid.dimensions
+        grid, region = to_host((solution.grid, self.goal.region))
+        xp, axes = namespace(grid, region, x, t), grid.dimensions
         lower, upper, spacing = (
             xp.stack([getattr(axis, name) for axis in axes]).reshape(grid.state_shape)
             for name in ("lower", "upper", "spacing")
         )
         x = xp.broadcast_to(x, np.broadcast_shapes(x.shape, t.shape + grid.state_shape))
         nearby = x + _NEARBY.reshape(-1, *(1,) * x.ndim) * spacing
+        # Seen from within the region, what lies outside it does not count, as for `error`.
+        within = xp.clip(nearby, xp.minimum(region[0], x), xp.maximum(region[1], x))
+        covered = (x >= region[0] - spacing / 100) & (x <= region[1] + spacing / 100)
+        nearby = xp.where(covered, within, nearby)
         nearby = xp.where((nearby < lower) | (nearby > upper), x, nearby)
         values, finer = to_host([each._read(field, nearby, t) for each in (solution, self.check)])
         error = self._error(values, finer).max(axis=0)
