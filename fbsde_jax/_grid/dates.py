@@ -1,15 +1,17 @@
 """What happens at a date, done to values on a grid."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._problem.events import Piecewise
 from .._problem.model import Model
-from .grid import Grid, mesh
-from .interpolation import interpolate, stencil
+from .grid import Axis, Grid, mesh
+from .interpolation import interpolate, off_centre, stencil
 from .kinks import corner_correction, projected
 
 
@@ -35,7 +37,9 @@ def change_at_dates(model: Model, grid: Grid) -> Callable[[Array, Array], Array]
 
 def continued(model: Model, grid: Grid, y: Array, t: Array) -> Piecewise:
     """Values at the nodes as a smooth function, which levels off one span beyond the edges."""
-    degree = 9 if len(grid.shape) == 1 else 7
+    degree, (line, *others) = 9 if len(grid.shape) == 1 else 7, grid.dimensions
+    if not (others or line.periodic or line.grading is not None or model.box):
+        return _cell_by_cell(line, y.reshape(-1, line.size), degree)
 
     def at(x: Array) -> tuple[Array, Array]:
         near = lambda x, axis: jnp.clip(x, axis.lower - axis.span, axis.upper + axis.span)
@@ -46,3 +50,28 @@ def continued(model: Model, grid: Grid, y: Array, t: Array) -> Piecewise:
         return interpolate(y.reshape(-1, *grid.shape), stencils), jnp.zeros(0)
 
     return model.stopping(t, at)
+
+
+def _cell_by_cell(axis: Axis, y: Array, degree: int) -> Piecewise:
+    """On even nodes, each cell's polynomial is found once: a rule reads it at many points."""
+    offsets = np.arange(degree + 1) - degree // 2
+    first, second, penultimate, last = (y[:, i] for i in (0, 1, axis.last - 1, axis.last))
+    slopes = second - first, last - penultimate
+    nodes = np.arange(offsets[0], axis.cells + offsets[-1])
+    nearest = jnp.clip(nodes, 0, axis.last)
+    beyond = (nodes - nearest).astype(y.dtype)[:, None]
+    values = y.T[nearest] + beyond * jnp.where(beyond < 0, slopes[0][None], slopes[1][None])
+    windows = values[np.arange(axis.cells)[:, None] + np.arange(degree + 1)]
+    powers = np.linalg.inv(np.vander(offsets - 0.5))
+    table = jnp.einsum("kj,cjp->ckp", powers, windows, precision="highest")
+
+    def at(x: Array) -> tuple[Array, Array]:
+        cells = jnp.clip(axis.position(x[0]), -axis.last, 2 * axis.last)
+        inside = jnp.where(cells < 0, 0, jnp.where(cells > axis.last, axis.last, cells))
+        cell = jnp.clip(jnp.floor(lax.stop_gradient(inside) + off_centre()), 0, axis.last - 1)
+        terms = table.at[cell.astype(int)].get(mode="clip")
+        value = functools.reduce(lambda total, term: total * (inside - cell - 0.5) + term, terms)
+        slope = jnp.where(cells < 0, *slopes)
+        return value + slope * (cells - inside), jnp.zeros(0)
+
+    return at

@@ -121,6 +121,12 @@ class Solver(Setting):
             requests.append(request._replace(capacity=self._capacity))
         return requests
 
+    def _unchecked(self, problem: FBSDE, *, save: Any = None) -> Solution:
+        """Without the finer solve, most of the work: for a problem next to a checked one."""
+        goal = Goal(self.region, self.tol, self._fields, self._times)
+        request = self._requests(build_model(problem, self.grid.state_shape), goal, save)[0]
+        return compute(within_memory(request))[0]
+
     def _on_box(self, grid: Grid, box: Any) -> Grid:
         axes = list(grid.dimensions)
         for a, follows in enumerate(self._follows_box if box is not None else ()):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from .._base.boundary import warn
-from .._base.checks import as_choice
+from .._base.checks import as_choice, enforce
 from .._base.errors import AccuracyWarning, SolveError
 from .._base.progress import progress_bar
 from .._tuning.entry import ToleranceError, tune
@@ -48,6 +48,7 @@ class Desk:
     anchors: tuple[float | None, float | None] = (None, None)
     progress: bool | None = None
     pinned: Any = None  # The solver to try first for each row, laid out as `Plan.chosen`.
+    trusting: bool = False  # Whether those solvers go unchecked.
     chosen: Any = None  # Those that served the latest table.
     failure: SolveError | None = None  # The latest.
 
@@ -97,6 +98,7 @@ class Desk:
         missed = ~(priced.error <= tol).all(axis=0)
         if not missed.any():
             return missed
+        enforce(table.model.requirements())  # One that was built from leaves is still unchecked.
         row, failure = np.argmax(missed), self.failure
         reached, message = priced.error[:, row].max(), str(failure)
         if np.isfinite(reached):
@@ -139,7 +141,9 @@ class Desk:
         pinned = [] if self.pinned is None else [self.pinned[int(leg.vanilla), rows].max()]
         # Single steps cost nothing to find, so the cheapest is always tried first.
         at_hand = dict.fromkeys(pinned + ([] if leg.one_step else fitting[:_MOST_TRIES]))
-        index = next((i for i in at_hand if i in fitting and attempt(self.solvers[i], slack)), None)
+        trusted = pinned if self.trusting and not leg.one_step else []
+        use = lambda i: self.solvers[i]._unchecked if i in trusted else self.solvers[i]
+        index = next((i for i in at_hand if i in fitting and attempt(use(i), slack)), None)
         if index is None:
             solver = None
             for solver in self._fresh_solvers(where, tol[rows]):
@@ -149,7 +153,9 @@ class Desk:
                 maturity = table.columns["maturity"]
                 for row in set(group.dated):
                     alike = tuple(rows[maturity[rows] == maturity[row]])
-                    yield from self._settle(table, Group(leg, alike, (row,)), tol, shifts, slack)
+                    yield from self._settle(
+                        table, Group(leg._replace(maturities=()), alike, (row,)), tol, shifts, slack
+                    )
                 return
             known = (i for i in fitting if leg.one_step and self.solvers[i] == solver)
             if (index := next(known, None)) is None and solver is not None:

@@ -1,14 +1,15 @@
 """European calls and puts as one exact Fourier step, from the law of the log price at maturity."""
 
+import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.checks import epsilon
+from .._base.checks import epsilon, is_eager
 from .._base.compiling import Program, namespace
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE, Jumps
@@ -20,39 +21,44 @@ from ._models import Model
 
 _POWERS = np.geomspace(1e-2, 1e7, 96)  # Of the price, for Chernoff's bound on its tails.
 _NEGLIGIBLE = 1e-13  # Of the strike.
-_WORK = 8  # The step and its set-up, in steps.
+_FEW_READS, _MANY_READS = 32, 2**13
+_WIDTHS = 1.0, 1.5  # Of the solve, and of its check, which is coarser too.
+_WORK = 16  # Of both and their set-up, in steps.
 
 
-class OneStep(eqx.Module):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class OneStep:
     """A solver on this many points, which neglects time values below `tail` times the strike."""
 
-    points: int = eqx.field(static=True)
-    tail: float = eqx.field(static=True)
+    points: int
+    tail: float
 
     def prices(self, model: Model, maturity: Any, rows: dict[str, Any], spot: Any) -> Any:
         """The prices and their errors. Only rates, strike, spot and kind differ among `rows`."""
-        bare, tail = unchecked(model, rate=None, dividend=None), np.float64(self.tail)
-        # The check is wider, and so coarser.
-        (fine, (below, above), cell), (check, *_) = (
-            _unit_put(bare, maturity, tail, width, self.points, work=_WORK * self.points)
-            for width in np.array([1, 1.5])
-        )
-        xp = namespace(fine, rows, spot, model)
-        below, above, cell = map(xp.asarray, (below, above, cell))
         rate, dividend = (
             accrued(rows.get(name, getattr(model, name)), maturity) for name in ("rate", "dividend")
         )
-        x = xp.log(spot / rows["strike"]) + rate - dividend
-        inside = (x > below) & (x < above) & (maturity > 0)
-        # The two may cross at x by chance, so they are compared on either side too.
-        around = xp.add.outer(xp.where(inside, x, 0), cell * np.array([0, -0.7, 0.7]))
-        puts, coarser = (xp.asarray(solution.y(around)) for solution in (fine, check))
-        forward = xp.expm1(x)
-        value = xp.where(inside, puts[..., 0], xp.maximum(-forward, 0))
-        value += xp.where(rows["kind"] > 0, forward, 0)
-        error = xp.where(inside, 2 * abs(puts - coarser).max(axis=-1), 0) + self.tail
+        x = namespace(spot, rows).log(spot / rows["strike"]) + rate - dividend
+        puts, coarser = self._puts(unchecked(model, rate=None, dividend=None), maturity, x)
+        xp = namespace(puts, rows, rate)
+        value = puts[0] + xp.where(rows["kind"] > 0, xp.expm1(x), 0)
+        error = 2 * abs(puts - coarser).max(axis=0) + self.tail
         cash = rows["strike"] * xp.exp(-rate)
         return cash * xp.where(value < 0, 0, value), cash * error
+
+    def _puts(self, model: Model, maturity: Any, x: Any) -> Any:
+        """At x and either side of it, from the solve and from its check."""
+        leaves, layout = jax.tree.flatten((model, maturity, self.tail))
+        numbers = namespace(leaves).stack(leaves)  # One argument is quicker to pass than many.
+        work = _WORK * self.points
+        at = lambda x, widths: _solves(numbers, x, layout, widths, self.points, work=work)
+        if not is_eager((numbers, x)):  # Apart, so that `jit` can drop the check.
+            return [at(x.ravel(), (width,)).reshape(-1, *x.shape) for width in _WIDTHS]
+        # Tables of any size share a program.
+        count = _FEW_READS if x.size <= 32 * _FEW_READS else _MANY_READS
+        parts = [at(chunk, _WIDTHS) for chunk in np.resize(x, (-(-x.size // count), count))]
+        return np.concatenate(parts, -1)[..., : x.size].reshape(2, -1, *x.shape)
 
 
 def one_steps(tol: float) -> list[OneStep]:
@@ -81,9 +87,16 @@ class _Tabulated(MarkLaw):
 
 
 @Program
-def _unit_put(model: Model, maturity: Any, tail: Any, width: Any, points: int) -> Any:
-    """A put of strike 1 over the log forward, where it has a time value, and the grid's spacing."""
-    below, above = _reach(*lax.stop_gradient((model, maturity)), tail)
+def _solves(numbers: Array, x: Array, layout: Any, widths: tuple[float, ...], points: int) -> Array:
+    model, maturity, tail = layout.unflatten(list(numbers))
+    reach = _reach(*lax.stop_gradient((model, maturity, tail)))
+    puts = lambda width: _unit_puts(model, maturity, reach, width, x, points)
+    return lax.map(puts, np.array(widths)) if widths[1:] else puts(widths[0])[None]
+
+
+def _unit_puts(model: Model, maturity: Any, reach: Any, width: Any, x: Array, points: int) -> Array:
+    """Puts of strike 1 at the log forwards x, and just either side, lest two solves cross at x."""
+    below, above = reach
     edge = width * (above - below) / (1 - 2 * 40 / points)
     cell = 2 * edge / points
     step = lambda x: lax.erfc(-x / (cell * math.sqrt(2))) / 2
@@ -104,7 +117,10 @@ def _unit_put(model: Model, maturity: Any, tail: Any, width: Any, points: int) -
     )
     jumps = Jumps(1.0, _Tabulated(sharpened, np.pi / edge), compensated=False)
     problem = FBSDE(terminal=blurred, horizon=1.0, drift=-exponents[-1].real, jumps=jumps)
-    return solve(problem, Grid(-edge, edge, points, periodic=True), 1), (below, above), cell
+    solution = solve(problem, Grid(-edge, edge, points, periodic=True), 1)
+    inside = ((x > below) & (x < above) & (maturity > 0))[None]
+    around = jnp.where(inside, x[None], 0) + cell / width * np.array([[0], [-0.7], [0.7]])
+    return jnp.where(inside, solution.y(around), -jnp.expm1(jnp.minimum(x, 0))[None])
 
 
 def _reach(model: Model, maturity: Any, tail: float) -> tuple[Array, Array]:

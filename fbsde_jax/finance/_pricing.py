@@ -19,7 +19,6 @@ from ._problems import state_problem
 from ._table import Table, check_types, tabulate
 
 _SLACK = 3.0  # A `Pricer` keeps to its own solvers until they miss `tol` by this factor.
-_GREEKS_MARGIN = 4.0  # Differences amplify the errors of prices.
 
 
 class _Default(float):
@@ -71,12 +70,12 @@ class Pricer(eqx.Module):
     @entry_point
     def price(self, model: Model, contract: Contract, spot: Any) -> Array:
         """The prices, shaped like all the numbers broadcast together."""
-        return self._priced(model, contract, spot).value
+        return jax.device_put(self._priced(model, contract, spot).value)
 
     @entry_point
     def error(self, model: Model, contract: Contract, spot: Any) -> Array:
         """The estimated absolute error of each price."""
-        return self._priced(model, contract, spot).error
+        return jax.device_put(self._priced(model, contract, spot).error)
 
     @entry_point
     def greeks(self, model: Model, contract: Contract, spot: Any) -> Greeks:
@@ -120,7 +119,8 @@ def price(
     If `tol` is not given, it is tighter for spots below 100, and may be looser above 1,000. A row
     that cannot be priced is NaN, with a warning. Under `jit`, `grad` and `vmap`, use a `Pricer`.
     """
-    return _prices(Desk(progress=progress), _concrete(model, contract, spot), tol).value
+    table = _concrete(model, contract, spot)
+    return jax.device_put(_prices(Desk(progress=progress), table, tol).value)
 
 
 @entry_point
@@ -167,15 +167,15 @@ def _prices(desk: Desk, table: Table, tol: Any, slack: float = 1.0) -> Priced:
     priced = desk.price(table, aim, slack=slack)
     missed = desk.report(table, priced, slack * limit)
     value = np.where(missed, np.nan, priced.value)
-    return Priced(*(jax.device_put(each.reshape(table.shape)) for each in (value, priced.error)))
+    return Priced(value.reshape(table.shape), priced.error.reshape(table.shape))
 
 
 def _greeks(desk: Desk, table: Table, tol: Any) -> Greeks:
     aim, limit = tolerances(table, tol)
-    base = desk.price(table, aim / _GREEKS_MARGIN, SHIFTS)
+    base = desk.price(table, aim, SHIFTS)
     missed = desk.report(table, Priced(base.value[:1], base.error[:1]), limit)
     # Other rows' solvers would do, but a change of solver would enter the differences.
-    desk.pinned = desk.chosen
+    desk.pinned, desk.trusting = desk.chosen, (table.columns["maturity"] > 0).all()
     prices = lambda table, shifts, wanted: desk.price(table, aim, shifts, wanted)
     base = Priced(np.where(missed, np.nan, base.value), base.error)
     return differentiate(prices, table, base, (aim, limit))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from .._base.compiling import namespace
+from .._base.compiling import namespace, to_host
 from .._problem.fbsde import FBSDE
 from ._contracts import Barrier, watched_always
 from ._models import Model, in_row
@@ -37,7 +37,7 @@ def centre(leg: Leg, rows: dict[str, Any]) -> Any:
 def state(table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: Any) -> Statement:
     """`anchor` is the price at x = 0, in strikes or in money. By default it is the `centre`."""
     first, rows, maturities = table.take(dated[0]), table.take(rows), table.take(dated)["maturity"]
-    xp, model = namespace(rows, first), in_row(table.model, first)
+    xp, model = namespace(rows, first, dated), in_row(table.model, first)
     anchor = centre(leg, rows) if anchor is None else anchor
     unit_of = lambda row: anchor * row["strike"] if leg.relative else anchor
     problem = state_problem(model, table.contract, first, unit_of(first), leg.vanilla)
@@ -48,6 +48,8 @@ def state(table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: An
     if len(dated) == 1:
         return Statement(problem, model, x, 0.0, None, unit_of(rows))
     t, saved = (first["maturity"] - each for each in (rows["maturity"], maturities[1:]))
+    # Repeats only make up the count, so they move to other times.
+    saved = saved * xp.where(dated[1:] == dated[:-1], np.arange(1, len(dated)) / 8.1, 1)
     return Statement(problem, model, x, t, saved, unit_of(rows))
 
 
@@ -62,18 +64,8 @@ def read(
         return solver.prices(in_row(table.model, first), first["maturity"], own, spot)
     problem, model, x, t, saved, unit = state(table, leg, rows, dated, anchor, shifts)
     solution, points = solver(problem, save=saved), model.state(x)
-    value = solution.y(points, t)
-    if solution.error is None:
-        error = 0 * value
-    elif hasattr(solution, "estimate"):
-        error = solution.estimate(points, t)
-    else:
-        near = (
-            np.all((points >= solver.region[0] - 1e-9) & (points <= solver.region[1] + 1e-9))
-            if namespace(points) is np
-            else True
-        )
-        error = solution.error + 0 * value + (0 if near else np.inf)
+    value = to_host(solution.y(points, t))
+    error = 0 * value if solution.error is None else solution.estimate(points, t)
     xp = namespace(value, own)
     value, error = unit * xp.asarray(value), unit * xp.asarray(error)
     if leg.vanilla or not isinstance(table.contract, Barrier):

@@ -1,9 +1,11 @@
 """A model, a contract and spots as flat columns, and the rows among them that share a solve."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,6 +27,7 @@ class Leg(NamedTuple):
     one_step: bool
     relative: bool  # Whether prices are counted in strikes.
     sides: tuple[bool, bool]  # Whether a barrier bounds the grid below, and above.
+    maturities: tuple[float, ...] = ()  # If one march serves several.
 
 
 class Group(NamedTuple):
@@ -35,7 +38,9 @@ class Group(NamedTuple):
     dated: tuple[int, ...]
 
 
-class Table(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table:
     """`columns` overrule the numbers of `model` and `contract`. A knock-in is in two groups."""
 
     model: Model
@@ -98,10 +103,7 @@ def tabulate(
         name: columns[name] if is_concrete(c) else flat(np.arange(c.size).reshape(c.shape))
         for name, c in given.items()
     }
-    groups = list(_groups(model, contract, labels, given, shortcuts))
-    if any(len(group.dated) > 1 for group in groups):  # One count of saved times, one program.
-        padded = lambda dated: dated + dated[:1] * (_MOST_MATURITIES - len(dated))
-        groups = [group._replace(dated=padded(group.dated)) for group in groups]
+    groups = _groups(model, contract, labels, given, shortcuts)
     return Table(model, contract, columns, shape, tuple(groups))
 
 
@@ -127,13 +129,16 @@ def _groups(
         free = {"spot"} | (set() if barrier else {"lower", "upper", "rebate", "knock"})
         free |= {"strike"} if relative and paid is None else set()
         free |= {"kind", "rate", "dividend"} if direct else set()
-        free |= {"maturity"} if shares_maturities and False else set()  # noqa: SIM223
+        free |= {"maturity"} if shares_maturities else set()
         keys = np.stack([label[members] for name, label in labels.items() if name not in free])
         bounded = barrier and watched_always(contract)
         for rows in _alike(members, keys):
             sides = _sides(labels, given, rows[0]) if bounded else (False, False)
-            leg = Leg(vanilla, direct, relative, sides)
             for band, dated in _bands(rows, labels["maturity"][rows]):
+                if len(dated) > 1:  # With one count of saved times, all chains share a program.
+                    dated = np.pad(dated, (0, _MOST_MATURITIES - len(dated)), "edge")
+                chain = tuple(labels["maturity"][dated].tolist()) if len(dated) > 1 else ()
+                leg = Leg(vanilla, direct, relative, sides, chain)
                 yield Group(leg, tuple(band.tolist()), tuple(dated.tolist()))
 
 
