@@ -1,11 +1,15 @@
 """A first guess at the grid for `tune`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.checks import epsilon
+from .._expectations.differences import FiniteDifferenceScheme
+from .._expectations.hybrid import HybridScheme
 from .._problem.events import Event
 from .._problem.model import Model, X
 from .._problem.samples import pointwise
@@ -16,7 +20,7 @@ _LEGS = 6
 _USUAL_WALLS = np.array([0.0, 1.0, -1.0])
 
 
-def first_extents(model: Model, region: np.ndarray, tol: float, graded: bool) -> tuple[Extent, ...]:
+def first_extents(model: Model, region: np.ndarray, tol: float, scheme: Any) -> tuple[Extent, ...]:
     """`region` has shape (2, q)."""
     centre, q = region.mean(axis=0), region.shape[1]
     # How far X goes along one axis may depend on where it is on the others: two passes.
@@ -34,9 +38,16 @@ def first_extents(model: Model, region: np.ndarray, tol: float, graded: bool) ->
         motion = motions(model, centre[None], a, 1, span)[0]
         # A heavy tail's variance says little about where the bulk is. A drift carries it along.
         spread = min(max(motion.spread, motion.shift), reach[:, a].max() / 3)
+        banded, focus = isinstance(scheme, HybridScheme) and a == scheme.axis, None
+        if banded:  # Short waves vary quickly by a wall, and far nodes cost little.
+            reach[:, a] *= 2
+            wall = min(walls, key=lambda wall: abs(wall - centre[a]))
+            if abs(wall - centre[a]) < spread:
+                focus, spread = wall, abs(wall - centre[a])
+        graded = banded or isinstance(scheme, FiniteDifferenceScheme)
         pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
-        extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded)  # type: ignore
-        extents.append(extent.refined(_points(model, extent, centre, a, motion, tol) / 16))
+        extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded, focus)  # type: ignore
+        extents.append(extent.refined(_points(model, extent, centre, a, motion, tol, scheme) / 16))
     return tuple(extents)
 
 
@@ -139,15 +150,30 @@ def _moves(model: Model, region: np.ndarray, axis: int, span: float) -> bool:
 
 
 def _points(
-    model: Model, extent: Extent, centre: np.ndarray, axis: int, motion: Motion, tol: float
+    model: Model,
+    extent: Extent,
+    centre: np.ndarray,
+    axis: int,
+    motion: Motion,
+    tol: float,
+    scheme: Any,
 ) -> float:
     """Enough to see the terminal value's features, and to resolve a kink once it has spread."""
     fewest, most = {1: (48, 4096), 2: (24, 192)}.get(len(centre), (16, 48))
     nodes = np.linspace(extent.axis().lower, extent.axis().upper, 1025)
     profile = np.nan_to_num(final_profile(model, ray(centre, axis, nodes - centre[axis])))
+    planar = isinstance(scheme, HybridScheme) and len(centre) == 2
+    if planar and axis == scheme.axis and not np.ptp(profile, axis=0).any():
+        return 16
     if model.kinked and np.ptp(profile, axis=0).any():
         width = motion.diffusive_spread or extent.spread / 4 or extent.length / 50
         size = abs(profile[abs(nodes - centre[axis]) <= extent.spread + np.ptp(nodes) / 1024]).max()
+        if planar and axis != scheme.axis:
+            # Long tails come with a sharp peak, growth needs a tilt, and a free boundary on too
+            # coarse a grid gets worse with shorter steps.
+            growth = np.log1p(abs(profile).max() / max(size, tol))
+            wanted = (extent.length / width) ** 1.5, 12 * growth, 256 if model.american else 48
+            fewest, most = max(wanted), 512 if model.american else 640
         order = 3 if model.obstacle else 11
         spacing = 2.5 * width * (tol / max(size, 1e3 * tol)) ** (1 / order)
         return float(np.clip(extent.length / spacing, fewest, most))

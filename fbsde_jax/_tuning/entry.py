@@ -12,6 +12,7 @@ from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
+from .._expectations.hybrid import HybridScheme
 from .._grid.grid import region_points
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.feedback import Controlled
@@ -101,10 +102,12 @@ def _best_solver(model: Model, goal: Goal, budget: float, bar: Any) -> tuple[Sol
     schemes: list[Any] = [FiniteDifferenceScheme(_unbiased_sides=bool(model.box and model.jumps))]
     if not (model.forward_depends_on(X) or model.box):
         schemes.insert(0, FourierScheme())
+    elif hybrid := HybridScheme.suiting(model):
+        schemes.insert(0, hybrid)
     region, found = np.clip(np.reshape(goal.region, (2, -1)), *model.walls), []
     for scheme in schemes:
         is_last = scheme is schemes[-1]
-        first = Trial(first_extents(model, region, max(goal.tol, 10 * epsilon()), is_last), scheme)
+        first = Trial(first_extents(model, region, max(goal.tol, 10 * epsilon()), scheme), scheme)
         following, pulses = _observed(model, region, first, goal.tol)
         bench = Bench(model, goal, pulses, bar)
         try:

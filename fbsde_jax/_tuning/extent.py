@@ -22,6 +22,7 @@ class Extent:
     spread: float  # Of X at the horizon.
     points: int
     graded: bool
+    focus: float | None = None  # A wall at which the nodes crowd, rather than in the region.
 
     @property
     def is_closed(self) -> bool:
@@ -77,10 +78,13 @@ class Extent:
 
     def _core(self, scale: Any) -> Any:
         width = np.ptp(self.region) / 2 + scale * self.spread
-        return namespace(scale).maximum(width, scale * max(self.reach) / 100)
+        return namespace(scale).maximum(
+            width, scale * max(self.reach) / (100 if self.focus is None else 1000)
+        )
 
     def _stretched(self, edges: Any, scale: Any) -> Any:
-        return namespace(edges).arcsinh((edges - np.mean(self.region)) / self._core(scale))
+        centre = np.mean(self.region) if self.focus is None else self.focus
+        return namespace(edges).arcsinh((edges - centre) / self._core(scale))
 
 
 def round_points(points: float) -> int:

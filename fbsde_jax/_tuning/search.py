@@ -33,7 +33,7 @@ class Search:
 
     def __init__(self, bench: Bench, first: Trial, budget: float) -> None:
         self.bench, self.model, self.trial, self.budget = bench, bench.model, first, budget
-        self.tol, self.fewest = bench.goal.tol, fewest_steps(bench)
+        self.tol, self.fewest = bench.goal.tol, fewest_steps(bench, first.scheme)
         self.sources = sources_of(self.model, first)
         self.time = Estimate(np.inf, 2.0)
         self.found: list[Found] = []

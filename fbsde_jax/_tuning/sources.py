@@ -6,7 +6,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from .._expectations.fourier import FourierScheme
+from .._expectations.differences import FiniteDifferenceScheme
+from .._expectations.hybrid import HybridScheme
 from .._expectations.mark_rules import default_nodes, rule_size
 from .._problem.model import GAMMA, Model
 from .time_search import Estimate, is_wild, may_be_unstable, observed
@@ -43,7 +44,7 @@ class Source(abc.ABC):
         return _difference(bench, trial, self.refined(trial, self.ratio))
 
     def measure(self, bench: Bench, trial: Trial) -> None:
-        if not isinstance(trial.scheme, FourierScheme):
+        if isinstance(trial.scheme, FiniteDifferenceScheme):
             # The error in time then depends on the grid, and would pass for an error in space.
             trial = trial.replace(split=2 * trial.split)
         resolution, change = self.resolution(trial), self.change(bench, trial)
@@ -153,10 +154,9 @@ def sources_of(model: Model, trial: Trial) -> list[Source]:
         return sources
     shape = jumps.marks.shape
     closed_form = (
-        jumps.size_is_mark
-        and jax.eval_shape(jumps.marks.exponent, np.zeros(shape, complex)) is not None
-    )
+        jumps.size.degree(2) <= 1 if isinstance(trial.scheme, HybridScheme) else jumps.size_is_mark
+    ) and jax.eval_shape(jumps.marks.exponent, np.zeros(shape, complex)) is not None
     weighted = jumps.weight.degree(0) and model.generator.degree(GAMMA)
-    if weighted or not closed_form or not isinstance(trial.scheme, FourierScheme):
+    if weighted or not closed_form or isinstance(trial.scheme, FiniteDifferenceScheme):
         sources.append(Quadrature(model, *(shape or (1,))))
     return sources

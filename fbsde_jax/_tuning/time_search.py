@@ -1,11 +1,12 @@
 """The search for a step count and an order."""
 
 import heapq
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.errors import SolveError, Status
+from .._expectations.hybrid import HybridScheme
 from .._problem.model import GAMMA, Y, Z
 from .trials import Bench, Trial
 
@@ -30,11 +31,13 @@ def observed(coarser: float, change: float, apart: float, ratio: float, highest:
     return Estimate(change / (1 - ratio**-order), order)
 
 
-def fewest_steps(bench: Bench) -> int:
+def fewest_steps(bench: Bench, scheme: Any) -> int:
     """Below this, solves can agree with each other and all be wrong."""
     model = bench.model
     # Next to an absorbing side, long steps leave an error that looks like one of spacing.
     fewest = max(16 if model.keeps_kinking or model.box else 4, 4 * bench.pulses.pieces)
+    if isinstance(scheme, HybridScheme) and scheme.takes_long_steps(model):
+        fewest = 2
     if bench.pulses.knots is not None:
         return 4 if len(bench.pulses.knots) > 8 else fewest
     multiple = 2 * max(len(np.unique(model.dates)), 1)  # So that equal dates fall on steps.

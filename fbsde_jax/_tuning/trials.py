@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.errors import Status
 from .._expectations.fourier import FourierScheme
+from .._expectations.hybrid import HybridScheme
 from .._grid.grid import Grid, assemble
 from .._problem.model import Model
 from .._problem.tracing import Shape
@@ -118,6 +119,12 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
     """
     if present and all(np.less_equal(trial.shape, present)):
         return present
+    if isinstance(trial.scheme, HybridScheme) and len(trial.shape) == 2:
+        # Room for one refinement where the steps are many, and otherwise for two.
+        room, rows = (1.5, 24) if model.american else (2.25, 64)
+        pairs = zip(trial.shape, present or np.roll([rows, 384], trial.scheme.axis), strict=True)
+        doublings = lambda n, size: max(math.ceil(math.log2(room * n / size)), 0)
+        return tuple(int(m) << (0 if present and n <= m else doublings(n, m)) for n, m in pairs)
     if len(trial.shape) == 1:
         rough = model.kinked + model.keeps_kinking + bool(model.events)
         size = 240 * 2 ** min(rough + isinstance(trial.scheme, FourierScheme), 3)

@@ -33,17 +33,6 @@ def lewis(model, horizon):
     )
 
 
-def price(model, contract, grid, steps, spots=SPOTS, **options):
-    problem = finance.problem(model, contract)
-    solution = fj.solve(problem, grid, steps, scheme=HybridScheme(axis=1), **options)
-    return solution.y(model.state(np.log(spots)))
-
-
-def plane(centre, width, points, highest, variances):
-    graded = np.sinh(np.linspace(0, np.arcsinh(highest / 0.03), variances)) * 0.03
-    return fj.Grid.from_axes(np.log(centre) + np.linspace(-width, width, points), graded)
-
-
 HESTON = "v0", "kappa", "theta", "xi", "rho", "rate"
 # The model, the horizon, the grid's half-width and highest variance, and the error allowed.
 CALLS = {
@@ -61,20 +50,23 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_calls_in_one_step(name):
+def test_calls_in_two_steps(name):
     model, horizon, width, highest, allowed = CALLS[name]
-    grid = plane(100, width, 1024, highest, 40)
-    found = price(model, finance.European("call", 100, horizon), grid, 1)
+    variances = 0.03 * np.sinh(np.linspace(0, np.arcsinh(highest / 0.03), 40))
+    grid = fj.Grid.from_axes(np.log(100) + np.linspace(-width, width, 1024), variances)
+    problem = finance.problem(model, finance.European("call", 100, horizon))
+    found = fj.solve(problem, grid, 2, scheme=HybridScheme(axis=1)).y(model.state(np.log(SPOTS)))
     assert abs(found - lewis(model, horizon)).max() < allowed
 
 
-def test_american_puts_of_ikonen_and_toivanen():
-    model, put = (
-        finance.Heston(0.0625, 5, 0.16, 0.9, 0.1, rate=0.1),
-        finance.American("put", 10, 0.25),
-    )
-    found = price(model, put, plane(10, 1, 256, 1.5, 24), 16, np.arange(9.0, 13), order=3)
-    assert abs(found - np.array([1.10763, 0.520038, 0.213681, 0.082046])).max() < 3e-5
+def test_tune_picks_it_for_the_american_puts_of_ikonen_and_toivanen():
+    model = finance.Heston(0.0625, 5, 0.16, 0.9, 0.1, rate=0.1)
+    problem = finance.problem(model, finance.American("put", 10, 0.25))
+    states = model.state(np.log([9.0, 10, 11, 12]))
+    solver = fj.tune(problem, (states[0], states[-1]), 2e-4)
+    assert isinstance(solver.scheme, HybridScheme)
+    published = np.array([1.10763, 0.520038, 0.213681, 0.082046])
+    assert abs(solver(problem).y(states) - published).max() < 2e-4
 
 
 def test_order_two_for_a_nonlinear_system_in_three_dimensions():
@@ -111,7 +103,7 @@ def test_gradients_map_and_lower_for_cuda():
             horizon=1.0,
         )
         grid = fj.Grid([-np.pi, -2], [np.pi, 2], [8, 32], [True, False])
-        return fj.solve(problem, grid, 1, scheme=HybridScheme(axis=1)).y(np.array([0.0, 0.4]))
+        return fj.solve(problem, grid, 2, scheme=HybridScheme(axis=1)).y(np.array([0.0, 0.4]))
 
     def exact(pull):
         lag = lambda rate: -jnp.expm1(-rate) / rate

@@ -21,16 +21,17 @@ from ..fourier.scheme import _constant_rate, _only_discounts
 from ..fourier.tilt import _levelling
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
 from ..mark_rules import default_nodes, mark_rule, rule_size
-from .banded import Rational, flow
+from .banded import Banded, Rational, flow
 from .waves import Spectrum, Waves
 
 # Padé's approximants: for a step that may span the horizon, and for one of many.
-_LONG = Rational((1, 1 / 3, 1 / 30), (1, -2 / 3, 1 / 5, -1 / 30, 1 / 360), parts=4)
+_LONG = Rational((1, 1 / 3, 1 / 30), (1, -2 / 3, 1 / 5, -1 / 30, 1 / 360), parts=2)
 _SHORT = Rational((1, 1 / 3), (1, -2 / 3, 1 / 6))
 # A free boundary leaves an error of order h^1.5, whose sign follows from how r(z) falls off. Of
 # the ratios of order 2, this one is near where it changes.
 _AT_OBSTACLE = Rational((1, 0.22), (1, -0.78, 0.28))
 _LARGEST_CUMULANT = 2.0  # Well short of the poles.
+_STEEPEST_TILT = 0.1  # In e-folds a cell. Past 0.2 the filter amplifies some waves.
 
 Wavenumbers = dict[int, Array]  # Along each transformed axis.
 
@@ -50,6 +51,11 @@ class HybridScheme(Scheme):
         if len(varying) != 1 or model.drift.shape == (1,) or model.box is not None:
             return None
         return cls(axis=min(varying))
+
+    @staticmethod
+    def takes_long_steps(model: Model) -> bool:
+        """Whether the only error in time is that of the exponential, which is then of order 6."""
+        return _only_discounts(model) and not model.forward_depends_on(T) and not model.american
 
     def objection(self, model: Model, grid: Grid) -> str | None:
         if model.box is not None:
@@ -82,17 +88,21 @@ class _Hybrid:
         rows = grid.dimensions[self.axis]
         self.points: Any = np.eye(len(grid.shape))[:, [self.axis]] * rows.sampled(rows.nodes)
         self.derivatives = derivatives(rows, scheme.space_order // 2)
-        self.waves = Waves(grid, self.axis, lax.stop_gradient(self._tilt(final)))
+        # Within a short step, large values cannot come round the period to swamp small ones.
+        tilt = None if model.american else lax.stop_gradient(self._tilt(final))
+        self.waves = Waves(grid, self.axis, tilt)
         self.bands = once_unless(model.forward_depends_on(T), self._bands)
 
     def over(self, h: Array) -> Expectation:
         model, waves = self.model, self.waves
         linear, varies = _only_discounts(model), model.forward_depends_on(T)
-        rational = _AT_OBSTACLE if model.american else _LONG if linear and not varies else _SHORT
+        rational = _AT_OBSTACLE if model.american else _SHORT
+        rational = _LONG if HybridScheme.takes_long_steps(model) else rational
         rate = _constant_rate(model) if linear else 0.0
         growth, duration = jnp.exp(rate * h), h * exprel(rate * h)
         weight = duration / (1 + growth)  # h/2 at rate 0.
-        prepared = once_unless(varies, lambda t: flow(self.bands(t + h / 2), h, rational))
+        live = self.grid.dimensions[self.axis].live
+        prepared = once_unless(varies, lambda t: flow(self.bands(t + h / 2), h, rational, live))
 
         def expect(later: Later, t: Array) -> Expected:
             if linear:
@@ -127,8 +137,8 @@ class _Hybrid:
         fields = waves.synthesise(jnp.concatenate(parts, 1)).reshape(len(parts), -1, self.grid.size)
         return jnp.swapaxes(fields[:d], 0, 1), fields[d] if jumps else jnp.zeros_like(fields[0])
 
-    def _bands(self, t: Any) -> list[Array]:
-        """The diagonals of L on each wave, from the lowest."""
+    def _bands(self, t: Any) -> Banded:
+        """L on each wave."""
         waves, weights, a = self.waves, self.derivatives, self.axis
         symbol = self._symbol(t, waves.k)
         # As in `FourierScheme`, the shortest waves' dynamics are traded for plain damping.
@@ -139,10 +149,10 @@ class _Hybrid:
         mixed = 1j * waves.passed * _dot(waves.k, covariance)
         upwind = jnp.where(drift > 0, weights.forward, weights.backward)
         plain = drift * upwind + covariance[a] / 2 * weights.second
-        pairs = zip(jnp.unstack(plain), jnp.unstack(weights.inner_first), strict=True)
-        bands = [own[:, None] + first[:, None] * mixed for own, first in pairs]
-        bands[len(bands) // 2] = waves.passed * symbol - damping - sum(bands)
-        return bands
+        centre = np.arange(len(plain)) == len(plain) // 2
+        whole = lambda stencil: stencil.T - centre * stencil.sum(axis=0)[:, None]
+        diagonal = waves.passed * symbol - damping
+        return Banded(whole(plain), mixed, whole(weights.inner_first), diagonal)
 
     def _symbol(self, t: Any, k: Wavenumbers) -> Array:
         """L on waves that are the same in every row."""
@@ -177,6 +187,8 @@ class _Hybrid:
         profile = lambda a: size.max(axis=[b for b in range(size.ndim) if b != a + 1])
         axes = list(enumerate(self.grid.dimensions))
         tilt = jnp.stack([0.0 if a == self.axis else _levelling(x, profile(a)) for a, x in axes])
+        steepest = _STEEPEST_TILT / jnp.stack([axis.spacing for _, axis in axes])
+        tilt = jnp.clip(tilt, -steepest, steepest)
         probe = {a: -1.2j * tilt[a, None] for a, _ in axes if a != self.axis}
         cumulant = self.model.horizon * self._symbol(self.model.horizon / 2, probe).real
         return jnp.where((cumulant < _LARGEST_CUMULANT).all(), tilt, 0)

@@ -25,8 +25,8 @@ class Waves:
     Each line is therefore one more wave, sin(εx)/ε, too long to tell from it. Those come last.
     """
 
-    def __init__(self, grid: Grid, axis: int, tilt: Float[Array, " q"]) -> None:
-        self.grid, self.axis, self.tilted = grid, axis, tilt.any()
+    def __init__(self, grid: Grid, axis: int, tilt: Float[Array, " q"] | None) -> None:
+        self.grid, self.axis, self.tilt = grid, axis, tilt
         others = [a for a in range(len(grid.shape)) if a != axis]
         axes, ndim = [grid.dimensions[a] for a in others], len(others)
         self.paddings = [Padding(each, len(grid.shape)) for each in axes]
@@ -38,14 +38,17 @@ class Waves:
         plain = 2 * np.pi * np.reshape(np.meshgrid(*turns, indexing="ij"), (ndim, -1))
         long = epsilon() ** 0.25 / np.array(self.lengths)  # In radians a cell.
         angles = np.hstack([plain, np.diag(long)[:, self.bounded]])
-        k = [angles[b] / axes[b].spacing - 1j * tilt[a] for b, a in enumerate(others)]
+        k = [jnp.divide(angle, each.spacing) for angle, each in zip(angles, axes, strict=True)]
+        x = {b: along(self.paddings[b].offsets, b, ndim) for b in self.bounded}
+        self.levelling: Any = 1
+        if tilt is not None:
+            k = [each - 1j * tilt[a] for each, a in zip(k, others, strict=True)]
+            self.levelling = math.prod(jnp.exp(-tilt[others[b]] * x[b]) for b in x)
         self.k = dict(zip(others, k, strict=True))  # The wavenumbers along each axis.
 
         shortest = lambda b: self.lengths[b] // 2 * math.prod(self.shape[b + 1 :])
         self.stopped = {shortest(b): _stop_band(k[b] * axes[b].spacing) for b in self.bounded}
         self.passed = math.prod(1 - stopped for stopped in self.stopped.values())
-        x = {b: along(self.paddings[b].offsets, b, ndim) for b in self.bounded}
-        self.levelling = math.prod(jnp.exp(-tilt[others[b]] * x[b]) for b in x)
         slow = long[self.bounded] / jnp.array([axes[b].spacing for b in x])
         self.lines = [jnp.exp(1j * slow[i] * x[b]) * (1 / slow[i]) for i, b in enumerate(x)]
 
@@ -55,10 +58,13 @@ class Waves:
         for b in self.bounded:
             field = self.paddings[b].continued(field, b + 1)
         centre = lambda b: [slice(None) if c == b else n // 2 for c, n in enumerate(self.lengths)]
-        chords = (self.paddings[b].chord(field[:, *centre(b)]) for b in self.bounded)
-        # Under a tilt the line would be as large as the high end, everywhere.
-        slopes = [jnp.where(self.tilted, 0, chord) for chord in chords]
-        waves = to_waves((field - self._lines(slopes)) * self.levelling, self.lengths)
+        slopes = [self.paddings[b].chord(field[:, *centre(b)]) for b in self.bounded]
+        if self.tilt is None:
+            field -= self._lines(slopes)
+        else:  # Under a tilt the line would be as large as the high end, everywhere.
+            slopes = [jnp.where(self.tilt.any(), 0, slope) for slope in slopes]
+            field = (field - self._lines(slopes)) * self.levelling
+        waves = to_waves(field, self.lengths)
         spectrum = jnp.column_stack([waves.reshape(len(field), -1), *slopes])
         return spectrum.reshape(rows, -1, spectrum.shape[-1])
 
