@@ -48,7 +48,7 @@ class HybridScheme(Scheme):
     def suiting(cls, model: Model) -> "HybridScheme | None":
         """The scheme for a problem that has the structure for one."""
         varying = _varying_axes(model)
-        if len(varying) != 1 or model.drift.shape == (1,) or model.box is not None:
+        if len(varying) != 1 or model.drift.shape == (1,) or _unsupported(model):
             return None
         return cls(axis=min(varying))
 
@@ -58,8 +58,8 @@ class HybridScheme(Scheme):
         return _only_discounts(model) and not model.forward_depends_on(T) and not model.american
 
     def objection(self, model: Model, grid: Grid) -> str | None:
-        if model.box is not None:
-            return "`absorbing`"
+        if feature := _unsupported(model):
+            return feature
         if not self.axis < len(grid.shape) > 1 or _varying_axes(model) - {self.axis}:
             return f"coefficients that vary along any axis but {self.axis}, or jumps along it"
         for a, axis in enumerate(grid.dimensions):
@@ -192,6 +192,12 @@ class _Hybrid:
         probe = {a: -1.2j * tilt[a, None] for a, _ in axes if a != self.axis}
         cumulant = self.model.horizon * self._symbol(self.model.horizon / 2, probe).real
         return jnp.where((cumulant < _LARGEST_CUMULANT).all(), tilt, 0)
+
+
+def _unsupported(model: Model) -> str | None:
+    if model.feedback or (model.jumps and model.jumps.integrand):
+        return "control, coupling or `integrand`"
+    return "`absorbing`" if model.box else None
 
 
 def _varying_axes(model: Model) -> set[int]:
