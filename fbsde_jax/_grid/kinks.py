@@ -5,8 +5,9 @@ depends on where the kink falls between nodes. The routines here put that mass b
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -18,8 +19,8 @@ from .._base.compiling import namespace
 from .._base.quadrature import legendre
 from .._problem.events import Piecewise
 from .._problem.model import GAMMA, Model, T, X, Y, Z
-from .grid import Axis, Grid, along, mesh
-from .interpolation import off_centre, stencil
+from .cells import lagrange, neighbours, rows, split_rule, widths
+from .grid import Axis, Grid, mesh
 
 # By dimension: the degree of the basis, Gauss nodes per piece of a cell, kinks followed per cell.
 _EFFORT = {1: (9, 5, 2), 2: (5, 3, 2)}
@@ -31,7 +32,9 @@ def final_values(model: Model, grid: Grid) -> Array:
     """Y at the horizon, of shape (p, N), so that sums over nodes match integrals of it."""
     if not model.kinked:
         return jax.vmap(model.final_value, -1, -1)(mesh(grid))
-    return projected(model.final, grid)
+    varies = {*model.terminal.depends_on_axes(0)}
+    varies.update(model.obstacle.depends_on_axes() if model.obstacle else ())
+    return projected(model.final, grid, None if model.events else varies)
 
 
 def source_correction(model: Model, grid: Grid) -> Array | None:
@@ -71,83 +74,114 @@ def corner_correction(gain: Array, grid: Grid) -> Array:
     return correction.reshape(-1, grid.size)
 
 
-def projected(function: Piecewise, grid: Grid) -> Array:
-    """Values of shape (p, N), such that sums over nodes match integrals of the function."""
-    return _project(function, grid.dimensions, ()).reshape(-1, grid.size)
+def projected(function: Piecewise, grid: Grid, varies: Collection[int] | None = None) -> Array:
+    """Values of shape (p, N), such that sums over nodes match integrals of the function.
+
+    It is taken to be constant along any axes that are not among those on which it `varies`.
+    """
+    axes = grid.dimensions
+    varies = sorted(range(len(axes)) if varies is None else varies)
+
+    def on_those(*x: Array) -> tuple[Array, Array]:
+        given = dict(zip(varies, x, strict=True))
+        return function(jnp.stack([given.get(a, axis.lower) for a, axis in enumerate(axes)]))
+
+    effort = _EFFORT.get(len(axes), _LEAST_EFFORT)
+    values = _project(on_those, [axes[a] for a in varies], effort)
+    values = values.reshape(-1, *(n if a in varies else 1 for a, n in enumerate(grid.shape)))
+    return jnp.broadcast_to(values, (len(values), *grid.shape)).reshape(-1, grid.size)
 
 
-def _project(function: Piecewise, axes: tuple[Axis, ...], fixed: tuple[Array, ...]) -> Array:
-    """Samples, plus the moments of what their interpolant misses, along the axes not `fixed`."""
-    if len(fixed) == len(axes):
-        return function(jnp.stack(fixed))[0]
-    axis, later = axes[len(fixed)], axes[len(fixed) + 1 :]
-    degree, order, kinks = _EFFORT.get(len(axes), _LEAST_EFFORT)
+def _project(function: Callable[..., Any], axes: list[Axis], effort: tuple[int, ...]) -> Array:
+    """Samples, plus the moments of what their interpolant misses, along one axis after another."""
+    if not axes:
+        return function()[0]
+    (axis, *later), (degree, order, kinks) = axes, effort
 
     def switches(x: Array) -> Array:
+        if not later:
+            return function(x)[1]
         # Later axes smooth every kink that crosses them. One that does not is on all their lines.
-        lines = [
-            [a.lower + part * a.span for a in later] for part in (0.5, 0, 1)[: 1 + 2 * bool(later)]
-        ]
-        return jnp.concatenate(
-            [function(jnp.stack([*fixed, axis.sampled(x), *x_]))[1] for x_ in lines]
-        )
+        lines = [each.lower + each.span * np.array([0.5, 0, 1]) for each in later]
+        return jax.vmap(lambda *rest: function(x, *rest)[1])(*lines).ravel()
 
-    points, weights, sampled = _split_rule(switches, axis, order, kinks)
-    rest = lambda x: _project(function, axes, (*fixed, x))
-    everywhere = axis.sampled(jnp.concatenate([axis.nodes, sampled.ravel()]))
-    per_point = np.prod([a.size * (order * (kinks + 1) + 1) for a in later], dtype=int)
+    rule = split_rule(switches, axis, order, kinks)
+    rest = lambda x: _project(functools.partial(function, x), later, effort)
+    everywhere = jnp.concatenate([axis.sampled(axis.nodes), rule.x.ravel()])
+    per_point = math.prod(each.size * (order * (kinks + 1) + 1) for each in later)
     if per_point * everywhere.size <= _VALUES_AT_ONCE or not later:
         values = jax.vmap(rest)(everywhere)
     else:
-        batch = max(_VALUES_AT_ONCE // int(per_point), 1)
+        batch = max(_VALUES_AT_ONCE // per_point, 1)
         values = lax.map(jax.checkpoint(rest), everywhere, batch_size=batch)
     shape, values = values.shape[1:], values.reshape(everywhere.size, -1)
-    samples, values = values[: axis.size], values[axis.size :].reshape(*points.shape, -1)
+    samples, values = values[: axis.size], values[axis.size :].reshape(*rule.x.shape, -1)
 
     # Within a cell, functions are expanded in orthonormal Legendre polynomials.
-    indices, basis = _basis(axis, degree)
-    if axis.live is not None:
-        basis *= along(np.arange(axis.cells) < axis.last, 0, 3)
-    widths = jnp.diff(axis.edges)[:, None]
-    contract = functools.partial(jnp.einsum, precision="highest")
-    local = 2 * (points - axis.edges[:-1, None]) / widths - 1
-    powers = weights * _powers(local, degree)
-    missed = contract("kn,cnv->ckv", _legendre(degree), contract("ncp,cpv->cnv", powers, values))
-    missed -= widths[..., None] * contract("cjk,cjv->ckv", basis, samples[indices])
-    moments = jnp.zeros_like(samples).at[indices].add(contract("cjk,ckv->cjv", basis, missed))
-    mass = jnp.zeros(axis.size).at[indices].add(widths * basis[..., 0])
-    # Only on a very uneven grid can a basis function have next to no mass.
-    mass = jnp.maximum(mass, jnp.gradient(axis.nodes) / 4)  # type: ignore[operator]
-    return jnp.moveaxis((samples + moments / mass[:, None]).reshape(-1, *shape), 0, 1)
+    offsets = np.arange(degree + 1) - degree // 2
+    basis, nodes = _basis(axis, offsets), np.arange(axis.cells)[:, None] + offsets
+    moments = _contract(rule.weights[:, None] * _powers(2 * rule.places - 1, degree), 2, values)
+    missed = jnp.matmul(_legendre(degree)[None], moments, precision="highest")
+    missed -= _contract(basis, 1, rows(samples, nodes % axis.size))
+    # The last column is the mass of each node's polynomial.
+    shares, least = jnp.concatenate([_contract(basis, 2, missed), basis[..., :1]], axis=2), 0.25
+    if axis.grading is not None:  # Only on a very uneven grid can there be next to no mass.
+        shares, least = shares * widths(axis)[..., None], jnp.gradient(axis.nodes)[:, None] / 4  # type: ignore[call-overload]
+    totals = _to_nodes(shares, axis, offsets)
+    values = samples + totals[:, :-1] / jnp.maximum(totals[:, -1:], least)
+    return jnp.moveaxis(values.reshape(-1, *shape), 0, 1)
 
 
-def _basis(axis: Axis, degree: int) -> tuple[Array, Array]:
-    """For each cell: the nodes whose Lagrange polynomials reach it, and their expansions there."""
-    nodes, weights = legendre(degree + 1)
-    tests = np.vander(2 * nodes - 1, increasing=True) @ _legendre(degree).T * weights[:, None]
+def _contract(matrices: Array, axis: int, columns: Array) -> Array:
+    """For each cell, sum over an axis of its matrix and the rows of its columns."""
+    return lax.dot_general(matrices, columns, (((axis,), (1,)), ((0,), (0,))), "highest")
+
+
+def _to_nodes(shares: Array, axis: Axis, offsets: np.ndarray) -> Array:
+    """Add up what each cell has for the nodes at these offsets. A scatter would be a loop."""
+    cells = np.arange(axis.size)[:, None] - offsets
+    # Past either end there is no cell, and the first has nothing for the node furthest before it.
+    exists = axis.periodic | ((cells >= 0) & (cells < axis.cells))
+    indices = exists * (cells % axis.cells * len(offsets) + np.arange(len(offsets)))
+    return rows(shares.reshape(-1, shares.shape[-1]), indices).sum(axis=1)
+
+
+def _basis(axis: Axis, offsets: np.ndarray) -> Array:
+    """For each cell, the expansions of the Lagrange polynomials of the nodes at these offsets.
+
+    As in interpolation, their degree falls to 3 towards an edge or an abrupt change of spacing.
+    """
+    reach, cells, xp = offsets[-1], np.arange(axis.cells), namespace(axis.last)
+    places, weights = legendre(len(offsets))
+    tests = np.vander(2 * places - 1, increasing=True) @ _legendre(len(offsets) - 1).T
+    tests *= weights[:, None]
+
+    def usable(behind: Any, ahead: Any) -> Any:
+        """Given the number of cells on either side, which is −1 ahead of a spare cell."""
+        xp, behind, ahead = namespace(ahead), behind[:, None], ahead[:, None]
+        first = 1 - xp.minimum(behind + 1, xp.maximum(ahead + 1, 3 - ahead))
+        last = xp.minimum(ahead + 1, np.maximum(behind + 1, 3 - behind))
+        return (offsets[None] >= first) & (offsets[None] <= last) & (ahead >= 0)
+
     if axis.grading is not None:
-        indices, values = stencil(
-            axis, axis.edges[:-1, None] + jnp.diff(axis.edges)[:, None] * nodes, degree
-        )
-        return indices[:, 0], jnp.einsum("cpj,pk->cjk", values, tests, precision="highest")
-    # On a uniform axis all cells away from the edges are alike, so a short axis has every kind.
-    size = min(axis.size, 2 * degree + 2)
-    short = Axis(np.zeros(()), np.asarray(size - 1.0 + axis.periodic), size, axis.periodic)
-    indices, values = stencil(short, np.arange(short.cells)[:, None] + nodes, degree)
-    xp = namespace(axis.last)
-    cell = xp.minimum(np.arange(axis.cells), axis.last - 1)
-    kind = xp.maximum(xp.minimum(cell, degree), cell - (axis.last - short.cells))
-    offsets = indices[:, 0] - np.arange(short.cells)[:, None]
-    offsets = (offsets + size // 2) % size - size // 2 if axis.periodic else offsets
-    table = jnp.asarray(np.einsum("cpj,pk->cjk", values, tests))
-    return jnp.asarray((xp.asarray(offsets)[kind] + cell[:, None]) % axis.size), table[kind]
+        room = jnp.minimum((clearance := axis.clearance)[:-1], clearance[1:])[:, None]
+        used = usable(cells, axis.last - 1 - cells)
+        used &= abs(2 * offsets[None] - 1) < 2 * jnp.maximum(room + 1, 2)
+        values = lagrange(neighbours(axis, offsets), used, places[None])
+        return jnp.matmul(values, tests[None], precision="highest")
+    # On a uniform axis, cells differ only in how near they are to each edge.
+    behind, ahead = np.indices((reach, reach + 1)).reshape(2, -1)
+    table = lagrange(neighbours(axis, offsets), usable(behind, ahead - 1), places[None]) @ tests
+    kinds = (reach + 1) * np.minimum(cells, reach - 1) + xp.clip(axis.last - cells, 0, reach)
+    return rows(
+        table, jnp.full(axis.cells, len(table) - 1) if axis.periodic else jnp.asarray(kinds)
+    )
 
 
 def _powers(x: Array, degree: int) -> Array:
-    """x⁰ to x^degree along a new first axis, by repeated squaring: one kernel, unlike a stack."""
-    exponents = along(np.arange(degree + 1), 0, x.ndim + 1)
-    bits = [1 << bit for bit in range(degree.bit_length())]
-    return math.prod(jnp.where(exponents & bit, x**bit, 1) for bit in bits)  # type: ignore[return-value]
+    """x⁰ to x^degree, along a new second axis."""
+    x = x[:, None]
+    return jnp.concatenate([*itertools.accumulate([jnp.ones_like(x), *[x] * degree], lax.mul)], 1)
 
 
 def _legendre(degree: int) -> np.ndarray:
@@ -156,59 +190,3 @@ def _legendre(degree: int) -> np.ndarray:
     return np.array(
         [np.sqrt(2 * k + 1) * np.pad(row, (0, degree - k)) for k, row in enumerate(rows)]
     )
-
-
-def _split_rule(
-    switches: Callable[[Array], Array], axis: Axis, order: int, kinks: int
-) -> tuple[Array, Array, Array]:
-    """A Gauss rule in each piece into which the roots of `switches` cut each cell.
-
-    The roots move with the problem's parameters, which is what gives a digital payoff its
-    derivative in the strike. Returns points, weights, and where to sample: the same points,
-    but pushed off the roots to their own side.
-    """
-    edges = axis.edges
-    left, right = edges[:-1, None], edges[1:, None]
-    roots, found = _roots(switches, edges, kinks)
-    cuts = jnp.concatenate([left, jnp.where(found, roots, right), right], axis=1)[..., None]
-    widths = jnp.diff(cuts, axis=1)
-    nodes, weights = legendre(order)
-    points = cuts[:, :-1] + widths * nodes
-    nudge = 8 * jnp.finfo(edges.dtype).eps * lax.stop_gradient(abs(edges).max() + 1)
-    real = jnp.pad(found, ((0, 0), (1, 1)))[..., None]
-    lowest, highest = cuts[:, :-1] + nudge, cuts[:, 1:] - nudge
-    inside = jnp.where(real[:, 1:] & (points > highest), highest, points)
-    inside = jnp.where(real[:, :-1] & (inside < lowest), lowest, inside)
-    flat = lambda array: array.reshape(axis.cells, -1)
-    return flat(points), flat(widths * weights), flat(inside)
-
-
-def _roots(switches: Callable[[Array], Array], edges: Array, most: int) -> tuple[Array, Array]:
-    """Up to `most`, 1 or 2, increasing roots in each cell, and which of them exist."""
-    edges = edges.at[1:-1].add(off_centre() * jnp.diff(edges)[1:])
-    left, right = edges[:-1, None], edges[1:, None]
-    values = lax.stop_gradient(jax.vmap(switches)(edges))
-    before, after = values[:-1], values[1:]
-    crosses = ((before > 0) != (after > 0)) & jnp.isfinite(after - before)
-    rank = jnp.cumsum(crosses, axis=1)[:, None]
-    chosen = crosses[:, None] & (rank == 1 + np.arange(min(most, values.shape[1]))[:, None])
-    found = chosen.any(axis=2)
-    pick = lambda every: jnp.sum(jnp.where(chosen, every, 0), axis=2)
-    start, rise = pick(before[:, None]), pick((after - before)[:, None])
-    rise = jnp.where(rise == 0, 1, rise)
-    guess = lax.stop_gradient(left + jnp.clip(-start / rise, 0, 1) * (right - left))
-    secant = lax.stop_gradient(rise / (right - left))
-
-    def newton(root: Array, _: None) -> tuple[Array, None]:
-        root = jnp.where(found, root, (left + right) / 2)
-        chosen_switch = lambda x: pick(jax.vmap(jax.vmap(switches))(x))
-        value, slope = jax.jvp(chosen_switch, (root,), (jnp.ones_like(root),))
-        # A switch can itself have a kink, or a jump, in the cell.
-        root = root - value / jnp.where(slope / secant > 0.1, slope, secant)
-        return jnp.where(abs(2 * root - left - right) < 1.001 * (right - left), root, guess), None
-
-    roots = lax.scan(newton, guess, length=3)[0]
-    if roots.shape[1] > 1:
-        first, second = jnp.where(found, roots, jnp.inf).T
-        roots = jnp.stack([jnp.minimum(first, second), jnp.maximum(first, second)], axis=1)
-    return roots, found

@@ -1,0 +1,131 @@
+"""The cells of an axis: where switches cut them, and the polynomials that span them.
+
+Places in a cell are fractions of its width. These routines are in the program of every option, so
+they are written to take few operations.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from .._base.checks import epsilon
+from .._base.compiling import namespace
+from .._base.quadrature import legendre
+from .grid import Axis
+from .interpolation import off_centre
+
+Switches = Callable[[Array], Array]  # Of a point on the axis: a vector that changes sign at kinks.
+
+
+class SplitRule(NamedTuple):
+    """A Gauss rule in each piece into which the roots of some switches cut each cell.
+
+    The roots move with the problem's parameters, which is what gives a digital payoff its
+    derivative in the strike.
+    """
+
+    places: Float[Array, "cells points"]
+    weights: Float[Array, "cells points"]  # They sum to 1 in each cell.
+    x: Float[Array, "cells points"]  # Where to sample: the places, pushed off the roots.
+    roots: Float[Array, "cells roots"]
+    found: Bool[Array, "cells roots"]
+
+
+def split_rule(switches: Switches, axis: Axis, order: int, most: int) -> SplitRule:
+    """With `order` points in each piece, for the `most` first roots in each cell, 1 or 2."""
+    left = axis.edges[:-1, None]
+    width = widths(axis)
+    roots, found = _roots(lambda u: jax.vmap(switches)(axis.sampled(u)), axis, left, width, most)
+    nodes, weights = legendre(order)
+    low = lax.pad(roots, 0.0, [(0, 0, 0), (1, 0, 0)])[..., None]
+    high = lax.pad(roots, 1.0, [(0, 0, 0), (0, 1, 0)])[..., None]
+    places = low + (high - low) * nodes[None, None]
+    # A piece may have no width, or less, yet its side of the root gives the derivative.
+    nudge = lax.stop_gradient(8 * epsilon() * (abs(axis.lower) + abs(axis.upper) + 1) / width)
+    nudge, sides = jnp.reshape(nudge, (-1, 1, 1)), np.sign(np.arange(low.shape[1]) - 0.5)
+    inside = jnp.maximum(jnp.minimum(places, high - nudge), low + nudge * sides[None, :, None])
+    flat = lambda array: array.reshape(axis.cells, -1)
+    x = left + width * flat(inside)
+    x = lax.select(x > axis.upper, jnp.full_like(x, axis.upper), x)
+    return SplitRule(flat(places), flat((high - low) * weights[None, None]), x, roots, found)
+
+
+def widths(axis: Axis) -> Any:
+    """Of the cells, as a column, or as a scalar if they are equal."""
+    if axis.grading is None:
+        return axis.spacing
+    return axis.span * (axis.grading[1:, None] - axis.grading[:-1, None])
+
+
+def neighbours(axis: Axis, offsets: np.ndarray) -> Any:
+    """The places of the nodes at these offsets from each cell's start."""
+    if axis.grading is None:
+        return offsets[None].astype(float)
+    nodes = rows(axis.grading, np.clip(np.arange(axis.cells)[:, None] + offsets, 0, axis.cells))
+    start = axis.grading[:-1, None]
+    return (nodes - start) / (axis.grading[1:, None] - start)
+
+
+def lagrange(nodes: Any, used: Any, places: Any) -> Any:
+    """In shape (cells, nodes, places), the Lagrange polynomials of each cell's `used` nodes."""
+    xp = namespace(nodes, used, places)
+    others = used[:, None, :] & ~np.eye(nodes.shape[1], dtype=bool)[None]
+    gaps = nodes[:, :, None] - nodes[:, None, :]
+    ratios = (places[:, None, :, None] - nodes[:, None, None]) / xp.where(others, gaps, 1)[
+        :, :, None
+    ]
+    return xp.where(used[..., None], xp.where(others[:, :, None], ratios, 1).prod(axis=-1), 0)
+
+
+def rows(values: Any, indices: Any) -> Any:
+    """`values[indices]`, for indices that need no checks."""
+    if namespace(values, indices) is np:
+        return np.asarray(values)[indices]
+    return (
+        jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
+def _roots(switches: Switches, axis: Axis, left: Any, width: Any, most: int) -> tuple[Array, Array]:
+    """Increasing roots in each cell, or 1 for those that do not exist, and which of them do."""
+    # Inner edges are moved a little, since kinks are often on nodes.
+    starts = left + width * (off_centre() * (np.arange(axis.cells)[:, None] > 0))
+    values = lax.stop_gradient(switches(jnp.concatenate([starts[:, 0], axis.edges[-1:]])))
+    before, after = values[:-1], values[1:]
+    rise = after - before
+    crosses = ((before > 0) != (after > 0)) & lax.is_finite(rise)
+    count = min(most, values.shape[1])
+    if not count:
+        return before, crosses
+    if values.shape[1] == 1:
+        found, pick = crosses, lambda every: _where(crosses, every[:, 0], 0.0)
+    else:
+        rank = lax.cumsum(crosses.astype(np.int32), axis=1) * crosses.astype(np.int32)
+        chosen = rank[:, None] == np.arange(1, count + 1, dtype=np.int32)[None, :, None]
+        found, pick = chosen.any(axis=2), lambda every: _where(chosen, every, 0.0).sum(axis=2)
+    secant = _where(found, pick(rise[:, None]), 1.0)
+    guess = _where(found, -pick(before[:, None]) / secant, 0.5)
+
+    def newton(root: Array, _: None) -> tuple[Array, None]:
+        at = lambda u: pick(switches((left + width * u).ravel()).reshape(*u.shape, -1))
+        value, slope = jax.jvp(at, (root,), (jnp.ones_like(root),))
+        # A switch can itself have a kink, or a jump, in the cell.
+        root -= value / lax.select(slope / secant > 0.1, slope, secant)
+        return lax.select(abs(root - 0.5) < 0.5005 + off_centre(), root, guess), None
+
+    roots = lax.scan(newton, guess, length=3)[0]
+    if count > 1:
+        roots = _where(found[:, 1:] & (roots[:, 1:] < roots[:, :1]), lax.rev(roots, (1,)), roots)
+    return _where(found, roots, 1.0), found
+
+
+def _where(condition: Array, chosen: Array, other: Any) -> Array:
+    """`jnp.where`, without the call around it, which keeps XLA from fusing it when in haste."""
+    shape = np.broadcast_shapes(condition.shape, chosen.shape)
+    other = jnp.asarray(other, chosen.dtype)
+    return lax.select(*(jnp.broadcast_to(each, shape) for each in (condition, chosen, other)))
