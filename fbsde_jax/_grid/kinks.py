@@ -18,7 +18,7 @@ from jax import Array, lax
 from .._base.compiling import namespace
 from .._base.quadrature import legendre
 from .._problem.events import Piecewise
-from .._problem.model import GAMMA, Model, T, X, Y, Z
+from .._problem.model import Model
 from .cells import lagrange, neighbours, rows, split_rule, widths
 from .grid import Axis, Grid, mesh
 
@@ -35,20 +35,6 @@ def final_values(model: Model, grid: Grid) -> Array:
     varies = {*model.terminal.depends_on_axes(0)}
     varies.update(model.obstacle.depends_on_axes() if model.obstacle else ())
     return projected(model.final, grid, None if model.events else varies)
-
-
-def source_correction(model: Model, grid: Grid) -> Array | None:
-    """What to add to the generator's samples for kinks that stay at one x, such as a cap's.
-
-    It is complete for those in a term that is free of y, z and Γ.
-    """
-    generator = model.generator
-    if not generator.branches(X) or generator.branches(Y, Z, GAMMA) or generator.degree(T):
-        return None
-    t, _, *rest = map(jnp.zeros, generator.argument_shapes)
-    source = lambda x: (generator(t, x, *rest), generator.switches(t, x, *rest))
-    missed = projected(source, grid) - generator.on(t, mesh(grid), *rest)
-    return jnp.where(jnp.isfinite(missed), missed, 0)
 
 
 def corner_correction(gain: Array, grid: Grid) -> Array:

@@ -12,7 +12,6 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +19,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .._base.checks import is_concrete
 from . import primitives as known
-from .inlining import Flat, flatten, is_float, needed, nested, straight_line, variables
+from .inlining import Flat, evaluate, flatten, is_float, needed, nested, straight_line, variables
 from .smooth_formulas import smooth_formulas
 
 _LONGEST_RANKING = 8
@@ -51,6 +50,13 @@ class _Kink(NamedTuple):
     sources: np.ndarray  # For each entry of a switch, the bits of the entries that it depends on.
     slopes: int  # The bits of the arguments in which it is not piecewise constant.
 
+    @property
+    def may_jump(self) -> bool:
+        return self.op.name not in known.CONTINUOUS
+
+
+_Kinks = list[tuple[_Kink, np.ndarray]]  # Each with the entries of its switches that are meant.
+
 
 class Analysis:
     """Of a program that takes `constants` numbers and then its arguments, counted from 0."""
@@ -73,9 +79,11 @@ class Analysis:
             forms.update((var, _combined(op, var, operands)) for var in op.writes)
         return _get(forms, self.result, Form.CONSTANT)
 
-    def entries_used(self, argnum: int) -> tuple[int, ...]:
-        """The entries of an argument, flattened, on which the result may depend."""
+    def entries_used(self, argnum: int, kinks: _Kinks | None = None) -> tuple[int, ...]:
+        """The flat entries of an argument on which the result, or these switches, may depend."""
         used = _union(self._sources(self.result))
+        if kinks is not None:
+            used = _union([_union(k.sources.ravel()[chosen]) for k, chosen in kinks if k.switches])
         return tuple(i for i, bit in enumerate(self.entries[argnum]) if used & bit)
 
     def zeros(self, constants: Sequence[Any]) -> np.ndarray:
@@ -96,7 +104,7 @@ class Analysis:
                 values.update(zip(op.writes, _folded(op, [*map(read, op.reads)]), strict=False))
         return read(self.result) == 0
 
-    def _kinks(self, of: tuple[int, ...], free_of: tuple[int, ...]) -> list[tuple[_Kink, Any]]:
+    def _kinks(self, of: tuple[int, ...], free_of: tuple[int, ...]) -> _Kinks:
         """The kinks in arguments `of` that stay put as `free_of` change, and at which entries."""
         wanted, barred = (sum(sum(self.entries[i]) for i in each) for each in (of, free_of))
         found = []
@@ -108,10 +116,10 @@ class Analysis:
                 found.append((kink, np.flatnonzero(chosen)))
         return found
 
-    def switches(self, inputs: Sequence[Any], kinks: list[tuple[_Kink, Any]]) -> Array:
+    def switches(self, inputs: Sequence[Any], kinks: _Kinks) -> Array:
         located = [(kink, chosen) for kink, chosen in kinks if kink.switches]
         part = needed(self.jaxpr, [atom for kink, _ in located for atom in kink.op.reads])
-        values = iter(jax.core.eval_jaxpr(part, list(self.flat.constants.values()), *inputs))
+        values = iter(self._run(part, inputs))
         found = []
         for kink, chosen in located:
             assert kink.switches
@@ -119,6 +127,32 @@ class Analysis:
                 switch = jnp.broadcast_to(switch, kink.sources.shape).ravel()
                 found.append(switch if len(chosen) == len(switch) else switch[chosen])
         return jnp.concatenate(found) if found else jnp.zeros(0)
+
+    def summand(self, argnum: int, kinks: _Kinks) -> Callable[[Sequence[Any]], Array] | None:
+        """Of the inputs: the term that has these kinks, if it depends on one argument alone."""
+        forms, kinked = dict.fromkeys(self.arguments, Form.FREE), {id(kink.op) for kink, _ in kinks}
+        foreign, dropped = set(self.arguments) - {self.arguments[argnum]}, set()
+        for op in self.ops:
+            operands = [_get(forms, atom, Form.CONSTANT) for atom in op.reads]
+            mixed = foreign.intersection(variables(op.reads))
+            foreign.update(op.writes if mixed else ())
+            for var in op.writes:
+                forms[var] = Form.ANY if id(op) in kinked else _combined(op, var, operands)
+                if forms[var] > Form.FREE:
+                    # A twin is only looked at, so no term can be left out of it.
+                    whole = Form.ANY if var in self.flat.twins else forms[var]
+                    forms[var] = whole if mixed else Form.CONSTANT_SLOPE
+                    dropped |= {each for each in mixed if forms[each] == Form.FREE}
+        if _get(forms, self.result, Form.CONSTANT) != Form.CONSTANT_SLOPE:
+            return None
+        zero = lambda atom: Literal(np.zeros(atom.aval.shape, atom.aval.dtype), atom.aval)
+        kept = lambda atom: atom if isinstance(atom, Literal) or atom not in dropped else zero(atom)
+        eqns = [eqn.replace(invars=[*map(kept, eqn.invars)]) for eqn in self.jaxpr.eqns]
+        part = needed(self.jaxpr.replace(eqns=eqns), [self.result])
+        return lambda inputs: self._run(part, inputs)[0]
+
+    def _run(self, jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Array]:
+        return evaluate(jaxpr, list(self.flat.constants.values()), inputs)
 
     @functools.cached_property
     def _all_kinks(self) -> list[_Kink]:

@@ -1,4 +1,4 @@
-"""A traced program as one flat list of equations."""
+"""Traced programs: made into one flat list of equations, cut down, and evaluated."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 _PLAIN_CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint"}
@@ -92,6 +93,38 @@ def nested(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
 
 def run(closed: Any, *args: Any) -> Any:
     return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args)
+
+
+def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], args: Sequence[Any]) -> list[Array]:
+    count = len(constants)
+    function = lambda *inputs: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+    names = {inner.primitive.name for eqn in jaxpr.eqns for inner in nested(eqn)}
+    return (_with_forward_mode(function) if "custom_vjp_call" in names else function)(
+        *constants, *args
+    )
+
+
+def _with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Derivatives of every order in either mode, for a function that has only reverse mode."""
+    wrapped = jax.custom_jvp(lambda *args: function(*args))
+
+    def rule(args: Any, tangents: Any) -> tuple[Any, Any]:
+        moving = tuple(i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero))
+        real = lambda *args: jax.tree.map(lambda value: value.astype(float), function(*args))
+        jacobians = _with_forward_mode(jax.jacrev(real, moving))(*args)
+
+        def change(value: Array, slopes: Any) -> Any:
+            if not jnp.issubdtype(value.dtype, jnp.floating):
+                return np.zeros(value.shape, jax.dtypes.float0)
+            pairs = zip(slopes, (tangents[i] for i in moving), strict=True)
+            terms = (jnp.tensordot(j, d, d.ndim, precision="highest") for j, d in pairs)
+            return sum(terms, jnp.zeros_like(value)).astype(value.dtype)
+
+        values = wrapped(*args)
+        return values, jax.tree.map(change, values, jacobians)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
 
 
 def trace_like(function: Callable[..., Any], atoms: Sequence[Any]) -> Any:

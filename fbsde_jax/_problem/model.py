@@ -77,16 +77,37 @@ class Term:
     def switches(self, *args: Any, **selection: Any) -> Array:
         return self.traced.switches(*self._arguments(args), **selection)
 
-    def time_switches(self, t: Any) -> Array:
-        """The switches of a function of (t, ...) that depend on t alone."""
-        others = [np.zeros(shape) for shape in self.argument_shapes[1:]]
-        return self.switches(t, *others, of=(T,), free_of=tuple(range(1, 1 + len(others))))
+    def leading_switches(self, *leading: Any) -> Array:
+        """The switches in t, given (t,), or in x, given (t, x), that no later argument moves."""
+        later = [np.zeros(shape) for shape in self.argument_shapes[len(leading) :]]
+        last = len(leading) - 1
+        return self.switches(*leading, *later, of=(last,), free_of=self._after(last))
+
+    def kinks_depend_on(self, argnum: int) -> tuple[int, ...]:
+        """The entries of t or of x on which `leading_switches(t, x)` depends."""
+        analysis = self.traced.analysis
+        return analysis.entries_used(argnum, analysis.kinks((X,), self._after(X)))
+
+    def may_jump(self) -> bool:
+        """Whether any of those switches may be at more than a kink."""
+        return any(kink.may_jump for kink, _ in self.traced.analysis.kinks((X,), self._after(X)))
+
+    def kinked_summand(self) -> Callable[[Array], Array] | None:
+        """g, if this is g(x) plus a function in which no such switch plays a part."""
+        analysis, traced = self.traced.analysis, self.traced
+        if (summand := analysis.summand(X, analysis.kinks((X,), self._after(X)))) is None:
+            return None
+        t, _, *later = map(np.zeros, self.argument_shapes)
+        return lambda x: self._shaped(summand(traced.inputs(self._arguments((t, x, *later)))))
 
     def on(self, t: Any, points: Array, *rest: Array) -> Array:
         """The values of a function of (t, x, ...) at points of shape (q, N)."""
         if not self.degree(X):
             points = points[:, :1]
         return jax.vmap(lambda x: self(t, x, *rest), -1, -1)(points)
+
+    def _after(self, argnum: int) -> tuple[int, ...]:
+        return tuple(range(argnum + 1, len(self.argument_shapes)))
 
     def _shaped(self, value: Array) -> Array:
         return value.reshape(self.shape) if value.ndim else jnp.broadcast_to(value, self.shape)
@@ -162,22 +183,24 @@ class Model:
         return self.american or self.generator.branches(Y, Z, GAMMA) or bool(switches)
 
     @property
+    def forward_functions(self) -> dict[str, Term]:
+        jumps = self.jumps and {"intensity": self.jumps.intensity, "size": self.jumps.size}
+        return {"drift": self.drift, "diffusion": self.diffusion, **(jumps or {})}
+
+    @property
     def functions(self) -> dict[str, Term]:
         """Every function of (t, x, ...), by the name that users know."""
-        terms = {"drift": self.drift, "diffusion": self.diffusion, "generator": self.generator}
-        if self.jumps:
-            terms |= {"intensity": self.jumps.intensity, "size": self.jumps.size}
+        terms = self.forward_functions | {"generator": self.generator}
         if self.obstacle:
             terms["obstacle"] = self.obstacle
         return terms | ({"value": self.box.value} if self.box else {})
 
     def time_switches(self, t: Any) -> Array:
         """A vector whose entries change sign at the times where any function kinks or jumps."""
-        return jnp.concatenate([term.time_switches(t) for term in self.functions.values()])
+        return jnp.concatenate([term.leading_switches(t) for term in self.functions.values()])
 
     def forward_depends_on(self, argnum: int) -> bool:
-        terms = [self.drift, self.diffusion]
-        terms += [self.jumps.intensity, self.jumps.size] if self.jumps else []
+        terms = self.forward_functions.values()
         return bool(self.feedback) or any(term.degree(argnum) for term in terms)
 
     @property

@@ -59,6 +59,7 @@ SWITCHES: dict[str, Callable[..., list[Any]]] = {
 }
 # These branch where two entries of their operand cross.
 RANKINGS = _names("reduce_max reduce_min argmax argmin cummax cummin sort top_k")
+CONTINUOUS = _names("max min abs clamp reduce_max reduce_min cummax cummin")
 # Their real results are constant between switches.
 STEPS = _names("sign floor ceil round")
 

@@ -14,13 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._base.checks import is_concrete
 from .analysis import Analysis, Form
 from .cache_key import Keyed, fingerprint, has_rule, traced_rule
-from .inlining import flatten, needed, nested, variables
+from .inlining import evaluate, flatten, needed, variables
 from .smooth_formulas import smooth_formulas
 
 Shape = tuple[int, ...]
@@ -48,7 +47,7 @@ class Traced:
     program: Keyed = eqx.field(static=True)  # A jaxpr of the constants, then the arguments.
 
     def __call__(self, *args: Any) -> Array:
-        return _evaluate(self.program.value, self._inputs(args))[0]
+        return evaluate(self.program.value, (), self.inputs(args))[0]
 
     @property
     def shape(self) -> Shape:
@@ -79,7 +78,7 @@ class Traced:
         By default those are all of them. Entries that depend on any of `free_of` are left out.
         """
         kinks = self.analysis.kinks(tuple(range(len(args))) if of is None else of, free_of)
-        return self.analysis.switches(self._inputs(args), kinks)
+        return self.analysis.switches(self.inputs(args), kinks)
 
     def staged(self, argnum: int, *args: Any) -> Callable[[Array], Array]:
         """The function of one argument alone. All that is free of it is computed now, once."""
@@ -91,11 +90,11 @@ class Traced:
                 late.append(eqn)
         read = variables([*(atom for eqn in late for atom in eqn.invars), *jaxpr.outvars])
         shared = [var for var in dict.fromkeys(read) if var not in late_vars]
-        values = _evaluate(needed(jaxpr, shared), self._inputs(args))
+        values = evaluate(needed(jaxpr, shared), (), self.inputs(args))
         rest = jaxpr.replace(invars=[*shared, variable], eqns=late)
-        return lambda arg: _evaluate(rest, [*values, arg])[0]
+        return lambda arg: evaluate(rest, (), [*values, arg])[0]
 
-    def _inputs(self, args: Sequence[Any]) -> list[Array]:
+    def inputs(self, args: Sequence[Any]) -> list[Array]:
         return [*self.constants, *(jnp.asarray(arg, float) for arg in args)]
 
 
@@ -179,32 +178,3 @@ def _rule_is_unusable(eqn: JaxprEqn) -> bool:
         return False
     rule = traced_rule(eqn)
     return eqn.params["num_consts"] > 0 if rule is None else not is_concrete(rule.consts)
-
-
-def _evaluate(jaxpr: Jaxpr, args: Sequence[Any]) -> list[Array]:
-    function = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
-    names = {inner.primitive.name for eqn in jaxpr.eqns for inner in nested(eqn)}
-    return (_with_forward_mode(function) if "custom_vjp_call" in names else function)(*args)
-
-
-def _with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Derivatives of every order in either mode, for a function that has only reverse mode."""
-    wrapped = jax.custom_jvp(lambda *args: function(*args))
-
-    def rule(args: Any, tangents: Any) -> tuple[Any, Any]:
-        moving = tuple(i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero))
-        real = lambda *args: jax.tree.map(lambda value: value.astype(float), function(*args))
-        jacobians = _with_forward_mode(jax.jacrev(real, moving))(*args)
-
-        def change(value: Array, slopes: Any) -> Any:
-            if not jnp.issubdtype(value.dtype, jnp.floating):
-                return np.zeros(value.shape, jax.dtypes.float0)
-            pairs = zip(slopes, (tangents[i] for i in moving), strict=True)
-            terms = (jnp.tensordot(j, d, d.ndim, precision="highest") for j, d in pairs)
-            return sum(terms, jnp.zeros_like(value)).astype(value.dtype)
-
-        values = wrapped(*args)
-        return values, jax.tree.map(change, values, jacobians)
-
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped

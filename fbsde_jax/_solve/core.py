@@ -28,8 +28,7 @@ from .._stepping.loop import march
 from .._stepping.newton import Newton
 from .._stepping.obstacle import with_obstacle
 from .._stepping.schedule import Schedule, Timing, build_schedule
-from .._stepping.source_kinks import with_source_kinks
-from .._stepping.step import plain_stepper
+from .._stepping.source_kinks import stepper_on_grid, with_source_kinks
 
 NEWTON_ITERATIONS = 3
 _CALL = 2e4  # The work, in nodes × steps, that any call counts for.
@@ -90,14 +89,14 @@ def _compute(
     model: Model, grid: Grid, scheme: Scheme, iterations: int, schedule: Schedule, runs: Runs
 ) -> tuple[Any, ...]:
     lasting = dataclasses.replace(model, horizon=_lasting(model.horizon))
-    final, nodes = final_values(model, grid), mesh(grid)
+    final = final_values(model, grid)
     if model.feedback:
         loop = ClosedLoop(lasting, grid, scheme)
         stepper, final, change = loop.stepper, loop.tamed(final, model.final_value), loop.change
     else:
         operator, change = scheme.operator(lasting, grid, final), change_at_dates(model, grid)
         newton = Newton(model.generator, iterations)
-        plain = lambda operator: plain_stepper(operator, lambda t: nodes, newton)
+        plain = lambda operator: stepper_on_grid(operator, newton, lasting, grid)
         stepper = with_integrands(plain, operator, model, grid, scheme)
     stepper = with_source_kinks(stepper, model, grid)
     stepper = with_obstacle(stepper, model)

@@ -10,6 +10,7 @@ from .._grid.box import open_sides
 from .._grid.grid import Axis
 from .._problem.model import Model, X
 from .._solution.solution import Solution
+from .kink_doubts import kink_doubts
 from .reach import Motion, final_profile, motions, ray, truncation_errors
 
 _NARROW, _ROUGH, _LONG_STEPS = 0.01, 0.02, 0.25  # Each relative to the solution's size.
@@ -41,21 +42,14 @@ def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
                     "or let `tune` size it."
                 )
                 break
-        smoothed = (
-            model.kinked and not (model.american or model.feedback) and bool(both[0].variance > 0)
-        )
+        renewed = any(term.may_jump() for term in model.functions.values()) or model.american
+        smoothed = model.kinked and not (renewed or model.feedback) and bool(both[0].variance > 0)
         if _too_coarse(np.moveaxis(y[middle], a, 0), size, smoothed):
             yield f"The grid is too coarse{name} for the solution. Use more `points`, or `tune`."
     term = abs(time_term[0][middle]).max()
     if term > _LONG_STEPS * size + 1e-12 and not solution.scheme.exact_in_time(model):
         yield "The steps are too long for the generator. Raise `steps`, or use `tune`."
-    rough = [name for name, term in model.functions.items() if term.hides_kinks(X)]
-    for name in ["terminal"] * model.terminal.hides_kinks(0) + rough:
-        yield (
-            f"`{name}` may have kinks or jumps in x that cannot be located, as in a long loop or a "
-            "callback. They would cost accuracy, and have no derivative in their position. Write "
-            "them with `jnp.where`, `jnp.maximum` or the like, outside any loop."
-        )
+    yield from kink_doubts(model, grid, solution.scheme)
     if doubt := solution.scheme.doubt(model, both[0].counts.sum() / steps):
         yield doubt
 

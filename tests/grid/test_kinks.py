@@ -3,9 +3,16 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import fbsde_jax as fj
+from fbsde_jax._problem.model import build_model
+from fbsde_jax._solve.core import compute
+from fbsde_jax._solve.entry import check_request
+from fbsde_jax._solve.kink_doubts import kink_doubts
+
+GRID = fj.Grid(-3, 3, 128)
 
 
 def test_a_digital_is_smooth_in_its_strike():
@@ -33,3 +40,83 @@ def test_the_time_spent_above_a_level_is_smooth_in_the_level():
     tail, density = stats.norm.sf(levels), stats.norm.pdf(levels)
     np.testing.assert_allclose(values, (1 + levels**2) * tail - levels * density, atol=1e-7)
     np.testing.assert_allclose(slopes, 2 * (levels * tail - density), atol=1e-6)
+
+
+def value_and_slope(problem, level, x, grid=GRID, steps=32):
+    value = lambda level: fj.solve(problem(level), grid, steps).y(x)
+    return jax.jit(jax.value_and_grad(value))(level)
+
+
+def test_a_jump_that_multiplies_a_term_in_y():
+    def problem(level):
+        f = lambda t, x, y, z, gamma: 5 * (x > level) * (1 - y)
+        return fj.FBSDE(diffusion=0.3, generator=f, terminal=jnp.ones_like, horizon=1)
+
+    np.testing.assert_allclose(value_and_slope(problem, 0.13, 0.13), [1, 0], atol=1e-10)
+
+
+def test_a_jump_beside_a_smooth_function_that_branches_inside():
+    def problem(level):
+        f = lambda t, x, y, z, gamma: (x > level) + 0.1 * jax.nn.softplus(y)
+        return fj.FBSDE(diffusion=0.3, generator=f, terminal=jnp.zeros_like, horizon=1)
+
+    np.testing.assert_allclose(value_and_slope(problem, 0.13, 0.0), [0.3166, -1.497], rtol=1e-3)
+
+
+def two_regimes(level, speed=0.0, normal=1.0):
+    """Every coefficient jumps where s = normal·x passes a level, and Y = sin s + (s − level)₊²."""
+
+    def parts(t, x):
+        s = jnp.sum(normal * x)
+        above, excess = s > level + speed * t, jnp.maximum(s - level - speed * t, 0)
+        derivatives = jnp.sin(s) + excess**2, jnp.cos(s) + 2 * excess, 2 * above - jnp.sin(s)
+        return derivatives, jnp.where(above, -0.4, 0.5), jnp.where(above, 0.6, 0.3), above, excess
+
+    def generator(t, x, y, z, gamma):
+        (u, slope, curvature), b, sigma, above, excess = parts(t, x)
+        source = 2 * speed * excess - b * slope - sigma**2 / 2 * curvature
+        return source + 2 * above * jnp.sin(u - y) + (0 if np.ndim(normal) else z - sigma * slope)
+
+    return fj.FBSDE(
+        drift=lambda t, x: parts(t, x)[1] * normal,
+        diffusion=lambda t, x: parts(t, x)[2] * (np.eye(2) if np.ndim(normal) else 1),
+        generator=generator,
+        terminal=lambda x: parts(0.5, x)[0][0],
+        horizon=0.5,
+    )
+
+
+def test_coefficients_that_jump_at_a_moving_level_keep_the_order():
+    x, errors = np.array([-0.3, 0.6]), []
+    for points, steps in ((48, 12), (96, 24), (192, 48)):
+        grid = fj.Grid.from_axes(np.sinh(np.linspace(-2, 2, points)))
+        request = check_request(two_regimes(0.13, 0.2), grid, steps, 2, None, None)
+        solution = compute(request._replace(capacity=(192,)))[0]
+        excess, sigma = np.maximum(x - 0.13, 0), np.array([0.3, 0.6])
+        exact = np.sin(x) + excess**2, sigma * (np.cos(x) + 2 * excess)
+        errors.append(abs(np.array([solution.y(x), solution.z(x)]) - exact).max(axis=1))
+    print(errors)
+    assert (np.log2(errors[0] / errors[2]) / 2 > 1.8).all()
+
+
+def test_an_oblique_jump_has_its_derivative():
+    problem = lambda level: two_regimes(level, normal=np.array([0.6, 0.8]))
+    found = value_and_slope(problem, 0.13, np.array([0.3, 0.4]), fj.Grid([-2, -2], [2, 2], 48), 16)
+    print(found, np.sin(0.5) + 0.37**2, -0.74)
+    np.testing.assert_allclose(found[0], np.sin(0.5) + 0.37**2, atol=5e-4)
+    np.testing.assert_allclose(found[1], -0.74, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "parts"),
+    [
+        ("diffusion", {"diffusion": lambda t, x: 0.3 * (x > 0.13)}),
+        ("size", {"jumps": fj.Jumps(1, fj.Normal(0, 0.1), lambda t, x, e: e * (1 + (x > 0.13)))}),
+        (None, {"diffusion": lambda t, x: jnp.where(x > 0, 0.1 + x**2, 0.1)}),
+        (None, {"drift": lambda t, x: -jnp.sign(x - 0.3)}),
+    ],
+)
+def test_a_jump_that_is_only_sampled_is_warned_of(name, parts):
+    model = build_model(fj.FBSDE(terminal=jnp.cos, horizon=1, **parts), ())
+    found = list(kink_doubts(model, GRID, fj.FiniteDifferenceScheme()))
+    assert [doubt.split("`")[1] for doubt in found] == [name] * bool(name)

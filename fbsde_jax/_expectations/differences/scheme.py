@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from ..._base.checks import as_choice, as_count
 from ..._base.errors import Status
+from ..._grid.averages import coefficients
 from ..._grid.grid import Grid, along, mesh
 from ..._problem.model import Model, T
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
@@ -78,6 +79,7 @@ class _Differences:
     ) -> None:
         self.model, self.grid, self.order = model, grid, order
         self.points, self.sides = mesh(grid), model.box and Sides(model, model.box, grid)
+        self.coefficients = coefficients(model, grid)
         self.derivatives = [
             derivatives(axis, order // 2).across(a, len(grid.shape))
             for a, axis in enumerate(grid.dimensions)
@@ -155,21 +157,22 @@ class _Differences:
     def _inflow(self, t: Array, weighted: bool) -> Array | float:
         if self.model.jumps is None or not self.sides:
             return 0.0
-        return self.model.jumps.rate(t, self.points) * self.stopped(t)[int(weighted)]
+        rate = self.model.jumps.rate(t, self.points) if weighted else self.generator(t).intensity
+        return rate.ravel() * self.stopped(t)[int(weighted)]
 
 
 class _Generator:
     """L at one time."""
 
     def __init__(self, scheme: _Differences, t: Any) -> None:
-        self.scheme, model, points = scheme, scheme.model, scheme.points
-        self.drift = scheme.unflatten(model.drift.on(t, points))  # Between jumps.
-        diffusion = model.diffusion.on(t, points)
-        self.covariance = scheme.unflatten(jnp.sum(diffusion[:, None] * diffusion, axis=2))
+        self.scheme, model = scheme, scheme.model
+        # The drift is that between jumps.
+        self.drift, self.covariance, self.intensity = jax.tree.map(
+            scheme.unflatten, scheme.coefficients(t)
+        )
         self.landings = None
         if model.jumps is not None:
             self.landings = scheme.landings(t)
-            self.intensity = scheme.unflatten(model.jumps.rate(t, points))
             if model.jumps.compensated:
                 self.drift -= self.intensity * scheme.unflatten(self.landings.mean())
         self.free = jnp.ones(scheme.grid.shape, bool)

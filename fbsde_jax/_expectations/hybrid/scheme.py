@@ -50,7 +50,9 @@ class HybridScheme(Scheme):
         varying = _varying_axes(model)
         if len(varying) != 1 or model.drift.shape == (1,) or _unsupported(model):
             return None
-        return cls(axis=min(varying))
+        # It only samples the coefficients, which costs most of the order where one jumps.
+        terms = model.forward_functions.values()
+        return None if any(term.may_jump() for term in terms) else cls(axis=min(varying))
 
     @staticmethod
     def takes_long_steps(model: Model) -> bool:

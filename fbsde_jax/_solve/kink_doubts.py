@@ -1,0 +1,66 @@
+"""Warnings of kinks and jumps in x that a solve could only sample."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.compiling import Program
+from .._expectations.differences import FiniteDifferenceScheme
+from .._expectations.interface import Scheme
+from .._grid.averages import DEGENERATE
+from .._grid.grid import Grid
+from .._problem.feedback import Control
+from .._problem.model import GAMMA, Model, Term, X, Z
+from .._stepping.source_kinks import running_payoff
+
+_SAMPLES, _STRIDE = 4096, 16
+
+
+def kink_doubts(model: Model, grid: Grid, scheme: Scheme) -> Iterator[str]:
+    hiding = [name for name, term in model.functions.items() if term.hides_kinks(X)]
+    for name in ["terminal"] * model.terminal.hides_kinks(0) + hiding:
+        yield (
+            f"`{name}` may have kinks or jumps in x that cannot be located, as in a long loop or a "
+            "callback. They would cost accuracy, and have no derivative in their position. Write "
+            "them with `jnp.where`, `jnp.maximum` or the like, outside any loop."
+        )
+    averages = isinstance(scheme, FiniteDifferenceScheme) and not model.feedback
+    seen_in_z = model.generator.degree(Z) and len(grid.shape) > 1
+    sampled = {
+        "drift": not averages,
+        "diffusion": not averages or seen_in_z,
+        "intensity": not averages or model.generator.degree(GAMMA),
+        "size": True,
+        "generator": isinstance(model.feedback, Control)
+        or (model.feedback and not running_payoff(model)),
+        "obstacle": not model.events or model.american,
+    }
+    for name, term in model.functions.items():
+        if not (sampled.get(name) or name == "diffusion") or not term.may_jump():
+            continue
+        values = np.asarray(_along_axes(model, grid, term))
+        near, far = (abs(values[:, k:] - values[:, :-k]) for k in (1, _STRIDE))
+        # Only across a jump is a short step's change nearly that of a long one.
+        jumps = near > 0.6 * far.max(axis=1, keepdims=True) + 1e-6 * abs(values).max()
+        if not sampled[name]:  # A diffusion is averaged unless it jumps to 0.
+            low, high = np.sort(np.square([values[:, 1:], values[:, :-1]]).sum(axis=-1), axis=0)
+            jumps &= (low <= DEGENERATE * high)[..., None]
+        if jumps.any():
+            yield (
+                f"`{name}` jumps in x, which this problem and scheme let the grid only sample. The "
+                "error is then of the order of a cell, and the jump's position has no derivative. "
+                "Put the jump midway between two nodes, or smooth it over a few cells."
+            )
+
+
+@Program
+def _along_axes(model: Model, grid: Grid, term: Term) -> Array:
+    """Values on fine lines through the grid's centre, in shape (lines, points, entries)."""
+    lower, upper = (jnp.ravel(corner)[None, None] for corner in (grid.lower, grid.upper))
+    steps = np.eye(len(grid.shape))[:, None] * np.linspace(-0.49, 0.49, _SAMPLES)[:, None]
+    later = [jnp.full(shape, 0.7) for shape in term.argument_shapes[2:]]  # A mark, or y, z and Γ.
+    at = lambda x: term(model.horizon / 2, x, *later).ravel()
+    return jax.vmap(jax.vmap(at))(lower + (upper - lower) * (0.5 + steps))
