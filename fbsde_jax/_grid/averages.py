@@ -65,7 +65,7 @@ def averaging(
 
     def at(t: Any) -> Averages:
         points, cubic, linear, shares = rules_at(t) if fixed is None else fixed
-        plain, density = Averages(points, linear), 1.0
+        plain, density = Averages(points, linear), jnp.ones(())
         bounded, near = [bound(t, plain)] if bound else [], shares.any(axis=0)
         if model.diffusion.kinks_depend_on(X):
             variances = plain.at_points(lambda x: jnp.sum(model.diffusion(t, x) ** 2, axis=1))
@@ -110,7 +110,7 @@ def coefficients(model: Model, grid: Grid) -> Callable[[Any], tuple[Array, Array
             return mean(lambda x: form(term(t, x)))
 
         rate = None if jumps is None else jumps.rate(t, nodes)
-        if jumps is not None and mean is not None:
+        if jumps and rate is not None and mean is not None:
             rate = of(jumps.intensity) + 0 * rate  # NaN where a sample is negative.
         return of(model.drift), of(model.diffusion, covariance), rate
 

@@ -110,7 +110,8 @@ def _project(function: Callable[..., Any], axes: list[Axis], effort: tuple[int, 
     missed = jnp.matmul(_legendre(degree)[None], moments, precision="highest")
     missed -= _contract(basis, 1, rows(samples, nodes % axis.size))
     # The last column is the mass of each node's polynomial.
-    shares, least = jnp.concatenate([_contract(basis, 2, missed), basis[..., :1]], axis=2), 0.25
+    shares = jnp.concatenate([_contract(basis, 2, missed), basis[..., :1]], axis=2)
+    least: Any = 0.25
     if axis.grading is not None:  # Only on a very uneven grid can there be next to no mass.
         shares, least = shares * widths(axis)[..., None], jnp.gradient(axis.nodes)[:, None] / 4  # type: ignore[call-overload]
     totals = _to_nodes(shares, axis, offsets)

@@ -63,48 +63,62 @@ def test_a_jump_beside_a_smooth_function_that_branches_inside():
     np.testing.assert_allclose(value_and_slope(problem, 0.13, 0.0), [0.3166, -1.497], rtol=1e-3)
 
 
-def two_regimes(level, speed=0.0, normal=1.0):
-    """Every coefficient jumps where s = normal·x passes a level, and Y = sin s + (s − level)₊²."""
+def two_regimes(speed):
+    """Everything jumps at the level 0.13 + speed·t, and Y = sin x + (x − level)₊²."""
 
     def parts(t, x):
-        s = jnp.sum(normal * x)
-        above, excess = s > level + speed * t, jnp.maximum(s - level - speed * t, 0)
-        derivatives = jnp.sin(s) + excess**2, jnp.cos(s) + 2 * excess, 2 * above - jnp.sin(s)
-        return derivatives, jnp.where(above, -0.4, 0.5), jnp.where(above, 0.6, 0.3), above, excess
+        excess = x - 0.13 - speed * t
+        above = 1.0 * (excess > 0)
+        u = jnp.sin(x) + above * excess**2
+        return u, 0.5 - 0.9 * above, 0.3 + 0.3 * above, above, above * excess
 
     def generator(t, x, y, z, gamma):
-        (u, slope, curvature), b, sigma, above, excess = parts(t, x)
+        u, b, sigma, above, excess = parts(t, x)
+        slope, curvature = jnp.cos(x) + 2 * excess, 2 * above - jnp.sin(x)
         source = 2 * speed * excess - b * slope - sigma**2 / 2 * curvature
-        return source + 2 * above * jnp.sin(u - y) + (0 if np.ndim(normal) else z - sigma * slope)
+        return source + 2 * above * jnp.sin(u - y) + z - sigma * slope
 
+    drift, diffusion = lambda t, x: parts(t, x)[1], lambda t, x: parts(t, x)[2]
+    terminal = lambda x: parts(0.5, x)[0]
     return fj.FBSDE(
-        drift=lambda t, x: parts(t, x)[1] * normal,
-        diffusion=lambda t, x: parts(t, x)[2] * (np.eye(2) if np.ndim(normal) else 1),
-        generator=generator,
-        terminal=lambda x: parts(0.5, x)[0][0],
-        horizon=0.5,
+        drift=drift, diffusion=diffusion, generator=generator, terminal=terminal, horizon=0.5
     )
 
 
-def test_coefficients_that_jump_at_a_moving_level_keep_the_order():
-    x, errors = np.array([-0.3, 0.6]), []
-    for points, steps in ((48, 12), (96, 24), (192, 48)):
-        grid = fj.Grid.from_axes(np.sinh(np.linspace(-2, 2, points)))
-        request = check_request(two_regimes(0.13, 0.2), grid, steps, 2, None, None)
-        solution = compute(request._replace(capacity=(192,)))[0]
-        excess, sigma = np.maximum(x - 0.13, 0), np.array([0.3, 0.6])
-        exact = np.sin(x) + excess**2, sigma * (np.cos(x) + 2 * excess)
-        errors.append(abs(np.array([solution.y(x), solution.z(x)]) - exact).max(axis=1))
-    print(errors)
-    assert (np.log2(errors[0] / errors[2]) / 2 > 1.8).all()
+def errors_of_y_and_z(speed, points, steps):
+    grid, x = fj.Grid.from_axes(np.sinh(np.linspace(-2, 2, points))), np.array([-0.3, 0.6])
+    request = check_request(two_regimes(speed), grid, steps, 2, None, None)
+    solution = compute(request._replace(capacity=(192,)))[0]
+    excess, sigma = np.maximum(x - 0.13, 0), np.array([0.3, 0.6])
+    exact = np.sin(x) + excess**2, sigma * (np.cos(x) + 2 * excess)
+    return abs(np.array([solution.y(x), solution.z(x)]) - exact).max(axis=1)
 
 
-def test_an_oblique_jump_has_its_derivative():
-    problem = lambda level: two_regimes(level, normal=np.array([0.6, 0.8]))
-    found = value_and_slope(problem, 0.13, np.array([0.3, 0.4]), fj.Grid([-2, -2], [2, 2], 48), 16)
-    print(found, np.sin(0.5) + 0.37**2, -0.74)
-    np.testing.assert_allclose(found[0], np.sin(0.5) + 0.37**2, atol=5e-4)
-    np.testing.assert_allclose(found[1], -0.74, atol=5e-3)
+def test_the_order_in_space_where_everything_jumps():
+    coarse, fine = (errors_of_y_and_z(0.0, points, 32) for points in (48, 192))
+    assert (np.log2(coarse / fine) / 2 > 2.5).all()
+
+
+def test_the_order_in_time_where_the_level_moves():
+    coarse, fine = (errors_of_y_and_z(0.2, 192, steps) for steps in (24, 96))
+    assert (np.log2(coarse / fine) / 2 > 1.8).all()
+
+
+def test_an_oblique_jump_of_the_drift_has_its_derivative():
+    normal, x = np.array([0.6, 0.8]), np.array([0.3, 0.4])
+
+    def value(level):
+        """X is repelled from a line, and Y keeps its terminal value."""
+        side = lambda x: jnp.sign(jnp.dot(normal, x) - level)
+        steady = lambda x: -side(x) * jnp.expm1(-2 * side(x) * (jnp.dot(normal, x) - level))
+        drift = lambda t, x: side(x) * normal
+        problem = fj.FBSDE(drift=drift, diffusion=np.eye(2), terminal=steady, horizon=0.25)
+        return fj.solve(problem, fj.Grid([-3, -3], [3, 3], 64), 8).y(x)
+
+    low, high = value(0.1299), value(0.1301)
+    print((low + high) / 2 - 1 + np.exp(-0.74), (high - low) / 2e-4 + 2 * np.exp(-0.74))
+    np.testing.assert_allclose((low + high) / 2, 1 - np.exp(-0.74), atol=1e-4)
+    np.testing.assert_allclose((high - low) / 2e-4, -2 * np.exp(-0.74), atol=2e-3)
 
 
 @pytest.mark.parametrize(
