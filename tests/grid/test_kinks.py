@@ -116,7 +116,6 @@ def test_an_oblique_jump_of_the_drift_has_its_derivative():
         return fj.solve(problem, fj.Grid([-3, -3], [3, 3], 64), 8).y(x)
 
     low, high = value(0.1299), value(0.1301)
-    print((low + high) / 2 - 1 + np.exp(-0.74), (high - low) / 2e-4 + 2 * np.exp(-0.74))
     np.testing.assert_allclose((low + high) / 2, 1 - np.exp(-0.74), atol=1e-4)
     np.testing.assert_allclose((high - low) / 2e-4, -2 * np.exp(-0.74), atol=2e-3)
 
