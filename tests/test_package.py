@@ -64,3 +64,8 @@ def test_a_warning_points_at_the_callers_line():
     with pytest.warns(fj.AccuracyWarning) as caught:
         fj.calibrate(lambda slope: slope * X, 1.0, 2 * X, max_steps=0)
     assert [each.filename for each in caught] == [__file__]
+
+
+def test_a_table_of_traced_barriers_under_strict_promotion(strict):
+    table = lambda lower, upper: fj.finance.Barrier("put", 1, 1, lower=lower, upper=upper).upper
+    assert jax.eval_shape(table, X, np.ones((2, 1))).shape == (2, 1)

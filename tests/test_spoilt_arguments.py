@@ -84,6 +84,15 @@ ROWS = {
         fj.Absorbing, as_part("absorbing"), signed("lower value"), lower=-1, upper=1
     ),
     "Events": lambda: row(fj.Events, as_part("events"), times=X, rule=lambda t, x, u: u(x)),
+    "Interval": lambda: row(fj.Interval, allows=signed("low"), low=0, high=1),
+    "Controlled": lambda: row(
+        fj.Controlled,
+        solved,
+        signed("controls"),
+        family=lambda a: fj.FBSDE(**PARTS | {"drift": a}),
+        controls=X,
+    ),
+    "CoupledFBSDE": lambda: row(fj.CoupledFBSDE, solved, signed("drift diffusion"), **PARTS),
     "Uniform": lambda: row(fj.Uniform, as_marks, signed("low"), low=0, high=1),
     "Normal": lambda: row(fj.Normal, as_marks, signed("mean"), mean=0, std=1),
     "Exponential": lambda: row(fj.Exponential, as_marks, rate=2),

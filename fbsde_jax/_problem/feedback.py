@@ -41,7 +41,7 @@ class Interval(eqx.Module):
     high: Array
 
     def __init__(self, low: Any, high: Any) -> None:
-        if np.ndim(low) or np.ndim(high):
+        if as_floats("low", low).ndim or as_floats("high", high).ndim:
             raise ValueError(
                 "`low` and `high` of an `Interval` must be scalars. For a vector of controls, "
                 "give `controls` a list of candidates."

@@ -91,6 +91,7 @@ class Solution(eqx.Module):
         error = at(self)
         return to_device(error) if is_concrete(error) else lax.stop_gradient(error)
 
+    @entry_point
     def control(self, x: Any, t: Any = 0.0) -> Array:
         """The best control of a `Controlled` problem. The arguments are those of `y`."""
         if self._policy is not None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.boundary import entry_point
 from .._base.checks import Requirement, as_floats, enforce, summary
 from ._columns import NON_NEGATIVE, POSITIVE, common_shape, in_every_row
 from ._market import as_dates
@@ -27,6 +28,7 @@ class Contract(eqx.Module):
         self.strike = as_floats("strike", self.strike)
         self.maturity = as_floats("maturity", self.maturity)
 
+    @entry_point
     def __check_init__(self) -> None:
         common_shape(columns := self._columns())
         enforce(contract_requirements(columns))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.boundary import entry_point
 from .._base.checks import Requirement, as_floats, as_function, enforce, is_concrete, summary
 from .._base.compiling import Program, namespace
 from .._problem import levy
@@ -47,6 +48,7 @@ class Model(eqx.Module):
         for name, value in self._columns().items():
             object.__setattr__(self, name, as_floats(name, value))
 
+    @entry_point
     def __check_init__(self) -> None:
         common_shape(self._columns())
         enforce(self.requirements())

@@ -1,0 +1,47 @@
+"""Finance is built on the public names and `_base`.
+
+import-linter holds the layers, but sees modules and not the names that are taken from them.
+"""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import fbsde_jax as fj
+
+
+def internal_names(source):
+    nodes, names = list(ast.walk(ast.parse(source))), set()
+    attributes = [(ast.unparse(n.value), n.attr) for n in nodes if isinstance(n, ast.Attribute)]
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            names |= {each.name for each in node.names if each.name.startswith("fbsde_jax")}
+        elif isinstance(node, ast.ImportFrom):
+            module = ("fbsde_jax." * (node.level == 2) + (node.module or "")).split(".")
+            if module[0] == "fbsde_jax" and "_base" not in module:
+                for each in node.names:
+                    # A whole module counts as the names that are read from it.
+                    read = {
+                        name for owner, name in attributes if owner == (each.asname or each.name)
+                    }
+                    names |= {each.name} if each.name in fj.__all__ or not read else read
+    return names - set(fj.__all__)
+
+
+def test_finance_takes_only_public_names():
+    files = Path(fj.finance.__file__).parent.glob("*.py")
+    assert set().union(*(internal_names(file.read_text("utf-8")) for file in files)) == set()
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from .._solve.core import compute",
+        "from fbsde_jax._solve.core import compute",
+        "from .._solve import core; core.compute()",
+        "import fbsde_jax._solve.core",
+    ],
+)
+def test_an_internal_name_is_found(source):
+    assert internal_names(source)
