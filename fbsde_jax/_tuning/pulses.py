@@ -73,7 +73,7 @@ def _switches(profile: Profile, times: np.ndarray, values: np.ndarray) -> np.nda
     largest = np.argsort(-rises[gap, column], kind="stable")[: 8 * _MOST_SWITCHES]
     gap, column, each = gap[largest], column[largest], np.arange(len(largest))
     start, width, first = times[gap], times[1], rises[gap, column]
-    while len(start) and width > epsilon() * times[-1]:
+    while len(start) and width > switch_gap(times[-1]) / 4:
         width /= 16
         finer = start[:, None] + width * np.arange(17)
         rows = profile(finer.ravel()).reshape(len(start), 17, -1)
@@ -81,8 +81,8 @@ def _switches(profile: Profile, times: np.ndarray, values: np.ndarray) -> np.nda
         stays = rise.max(axis=1) > first / 3
         start = (start + width * rise.argmax(axis=1))[stays]
         column, first = column[stays], first[stays]
-    start = np.sort(start)
-    return start[np.diff(start, prepend=-np.inf) > 1e3 * epsilon() * times[-1]][:_MOST_SWITCHES]
+    start = np.sort(start + width / 2)
+    return start[np.diff(start, prepend=-np.inf) > 2 * width][:_MOST_SWITCHES]
 
 
 def _cuts(values: np.ndarray, start: int, stop: int, allowed: float) -> Iterator[int]:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import fbsde_jax as fj
+from fbsde_jax._problem.model import build_model
+from fbsde_jax._tuning.pulses import find_pulses
 
 
 def put(variance):
@@ -55,6 +57,15 @@ def test_tune_sees_time(name):
     assert abs(solver(problem).y(0) - expected) < 1e-4
     again = fj.solve(problem, solver.grid, solver.steps, order=solver.order, scheme=solver.scheme)
     assert abs(again.y(0) - expected) < 1e-4
+
+
+def test_every_switch_lies_between_two_knots():
+    for centre, width in np.random.default_rng(0).uniform([0.2, 1e-6], [1.8, 0.1], (30, 2)):
+        pulse = lambda t, centre=centre, width=width: jnp.where(abs(t - centre) < width, 3.0, 0)
+        knots = find_pulses(build_model(paying(pulse), ()), np.zeros((5, 1)), 1e-6).knots
+        expected = np.repeat(centre + np.array([-width, 0, width]), 2)
+        np.testing.assert_allclose(knots, expected, rtol=0, atol=1e-9)
+        assert np.all((knots > expected) == [False, True] * 3)
 
 
 def test_steps_follow_a_switch_that_moves():
