@@ -52,13 +52,14 @@ class _Stage(NamedTuple):
     searches: Any  # For the best control. Otherwise it keeps the last.
     begins: Any  # At the step's start.
     advances: Any  # By half a step. Otherwise it goes back to the start.
-    foresees: Any  # With the widest diffusion in its stand-in.
+    foresees: Any  # With some diffusion in its stand-in, whatever the control.
 
 
 _PLAIN = (1, 1, 1, 0), (0, 0, 1, 0)
 # Where the control all but stops the diffusion, a step cannot tell what is coming, and a switch of
 # control would move by one node a step. So the control is chosen from a forecast that spreads.
 _FORESEEING = (1, 1, 1, 1), (1, 0, 0, 0), (0, 1, 1, 0), (0, 0, 1, 0)
+_LEAST_SHARE = 0.1  # Of the largest variance. More would overshoot next to a jump in Y.
 
 
 class Policy(NamedTuple):
@@ -162,18 +163,18 @@ class ClosedLoop:
             change = lengths[:, None, None] * rate + does.begins * self.free * push
             change /= 1 + lengths[:, None, None] * self.free * jnp.maximum(-local.slope, 0)
             implicit = lambda local: self._implicit(change, local, jet, lengths)
-            if widest is None:
+            if least is None:
                 change = implicit(local)
             else:
-                wide = local._replace(variance=jnp.maximum(local.variance, does.foresees * widest))
+                wide = local._replace(variance=jnp.maximum(local.variance, does.foresees * least))
                 change = lax.cond(does.advances, implicit, lambda _: change, wide)
             seen = change[1], local.slope.max(axis=0), self._strain(local, jet, h)
             return (jnp.where(does.advances, y + change[0], start), local.control), seen
 
-        blank, widest = None, self._widest(t)
+        blank, least = None, self._least_variance(t)
         if self.controlled:
             blank = jnp.zeros((*self.model.feedback.samples.shape[1:], self.grid.size))
-        stages = _Stage(*np.array(_PLAIN if widest is None else _FORESEEING, bool).T)
+        stages = _Stage(*np.array(_PLAIN if least is None else _FORESEEING, bool).T)
         (halves, _), seen = lax.scan(stage, (start, blank), stages)
         whole, slope, (hasty, shock) = jax.tree.map(lambda each: each[-2], seen)
         correction = halves - (start + whole)
@@ -192,12 +193,13 @@ class ClosedLoop:
         root = Root(lifted, state.later.f, lifted - y, slope, residual, correction)
         return state._replace(later=Later(lifted, state.later.f)), root
 
-    def _widest(self, t: Array) -> Array | None:
-        """The largest variance along each axis at each node, if the control acts on it."""
+    def _least_variance(self, t: Array) -> Array | None:
+        """The least variance of a forecast along each axis, if the control acts on that."""
         if not (self.controlled and (control := self.model.feedback).moves("diffusion")):
             return None
         sigma = lambda a: control.member(self.model, a).diffusion.on(t, self.points)
-        return lax.stop_gradient(jnp.sum(jax.vmap(sigma)(control.samples) ** 2, axis=2)).max(axis=0)
+        variances = jnp.sum(jax.vmap(sigma)(control.samples) ** 2, axis=2)
+        return _LEAST_SHARE * lax.stop_gradient(variances).max(axis=0)
 
     def _implicit(self, change: Array, local: _Local, jet: Jet, lengths: Array) -> Array:
         """(1 − h·L)⁻¹, roughly, for each of `lengths`."""
