@@ -75,7 +75,7 @@ def extra_effort(model: Model) -> float:
     if isinstance(feedback, Control) and feedback.moves("size", "weight", "integrand"):
         searched = 2 * len(feedback.samples)
     summed = sum(bool(feedback or jumps.integrand) for jumps in sources(model))
-    return 8 * bool(feedback) + summed * searched * default_nodes(model) / 2
+    return 2 * bool(feedback) + summed * searched * default_nodes(model) / 2
 
 
 class ClosedLoop:

@@ -156,7 +156,7 @@ def sources_of(model: Model, trial: Trial) -> list[Source]:
     closed_form = (
         jumps.size.degree(2) <= 1 if isinstance(trial.scheme, HybridScheme) else jumps.size_is_mark
     ) and jax.eval_shape(jumps.marks.exponent, np.zeros(shape, complex)) is not None
-    weighted = jumps.weight.degree(0) and model.generator.degree(GAMMA)
+    weighted = jumps.integrand or (jumps.weight.degree(0) and model.generator.degree(GAMMA))
     if weighted or not closed_form or isinstance(trial.scheme, FiniteDifferenceScheme):
         sources.append(Quadrature(model, *(shape or (1,))))
     return sources

@@ -126,7 +126,7 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
         doublings = lambda n, size: max(math.ceil(math.log2(room * n / size)), 0)
         return tuple(int(m) << (0 if present and n <= m else doublings(n, m)) for n, m in pairs)
     if len(trial.shape) == 1:
-        rough = model.kinked + model.keeps_kinking + bool(model.events)
+        rough = model.kinked * (1 + bool(model.feedback)) + model.keeps_kinking + bool(model.events)
         size = 240 * 2 ** min(rough + isinstance(trial.scheme, FourierScheme), 3)
         while size < trial.shape[0] * (1 if present else 2):
             size *= 4

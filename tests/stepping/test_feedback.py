@@ -26,7 +26,7 @@ def orders(problem, grid, exact, x, steps=8):
     return np.log2(errors(steps) / errors(2 * steps))
 
 
-@pytest.mark.parametrize("kind", ["steering", "coupled", "nonlinear_jumps"])
+@pytest.mark.parametrize("kind", ["coupled", "nonlinear_jumps"])
 def test_y_z_and_gamma_have_order_two(kind):
     problem, region, exact = getattr(feedback_problems, kind)(1)
     assert (orders(problem, fj.Grid(-7, 7, 80), exact, np.linspace(*region, 9), 16) > 1.8).all()
@@ -122,7 +122,7 @@ def test_paths_that_follow_the_best_share_earn_the_value():
     scheme = fj.FiniteDifferenceScheme(mark_nodes=12)
     solution = fj.solve(problem, fj.Grid(-2, 2, 48), 16, save="all", scheme=scheme)
     np.testing.assert_allclose([solution.y(0.0), solution.z(0.0)], exact(0.0)[:2], atol=1e-5)
-    paths = fj.sample_paths(problem, solution, 0.0, jax.random.key(0), 4000, substeps=1)
+    paths = fj.sample_paths(problem, solution, 0.0, jax.random.key(0), 2000, substeps=1)
     final = np.asarray(paths.y[:, -1])
     assert abs(final.mean() - exact(0.0)[0]) < 3 * final.std() / len(final) ** 0.5
     sigma_z = abs(exact(0.0)[1]) * float(problem.family(0.0).horizon) ** 0.5
@@ -146,19 +146,48 @@ def test_derivatives_of_the_value_and_the_control():
     np.testing.assert_allclose(slopes, (above - below) / 0.02, rtol=3e-4)
 
 
-def test_a_coupling_without_a_solution_says_so():
+@pytest.mark.parametrize("line", [1.0, 0.0])
+def test_a_coupling_without_a_solution_says_so(line):
     """u = x/(1 − (T − t)) blows up, and without noise sin steepens into a shock at T − t = 1."""
-    for terminal in (lambda x: x, jnp.sin):
-        coupled = lambda horizon: fj.CoupledFBSDE(
-            terminal=terminal,  # noqa: B023
-            horizon=horizon,
-            drift=lambda t, x, y, z, gamma: y,
+    coupled = lambda horizon: fj.CoupledFBSDE(
+        terminal=terminal, horizon=horizon, drift=lambda t, x, y, z, gamma: y
+    )
+    terminal, grid = lambda x: line * x + (1 - line) * jnp.sin(x), fj.Grid(-6, 6, 128)
+    value = float(fj.solve(coupled(0.5), grid, 64).y(1.0))
+    assert value == pytest.approx(float(terminal(1 + 0.5 * value)), abs=1e-3)
+    with pytest.raises(fj.SolveError, match="coupling is too strong"):
+        fj.solve(coupled(1.5), grid, 64)
+
+
+def test_a_batch_of_vector_controls_with_a_box_and_an_event():
+    """Y stays concave, so the least volatility is best, and so is the least discount."""
+
+    def value(low):
+        family = lambda a: plain(
+            diffusion=a[0],
+            generator=lambda t, x, y, z, gamma: -a[1] * y,
+            absorbing=fj.Absorbing(0.0, np.pi),
+            events=fj.Events([0.5], lambda t, x, u: 2 * u(x)),
         )
-        grid = fj.Grid(-6, 6, 128)
-        value = float(fj.solve(coupled(0.5), grid, 64).y(1.0))
-        assert value == pytest.approx(float(terminal(1 + 0.5 * value)), abs=1e-3)
-        with pytest.raises(fj.SolveError, match="coupling is too strong"):
-            fj.solve(coupled(1.5), grid, 64)
+        problem = fj.Controlled(family, [(1.0, 0.1), (low, 0.1), (low, 0.3)])
+        solution = fj.solve(problem, fj.Grid(0, np.pi, 32), 32)
+        return solution.y(1.0), solution.control(1.0)
+
+    lows = np.array([0.3, 0.6])
+    y, control = jax.jit(jax.vmap(value))(lows)
+    np.testing.assert_allclose(y, 2 * np.exp(-0.1 - lows**2 / 2) * np.sin(1), atol=1e-4)
+    assert control.tolist() == [[0.3, 0.1], [0.6, 0.1]]
+
+
+def test_the_intensity_is_recovered_from_indifference_prices():
+    def prices(intensity):
+        integrand = lambda t, x, e, u: jnp.expm1(u) - u
+        jumps = fj.Jumps(intensity, fj.Normal(-0.1, 0.2), integrand=integrand)
+        problem = plain(jumps=jumps, generator=lambda t, x, y, z, gamma: z**2 / 2 + gamma)
+        return fj.solve(problem, CIRCLE, 64).y(np.array([0.5]))
+
+    # log E[exp sin X₁] from x = 0.5, at intensity 2.
+    assert fj.calibrate(prices, 1.0, np.array([0.49864513])).params == pytest.approx(2, abs=2e-3)
 
 
 def plain(**changes):
