@@ -6,6 +6,7 @@ from ._calibration.fit import Fit, calibrate
 from ._expectations.differences import FiniteDifferenceScheme
 from ._expectations.fourier import FourierScheme
 from ._expectations.tensor import TensorScheme
+from ._grid.cloud import Cloud
 from ._grid.grid import Grid
 from ._problem.events import Events
 from ._problem.fbsde import FBSDE, Absorbing, Jumps
@@ -36,6 +37,7 @@ __all__ = [
     "NIG",
     "Absorbing",
     "AccuracyWarning",
+    "Cloud",
     "Controlled",
     "ConvergenceStudy",
     "CoupledFBSDE",

@@ -13,7 +13,7 @@ from .._grid.grid import Axis, Grid
 from .._grid.interpolation import Stencil, interpolate, off_centre, resample, stencil
 from .._problem.model import JumpModel, Model
 from .interface import Scheme
-from .mark_rules import default_nodes, mark_rule
+from .mark_rules import default_nodes, mark_rule, share_of
 
 _READS_AT_ONCE = 2**23
 
@@ -31,7 +31,7 @@ class JumpSums:
 
     def __init__(self, jumps: JumpModel, model: Model, grid: Grid, scheme: Scheme) -> None:
         self.box, self.grid, self.moving = model.box, grid, jumps.moving_axes
-        nodes = getattr(scheme, "mark_nodes", None) or default_nodes(model)
+        nodes = share_of(getattr(scheme, "mark_nodes", None) or default_nodes(model), model, jumps)
         self.marks, (self.weights, _) = mark_rule(jumps, grid, nodes)
         self.terms = 8 if len(self.moving) < 3 else 4
         self.expansions = [

@@ -19,11 +19,19 @@ class MarkRule(NamedTuple):
 
 
 def default_nodes(model: Model) -> int:
-    if model.jumps is None:
-        return 0
+    """For the source that needs the most."""
+    return max((_usual_nodes(model, jumps) for jumps in model.jumps), default=0)
+
+
+def share_of(count: int, model: Model, jumps: JumpModel) -> int:
+    """The nodes for one source, when the one that needs the most has `count`."""
+    return -(-count * _usual_nodes(model, jumps) // default_nodes(model))
+
+
+def _usual_nodes(model: Model, jumps: JumpModel) -> int:
     by_shape = {(): _SCALAR_NODES, (1,): _SCALAR_NODES, (2,): _PLANAR_NODES}
-    counts = by_shape.get(model.jumps.marks.shape, _SPATIAL_NODES)
-    return (_LEVY_NODES if model.jumps.infinite else counts)[model.kinked or model.box is not None]
+    counts = _LEVY_NODES if jumps.infinite else by_shape.get(jumps.marks.shape, _SPATIAL_NODES)
+    return counts[model.kinked or model.box is not None]
 
 
 def mark_rule(jumps: JumpModel, grid: Grid, count: int) -> MarkRule:

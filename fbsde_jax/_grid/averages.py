@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._problem.model import Model, T, Term, X
+from .._problem.model import JumpModel, Model, T, Term, X
 from .cells import lagrange, neighbours, rows, split_rule, widths
 from .grid import Grid, along, mesh
 
@@ -53,7 +53,7 @@ Bound = Callable[[Any, Averages], tuple[Array, Array]]
 
 
 def averaging(
-    model: Model, grid: Grid, terms: Sequence[Term], bound: Bound | None = None
+    model: Model, grid: Grid, terms: Sequence[Term], *bounds: Bound
 ) -> Callable[[Any], Averages] | None:
     """The averages at any time for the kinks of these terms, or None if they have none."""
     axes = sorted({a for term in terms for a in term.kinks_depend_on(X)})
@@ -66,7 +66,7 @@ def averaging(
     def at(t: Any) -> Averages:
         points, cubic, linear, shares = rules_at(t) if fixed is None else fixed
         plain, density = Averages(points, linear), jnp.ones(())
-        bounded, near = [bound(t, plain)] if bound else [], shares.any(axis=0)
+        bounded, near = [bound(t, plain) for bound in bounds], shares.any(axis=0)
         if model.diffusion.kinks_depend_on(X):
             variances = plain.at_points(lambda x: jnp.sum(model.diffusion(t, x) ** 2, axis=1))
             variance = jnp.sum(shares[:, None] * variances, axis=0)
@@ -87,21 +87,21 @@ def averaging(
     return at
 
 
-def coefficients(model: Model, grid: Grid) -> Callable[[Any], tuple[Array, Array, Array | None]]:
-    """The drift, σσᵀ and the intensity at any time, on the nodes."""
-    jumps, nodes = model.jumps, mesh(grid)
+def coefficients(model: Model, grid: Grid) -> Callable[[Any], tuple[Array, Array, list[Array]]]:
+    """The drift, σσᵀ and each intensity at any time, on the nodes."""
+    nodes = mesh(grid)
     covariance = lambda sigma: jnp.sum(sigma[:, None] * sigma[None], axis=2)
 
-    def rates(t: Any, averages: Averages) -> tuple[Array, Array]:
+    def rates(intensity: Term, t: Any, averages: Averages) -> tuple[Array, Array]:
         """Infinitely many jumps, like a variance, bear no negative rate."""
-        assert jumps is not None
-        values = averages.at_points(functools.partial(jumps.intensity, t))
+        values = averages.at_points(functools.partial(intensity, t))
         return values, values.min(axis=0)
 
-    terms = [model.drift, model.diffusion, *([jumps.intensity] if jumps else [])]
-    averages = averaging(model, grid, terms, rates if jumps and jumps.infinite else None)
+    terms = [model.drift, model.diffusion, *(jumps.intensity for jumps in model.jumps)]
+    bounds = (functools.partial(rates, jumps.intensity) for jumps in model.jumps if jumps.infinite)
+    averages = averaging(model, grid, terms, *bounds)
 
-    def at(t: Any) -> tuple[Array, Array, Array | None]:
+    def at(t: Any) -> tuple[Array, Array, list[Array]]:
         mean = None if averages is None else averages(t).mean
 
         def of(term: Term, form: Callable[[Array], Array] = lambda value: value) -> Array:
@@ -109,10 +109,11 @@ def coefficients(model: Model, grid: Grid) -> Callable[[Any], tuple[Array, Array
                 return form(term.on(t, nodes))
             return mean(lambda x: form(term(t, x)))
 
-        rate = None if jumps is None else jumps.rate(t, nodes)
-        if jumps and rate is not None and mean is not None:
-            rate = of(jumps.intensity) + 0 * rate  # NaN where a sample is negative.
-        return of(model.drift), of(model.diffusion, covariance), rate
+        def rate(jumps: JumpModel) -> Array:
+            sampled = jumps.rate(t, nodes)  # NaN where it is negative.
+            return sampled if mean is None else of(jumps.intensity) + 0 * sampled
+
+        return of(model.drift), of(model.diffusion, covariance), list(map(rate, model.jumps))
 
     return at
 

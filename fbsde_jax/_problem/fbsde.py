@@ -83,6 +83,9 @@ class Jumps(eqx.Module):
             yield non_negative("intensity", self.intensity)
 
 
+Source = Jumps | LevyMeasure
+
+
 class Absorbing(eqx.Module):
     """X stops on leaving the box from `lower` to `upper`, by diffusion or by a jump.
 
@@ -124,7 +127,8 @@ class FBSDE(eqx.Module):
         horizon: T.
         drift: b, a constant or a function `(t, x)`, shaped like x.
         diffusion: σ, a constant or a function `(t, x)`, of x's shape + W's shape.
-        jumps: `Jumps`, or a Lévy measure such as `CGMY`.
+        jumps: `Jumps`, a Lévy measure such as `CGMY`, or a sequence of independent ones. Γ is
+            then the sum of theirs.
         generator: f(t, x, y, z, gamma), shaped like y. By default 0.
         obstacle: A function `(t, x)` that Y stays above.
         exercise_times: The only times at which `obstacle` applies. By default it always does.
@@ -137,7 +141,7 @@ class FBSDE(eqx.Module):
     horizon: Array
     drift: Coefficient
     diffusion: Coefficient
-    jumps: Jumps | LevyMeasure | None
+    jumps: Source | tuple[Source, ...] | None
     generator: Function | None
     obstacle: Function | None
     exercise_times: Array | None
@@ -151,7 +155,7 @@ class FBSDE(eqx.Module):
         horizon: Any,
         drift: Any = 0.0,
         diffusion: Any = 0.0,
-        jumps: Jumps | LevyMeasure | None = None,
+        jumps: Source | Sequence[Source] | None = None,
         generator: Function | None = None,
         obstacle: Function | None = None,
         exercise_times: Any = None,
@@ -161,9 +165,11 @@ class FBSDE(eqx.Module):
         payoff = as_function("terminal", terminal)
         if payoff is None:
             raise TypeError("`terminal` must be a function of x, not None.")
-        if not isinstance(jumps, Jumps | LevyMeasure | None):
+        jumps = tuple(jumps) or None if isinstance(jumps, Sequence) else jumps
+        if not all(isinstance(source, Source) for source in sources_in(jumps)):
             raise TypeError(
-                f"`jumps` must be `Jumps(intensity, marks)` or a Lévy measure, not {jumps!r}."
+                "`jumps` must be `Jumps(intensity, marks)` or a Lévy measure, or a sequence of "
+                f"them, not {jumps!r}."
             )
         if not isinstance(absorbing, Absorbing | None):
             raise TypeError(f"`absorbing` must be `Absorbing(lower, upper)`, not {absorbing!r}.")
@@ -188,7 +194,7 @@ class FBSDE(eqx.Module):
 
     def requirements(self) -> Iterator[Requirement]:
         yield from self._own_requirements()
-        for part in (self.jumps, self.absorbing, *(self.events or ())):
+        for part in (*sources_in(self.jumps), self.absorbing, *(self.events or ())):
             if part is not None:
                 yield from part.requirements()
 
@@ -199,6 +205,10 @@ class FBSDE(eqx.Module):
                 yield finite(name, value)
         if self.exercise_times is not None:
             yield within_horizon("exercise_times", self.exercise_times, self.horizon)
+
+
+def sources_in(jumps: Any) -> tuple[Source, ...]:
+    return () if jumps is None else jumps if isinstance(jumps, tuple) else (jumps,)
 
 
 def within_horizon(name: str, times: Array, horizon: Array) -> Requirement:

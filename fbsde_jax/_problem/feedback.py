@@ -26,7 +26,7 @@ from .._base.checks import (
 from .._base.compiling import Program, namespace, to_host
 from .fbsde import FBSDE
 from .inlining import needed, variables
-from .model import GAMMA, JumpModel, Model, Term, Y, Z, _term, build_model
+from .model import GAMMA, Model, Term, Y, Z, _term, build_model
 from .tracing import Shape, Traced, pytree, trace
 
 _SCANNED = 9  # Evenly spaced controls with which the search of an interval begins.
@@ -283,7 +283,7 @@ def _survey(blank: Model, control: Control) -> tuple[Array, Array]:
     def spread(model: Model, x: Array) -> Array:
         t = model.horizon / 2
         total = jnp.sum(model.diffusion(t, x) ** 2) + t * jnp.sum(model.drift(t, x) ** 2)
-        for jumps in sources(model):
+        for jumps in model.jumps:
             marks, weights = jumps.marks.rule(3 if jumps.marks.shape else 48, *jnp.array([1e-2, 1]))
             sizes = jax.vmap(jumps.size, (None, None, 0))(t, x, marks)
             total += jumps.intensity(t, x) * jnp.sum(weights[:, None] * sizes**2)
@@ -297,7 +297,3 @@ def _survey(blank: Model, control: Control) -> tuple[Array, Array]:
 
     spreads, valid = jax.vmap(judge)(control.samples)
     return control.numbers(control.samples[jnp.argmax(spreads)]), valid
-
-
-def sources(model: Model) -> tuple[JumpModel, ...]:
-    return (model.jumps,) if model.jumps else ()

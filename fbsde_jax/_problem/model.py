@@ -19,7 +19,7 @@ from .._base.checks import Requirement, enforce, fresh, is_concrete
 from .._base.compiling import namespace
 from .analysis import Form
 from .events import Event, Piecewise, trace_event
-from .fbsde import FBSDE, Absorbing, Jumps
+from .fbsde import FBSDE, Absorbing, Jumps, sources_in
 from .levy import LevyMeasure
 from .marks import Measure
 from .own_laws import Sealed, seal
@@ -155,7 +155,7 @@ class Model:
     drift: Term
     diffusion: Term
     generator: Term
-    jumps: JumpModel | None
+    jumps: tuple[JumpModel, ...]  # Independent sources.
     obstacle: Term | None
     exercise_times: Array | None
     events: tuple[Event, ...]
@@ -184,8 +184,11 @@ class Model:
 
     @property
     def forward_functions(self) -> dict[str, Term]:
-        jumps = self.jumps and {"intensity": self.jumps.intensity, "size": self.jumps.size}
-        return {"drift": self.drift, "diffusion": self.diffusion, **(jumps or {})}
+        terms = {"drift": self.drift, "diffusion": self.diffusion}
+        for i, jumps in enumerate(self.jumps):
+            owner = f"jumps[{i}]." if len(self.jumps) > 1 else ""
+            terms |= {f"{owner}intensity": jumps.intensity, f"{owner}size": jumps.size}
+        return terms
 
     @property
     def functions(self) -> dict[str, Term]:
@@ -306,7 +309,7 @@ def build_model(problem: Any, state: Shape) -> Model:
         generator=_term(
             "generator", generator, value, (), state, value, value + shapes.noise, value
         ),
-        jumps=_jump_model(problem.jumps, state, value) if problem.jumps else None,
+        jumps=tuple(_jump_model(source, state, value) for source in sources_in(problem.jumps)),
         obstacle=problem.obstacle and _term("obstacle", problem.obstacle, value, (), state),
         exercise_times=problem.exercise_times,
         events=tuple(trace_event(each, state, value) for each in problem.events or ()),

@@ -15,6 +15,7 @@ from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
 from .._expectations.interface import Scheme
 from .._grid.box import box_requirements
+from .._grid.cloud import Cloud
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.feedback import Controlled
@@ -22,6 +23,7 @@ from .._problem.model import Model, build_model
 from .._solution.solution import Solution
 from .._stepping.extrapolation import HIGHEST_ORDER
 from .._stepping.schedule import Timing
+from .cloud import solve_on_cloud
 from .core import NEWTON_ITERATIONS, Request, compute
 from .doubts import doubts
 
@@ -31,7 +33,7 @@ MEMORY_LIMIT = 8e9
 @entry_point
 def solve(
     problem: FBSDE | Controlled,
-    grid: Grid,
+    grid: Grid | Cloud,
     steps: Any,
     *,
     order: int = 2,
@@ -44,7 +46,8 @@ def solve(
 
     Args:
         problem: The FBSDE.
-        grid: Where to solve it. Leave room around the points of interest for X to move in.
+        grid: Where to solve it. Leave room around the points of interest for X to move in. For
+            more than three states, pass a `Cloud`.
         steps: A count, or an increasing array of times from 0 to the horizon. Counted steps are
             equal, except that they crowd towards a kink that would otherwise cost order.
         order: The order in time, from 2 to 8. Order k extrapolates from k − 1 runs, and takes
@@ -58,6 +61,8 @@ def solve(
         SolveError: If the solve fails and its values are concrete. Under `jit` or `vmap`, the
             solution's `ok` is False and its values are NaN instead.
     """
+    if isinstance(grid, Cloud):
+        return _on_cloud(problem, grid, steps, order, scheme, save, newton_iterations, memory_limit)
     request = check_request(problem, grid, steps, order, scheme, save, newton_iterations)
     solution, time_term = compute(within_memory(request, memory_limit))
     if not is_concrete(solution.status):
@@ -70,6 +75,21 @@ def solve(
         for doubt in doubts(solution, _count(request.timing.steps), time_term):
             warn(doubt)
     return solution
+
+
+def _on_cloud(
+    problem: Any, cloud: Cloud, steps: Any, order: Any, scheme: Any, save: Any, *limits: Any
+) -> Solution:
+    if scheme is not None or _check_order(order) != 2:
+        raise ValueError(
+            "A `Cloud` has its own scheme, of order 2. Leave out `scheme` and `order`."
+        )
+    model = build_model(problem, cloud.state_shape)
+    steps, save, undecided = _check_times(model, steps, save)
+    undecided += model.undecided + enforce(cloud.requirements())
+    model = dataclasses.replace(model, undecided=undecided)
+    iterations = as_count("newton_iterations", limits[0])
+    return solve_on_cloud(model, fresh(cloud), steps, save, iterations, limits[1])
 
 
 def check_request(
@@ -173,5 +193,6 @@ def within_memory(request: Request, limit: float = MEMORY_LIMIT) -> Request:
             f"{steps:,} steps, {saved:,} saved times and {scheme}, but "
             f"`memory_limit` is {limit / 1e9:.3g} GB. Use fewer `points`, quadrature nodes or "
             "saved times, or raise `memory_limit`."
+            + (" For this many states, use a `Cloud`." if len(grid.dimensions) > 3 else "")
         )
     return request

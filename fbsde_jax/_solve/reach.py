@@ -131,17 +131,15 @@ def _frozen_members(model: Model, x: Array, span: Array) -> list[Array]:
 
 @pointwise(64)
 def _frozen(model: Model, x: Array, span: Array) -> tuple[Array, ...]:
-    jumps = model.jumps
-    marks, weights = jnp.zeros(1), jnp.zeros(1)
-    if jumps is not None:
-        marks, weights = jumps.marks.rule(5 if jumps.marks.shape else 48, span / 1e3, span)
+    rules = [j.marks.rule(5 if j.marks.shape else 48, span / 1e3, span) for j in model.jumps]
 
     def at(t: Array) -> tuple[Array, ...]:
-        mean, sizes, counts = model.drift(t, x), jnp.zeros((1, x.size)), weights
-        if jumps is not None:
-            sizes = jax.vmap(lambda e: jumps.size(t, x, e))(marks)
-            counts = jumps.intensity(t, x) * weights
+        mean, parts = model.drift(t, x), [] if rules else [(jnp.zeros(1), jnp.zeros((1, x.size)))]
+        for jumps, (marks, weights) in zip(model.jumps, rules, strict=True):
+            sizes = jax.vmap(jumps.size, (None, None, 0))(t, x, marks)
+            parts.append((counts := jumps.intensity(t, x) * weights, sizes))
             mean += 0 if jumps.compensated else jnp.sum(counts[:, None] * sizes, axis=0)
+        counts, sizes = map(jnp.concatenate, zip(*parts, strict=True))
         variance = jnp.sum(model.diffusion(t, x) ** 2, axis=1)
         return mean, variance, counts, sizes, -jnp.diagonal(jax.jacfwd(model.drift, 1)(t, x))
 

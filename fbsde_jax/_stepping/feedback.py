@@ -25,7 +25,7 @@ from .._expectations.mark_rules import default_nodes
 from .._grid.box import open_sides
 from .._grid.dates import change_at_dates, continued
 from .._grid.grid import Grid, mesh
-from .._problem.feedback import Control, Coupling, sources
+from .._problem.feedback import Control, Coupling
 from .._problem.model import Model, Y
 from .best_control import best_candidate, best_in_interval
 from .events import Change
@@ -74,7 +74,7 @@ def extra_effort(model: Model) -> float:
     feedback, searched = model.feedback, 1
     if isinstance(feedback, Control) and feedback.moves("size", "weight", "integrand"):
         searched = 2 * len(feedback.samples)
-    summed = sum(bool(feedback or jumps.integrand) for jumps in sources(model))
+    summed = sum(bool(feedback or jumps.integrand) for jumps in model.jumps)
     return 2 * bool(feedback) + summed * searched * default_nodes(model) / 2
 
 
@@ -82,7 +82,7 @@ class ClosedLoop:
     def __init__(self, model: Model, grid: Grid, scheme: Any) -> None:
         self.model, self.grid, self.reach = model, grid, scheme._order(grid) // 2
         self.jets, self.points = Jets(grid, self.reach), mesh(grid)
-        self.rules = [JumpSums(jumps, model, grid, scheme) for jumps in sources(model)]
+        self.rules = [JumpSums(jumps, model, grid, scheme) for jumps in model.jumps]
         self.controlled = isinstance(model.feedback, Control)
         self.free: Any = np.ones(grid.size, bool)  # Not on a side of the box.
         for a, (low, high) in enumerate(open_sides(model, grid) if model.box else ()):
@@ -221,7 +221,7 @@ class ClosedLoop:
 
         def at_node(jet: Jet, scale: Array, held: Any) -> _Local:
             def sums(member: Model) -> list[Sums]:
-                pairs = zip(readers, sources(member), strict=True)
+                pairs = zip(readers, member.jumps, strict=True)
                 return [read(jumps, jet.x, jet.y, jet.index) for read, jumps in pairs]
 
             if isinstance(feedback, Coupling):
@@ -252,7 +252,7 @@ class ClosedLoop:
     ) -> _Local:
         x, y, coupling = jet.x, jet.y, model.feedback
         change, gamma, compensator, moments = 0 * y, 0 * y, 0 * x, jnp.zeros((3, len(x)))
-        for jumps, each, rule in zip(sources(model), sums, self.rules, strict=True):
+        for jumps, each, rule in zip(model.jumps, sums, self.rules, strict=True):
             intensity = jumps.rate(t, x[:, None])[0]
             change, gamma = change + intensity * each.change, gamma + intensity * each.gamma
             compensator += jumps.compensated * intensity * each.mean

@@ -10,7 +10,6 @@ from jax import Array, lax
 from .._expectations.interface import Expectation, Expected, Later, Operator
 from .._expectations.jump_sums import JumpSums
 from .._grid.grid import Grid, mesh
-from .._problem.feedback import sources
 from .._problem.model import GAMMA, Model
 from .newton import Root, Terms
 from .schedule import Step
@@ -27,7 +26,7 @@ def with_integrands(
     scheme: Any,
 ) -> Stepper:
     """A generator that uses Γ gets it within the step. Otherwise it is only shown."""
-    nonlinear = [jumps for jumps in sources(model) if jumps.integrand]
+    nonlinear = [jumps for jumps in model.jumps if jumps.integrand]
     if not nonlinear:
         return stepper(operator)
     rules = [JumpSums(jumps, model, grid, scheme) for jumps in nonlinear]

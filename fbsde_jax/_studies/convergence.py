@@ -13,7 +13,7 @@ from jax import Array
 
 from .._base.boundary import entry_point
 from .._base.checks import as_count, as_floats, as_function, as_region
-from .._expectations.mark_rules import default_nodes, mark_rule
+from .._expectations.mark_rules import default_nodes, mark_rule, share_of
 from .._grid.grid import Grid, region_points
 from .._problem.fbsde import FBSDE
 from .._problem.model import build_model
@@ -141,10 +141,12 @@ def _exact_values(problem: FBSDE, grid: Grid, exact: Callable[..., Any], x: Arra
         if isinstance(given := exact(0.0, x), tuple):
             return [jnp.asarray(each) for each in given]
         x, gamma = x.ravel(), 0 * u(x)
-        if (jumps := model.jumps) is not None:
-            marks, weights = mark_rule(jumps, grid, 2 * default_nodes(model))
-            changes = jax.vmap(lambda e: u(x + jumps.size(0.0, x, e)) - u(x))(marks)
-            gamma = jumps.intensity(0.0, x) * weights[1] @ changes
+        for jumps in model.jumps:
+            marks, weights = mark_rule(
+                jumps, grid, 2 * share_of(default_nodes(model), model, jumps)
+            )
+            changes = jax.vmap(u)(x + jax.vmap(jumps.size, (None, None, 0))(0.0, x, marks)) - u(x)
+            gamma += jumps.intensity(0.0, x) * weights[1] @ changes
         return [u(x), jax.jacfwd(u)(x) @ model.diffusion(0.0, x), gamma]
 
     return jax.jit(jax.vmap(at_point))(x)

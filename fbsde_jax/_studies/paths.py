@@ -19,6 +19,7 @@ from .._problem.model import JumpModel, Model, X, build_model
 from .._solution.solution import Solution
 
 _FEWEST_STEPS, _FEWEST_FED = 256, 16
+_KEYS_PER_SOURCE = 3
 
 
 class Paths(NamedTuple):
@@ -146,7 +147,11 @@ def _euler_step(
     seen, middle = _inside_walls(model, grid, t, x), t + h / 2
     diffusion = model.diffusion(middle, seen)
     noise = jnp.sqrt(h) * jnp.sum(diffusion * jax.random.normal(noise_key, diffusion.shape[1:]), 1)
-    small, large = _jumps(model.jumps, grid, middle, h, seen, jump_key) if model.jumps else (0, 0)
+    small, large = jnp.zeros_like(x), jnp.zeros_like(x)
+    for i, jumps in enumerate(model.jumps):
+        own_key = jax.random.fold_in(jump_key, _KEYS_PER_SOURCE + i) if i else jump_key
+        parts = _jumps(jumps, grid, middle, h, seen, own_key)
+        small, large = small + parts[0], large + parts[1]
     moved = x + h * model.drift(middle, seen) + noise + small
     if (box := model.box) is None:
         return moved + large, jnp.zeros((), bool)
@@ -163,7 +168,7 @@ def _jumps(
     jumps: JumpModel, grid: Grid, t: Array, h: Array, x: Array, key: Array
 ) -> tuple[Array, Array]:
     """The continuous part of the jumps over a step, compensator included, and the rest."""
-    count_key, marks_key, noise_key = jax.random.split(key, 3)
+    count_key, marks_key, noise_key = jax.random.split(key, _KEYS_PER_SOURCE)
     span = jnp.max(grid.upper - grid.lower)
     nodes = 128 if jumps.infinite else 4 if jumps.marks.shape else 16
     marks, weights = jumps.marks.rule(nodes, span / 200, span)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.hybrid import HybridScheme
 from .._expectations.mark_rules import default_nodes, rule_size
-from .._problem.model import GAMMA, Model
+from .._problem.model import GAMMA, JumpModel, Model
 from .time_search import Estimate, is_wild, may_be_unstable, observed
 from .trials import Bench, Trial
 
@@ -149,14 +150,16 @@ def sources_of(model: Model, trial: Trial) -> list[Source]:
     spacings = [Spacing(model, axis, ratio) for axis in range(len(trial.extents))]
     sources: list[Source] = [*spacings]
     sources += [Truncation(each) for each in spacings if not trial.extents[each.axis].is_closed]
-    jumps = model.jumps
-    if jumps is None or rule_size(jumps, 4) == rule_size(jumps, 8):
-        return sources
-    shape = jumps.marks.shape
+    if summed := [jumps for jumps in model.jumps if _by_quadrature(model, jumps, trial)]:
+        sources.append(Quadrature(model, max(math.prod(jumps.marks.shape) for jumps in summed)))
+    return sources
+
+
+def _by_quadrature(model: Model, jumps: JumpModel, trial: Trial) -> bool:
+    if rule_size(jumps, 4) == rule_size(jumps, 8):
+        return False
     closed_form = (
         jumps.size.degree(2) <= 1 if isinstance(trial.scheme, HybridScheme) else jumps.size_is_mark
-    ) and jax.eval_shape(jumps.marks.exponent, np.zeros(shape, complex)) is not None
+    ) and jax.eval_shape(jumps.marks.exponent, np.zeros(jumps.marks.shape, complex)) is not None
     weighted = jumps.integrand or (jumps.weight.degree(0) and model.generator.degree(GAMMA))
-    if weighted or not closed_form or isinstance(trial.scheme, FiniteDifferenceScheme):
-        sources.append(Quadrature(model, *(shape or (1,))))
-    return sources
+    return bool(weighted or not closed_form or isinstance(trial.scheme, FiniteDifferenceScheme))

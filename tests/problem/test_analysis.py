@@ -188,7 +188,7 @@ def test_entries_of_x_are_told_apart():
 )
 def test_jumps_move_along_every_axis_that_is_not_surely_still(size, moving):
     jumps = fj.Jumps(1.0, fj.Discrete([0, 1], [0.5, 0.5]), size)
-    assert model_of((2,), jumps=jumps).jumps.moving_axes == moving
+    assert model_of((2,), jumps=jumps).jumps[0].moving_axes == moving
 
 
 def test_jump_sizes_from_a_table():

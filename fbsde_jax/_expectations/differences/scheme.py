@@ -8,8 +8,8 @@ whatever stands in for L in its implicit part, so tridiagonal solves do. No jump
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,9 @@ from ..._base.checks import as_choice, as_count
 from ..._base.errors import Status
 from ..._grid.averages import coefficients
 from ..._grid.grid import Grid, along, mesh
-from ..._problem.model import Model, T
+from ..._problem.model import JumpModel, Model, T
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
-from ..mark_rules import default_nodes, mark_rule
+from ..mark_rules import default_nodes, mark_rule, share_of
 from .derivatives import derivatives, differentiate
 from .implicit import AxisPart
 from .landings import CHUNK, KEPT, Landings
@@ -54,9 +54,9 @@ class FiniteDifferenceScheme(Scheme):
 
     def floats(self, model: Model, grid: Grid) -> int:
         (p,), (q, d) = model.terminal.shape, model.diffusion.shape
-        reads = self._order(grid) ** len(model.jumps.moving_axes) if model.jumps else 0
+        reads = sum(self._order(grid) ** len(jumps.moving_axes) for jumps in model.jumps)
         fields = q * (q + d + 12) + p * (d + 16 + 2 * reads)
-        return fields * grid.size + (2 * KEPT + 4 * p * CHUNK if model.jumps else 0)
+        return fields * grid.size + len(model.jumps) * (2 * KEPT + 4 * p * CHUNK)
 
     def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
         nodes = self.mark_nodes or default_nodes(model)
@@ -73,6 +73,14 @@ class FiniteDifferenceScheme(Scheme):
         return self.space_order or (8 if len(grid.shape) < 3 else 4)
 
 
+class _Source(NamedTuple):
+    """One source of jumps, as functions of time."""
+
+    rate: Callable[[Any], Array]
+    landings: Callable[[Any], Landings]
+    stopped: Any
+
+
 class _Differences:
     def __init__(
         self, model: Model, grid: Grid, order: int, nodes: int, unbiased: bool = False
@@ -84,14 +92,19 @@ class _Differences:
             derivatives(axis, order // 2).across(a, len(grid.shape))
             for a, axis in enumerate(grid.dimensions)
         ]
-        if (jumps := model.jumps) is not None:
-            rule = mark_rule(jumps, grid, nodes)
-            landings = lambda t: Landings(jumps, model.box, grid, rule, order - 1, t, unbiased)
-            self.landings = once_unless(jumps.size.degree(T), landings)
-            if (box := model.box) is not None:
-                stopped = lambda t: self.landings(t).stopped(box, t)
-                self.stopped = once_unless(jumps.size.degree(T) or box.value.degree(T), stopped)
+        self.sources = [self._source(jumps, nodes, unbiased) for jumps in model.jumps]
         self.generator = once_unless(model.forward_depends_on(T), lambda t: _Generator(self, t))
+
+    def _source(self, jumps: JumpModel, nodes: int, unbiased: bool) -> _Source:
+        box, varies = self.model.box, jumps.size.degree(T)
+        rule = mark_rule(jumps, self.grid, share_of(nodes, self.model, jumps))
+        build = lambda t: Landings(jumps, box, self.grid, rule, self.order - 1, t, unbiased)
+        landings, stopped = once_unless(varies, build), None
+        if box is not None:
+            stopped = once_unless(
+                varies or box.value.degree(T), lambda t: landings(t).stopped(box, t)
+            )
+        return _Source(lambda t: jumps.rate(t, self.points), landings, stopped)
 
     def over(self, h: Array) -> Expectation:
         def prepare(t: Any) -> tuple[_Generator, list[Solve]]:
@@ -131,13 +144,14 @@ class _Differences:
         slopes = [self.differentiate(field, d.first, a) for a, d in enumerate(self.derivatives)]
         gradient = jnp.stack(slopes, axis=1).reshape(len(y), len(slopes), 1, -1)
         z = jnp.sum(gradient * self.model.diffusion.on(t, self.points), axis=1)
-        if self.model.jumps is None:
+        if not self.sources:
             return z, jnp.zeros_like(y)
-        change = self.landings(t).change(field, weighted=True).reshape(y.shape)
-        return z, self.model.jumps.rate(t, self.points) * change + self._inflow(t, weighted=True)
+        change = lambda source: source.landings(t).change(field, weighted=True).reshape(y.shape)
+        changes = (source.rate(t) * change(source) for source in self.sources)
+        return z, sum(changes, self._inflow(t, weighted=True))
 
     def status(self, y: Array, longest_step: Array) -> Array:
-        if self.model.jumps is None or self.model.jumps.infinite:
+        if not self.sources or any(jumps.infinite for jumps in self.model.jumps):
             return jnp.asarray(Status.OK)
         generator, horizon = self.generator(self.model.horizon / 2), self.model.horizon
         blurred = [
@@ -154,32 +168,38 @@ class _Differences:
         shape = self.grid.shape if field.shape[-1] > 1 else (1,) * len(self.grid.shape)
         return field.reshape(*field.shape[:-1], *shape)
 
-    def _inflow(self, t: Array, weighted: bool) -> Array | float:
-        if self.model.jumps is None or not self.sides:
+    def _inflow(self, t: Array, weighted: bool) -> Any:
+        if not (self.sources and self.sides):
             return 0.0
-        rate = self.model.jumps.rate(t, self.points) if weighted else self.generator(t).intensity
-        return rate.ravel() * self.stopped(t)[int(weighted)]
+        rates = [s.rate(t) for s in self.sources] if weighted else self.generator(t).intensities
+        pairs = zip(rates, self.sources, strict=True)
+        return _total(rate.ravel() * source.stopped(t)[int(weighted)] for rate, source in pairs)
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
 
 
 class _Generator:
     """L at one time."""
 
     def __init__(self, scheme: _Differences, t: Any) -> None:
-        self.scheme, model = scheme, scheme.model
+        self.scheme = scheme
         # The drift is that between jumps.
-        self.drift, self.covariance, self.intensity = jax.tree.map(
+        self.drift, self.covariance, self.intensities = jax.tree.map(
             scheme.unflatten, scheme.coefficients(t)
         )
-        self.landings = None
-        if model.jumps is not None:
-            self.landings = scheme.landings(t)
-            if model.jumps.compensated:
-                self.drift -= self.intensity * scheme.unflatten(self.landings.mean())
+        all_landings = (source.landings(t) for source in scheme.sources)
+        self.jumps = list(zip(all_landings, self.intensities, strict=True))
+        for landings, intensity in self.jumps:
+            if landings.jumps.compensated:
+                self.drift -= intensity * scheme.unflatten(landings.mean())
         self.free = jnp.ones(scheme.grid.shape, bool)
         if scheme.sides:
             restless = [self.covariance[a, a] > 0 for a in range(len(self.drift))]
-            for a in model.jumps.moving_axes if model.jumps and model.jumps.infinite else ():
-                restless[a] |= self.intensity > 0
+            for landings, intensity in self.jumps:
+                for a in landings.jumps.moving_axes if landings.jumps.infinite else ():
+                    restless[a] |= intensity > 0
             self.free = ~scheme.sides.absorbed(self.drift, restless)
 
     def __call__(self, field: Array) -> Array:
@@ -194,8 +214,8 @@ class _Generator:
             slope = scheme.differentiate(field, scheme.derivatives[a].inner_first, a)
             twist = scheme.differentiate(slope, scheme.derivatives[b].inner_first, b)
             change += self.covariance[a, b] * twist
-        if self.landings is not None:
-            change += self.intensity * self.landings.change(field, weighted=False)
+        for landings, intensity in self.jumps:
+            change += intensity * landings.change(field, weighted=False)
         return jnp.where(self.free, change, 0)
 
     def parts(self, h: Array) -> list[AxisPart]:
@@ -215,10 +235,12 @@ class _Generator:
         shorter than a cell are stiffer than their variance, through interpolation: the excess.
         """
         ndim = len(self.drift)
-        moments = jnp.zeros((3, ndim))
-        if self.landings is not None:
-            frequent = self.landings.frequent_moments(h * self.intensity.max())
-            moments = self.intensity * self.scheme.unflatten(frequent)
+        share = h * len(self.jumps)  # The sources divide what an explicit step can bear.
+        frequent = [
+            intensity * self.scheme.unflatten(landings.frequent_moments(share * intensity.max()))
+            for landings, intensity in self.jumps
+        ]
+        moments = _total(frequent) if frequent else jnp.zeros((3, ndim))
         for a, axis in enumerate(self.scheme.grid.dimensions):
             mean, length, square = moments[:, a]
             spacing = along(jnp.gradient(axis.nodes), a, ndim)

@@ -20,7 +20,7 @@ from ..._grid.grid import Grid, along
 from ..._problem.marks import exprel
 from ..._problem.model import GAMMA, Model, T, X, Y, Z
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
-from ..mark_rules import default_nodes, rule_size
+from ..mark_rules import default_nodes, rule_size, share_of
 from .padding import Padding, period
 from .symbols import Symbol, Symbols
 from .tilt import choose_tilt
@@ -57,8 +57,8 @@ class FourierScheme(Scheme):
             return grid.size
         lengths = [period(axis, len(grid.shape)) for axis in grid.dimensions]
         (p,), (_, d) = model.terminal.shape, model.diffusion.shape
-        summed = model.jumps and (model.jumps.weight.degree(0) or not model.jumps.size_is_mark)
-        nodes = rule_size(model.jumps, self._nodes(model)) if summed else 0
+        summed = (j for j in model.jumps if j.weight.degree(0) or not j.size_is_mark)
+        nodes = sum(rule_size(j, share_of(self._nodes(model), model, j)) for j in summed)
         phases = 2 * nodes * (lengths[0] + math.prod(lengths[1:]))
         return (8 + p * (6 + 2 * d)) * math.prod(lengths) + phases
 

@@ -1,6 +1,7 @@
 """The forward process in Fourier space, for coefficients that are free of x."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from ..._grid.grid import Grid, along
 from ..._problem.model import JumpModel, Model, T
 from ..interface import once_unless
-from ..mark_rules import mark_rule
+from ..mark_rules import mark_rule, share_of
 
 
 class Symbol(NamedTuple):
@@ -27,21 +28,21 @@ class Symbols:
         self.model, self.grid, self.nodes, self.wavenumbers = model, grid, nodes, wavenumbers
         self.k = [along(k, axis, len(wavenumbers)) for axis, k in enumerate(wavenumbers)]
         self.origin = jnp.zeros(len(wavenumbers))
-        jumps = model.jumps
-        if jumps is not None:
-            self.unit_jumps = once_unless(
-                jumps.size.degree(T), lambda t: self._unit_jumps(jumps, t)
-            )
+        self.unit_jumps = [
+            once_unless(jumps.size.degree(T), functools.partial(self._unit_jumps, jumps))
+            for jumps in model.jumps
+        ]
 
     def generator(self, t: Array | float) -> Symbol:
         drift = self.model.drift(t, self.origin)
         waves = 1j * self._dot(drift) + jnp.sum(self.z(t).on_waves ** 2, axis=0) / 2
-        if self.model.jumps is None:
-            return Symbol(waves, drift)
-        jumps = self._jumps(self.model.jumps, t, weighted=False)
-        if self.model.jumps.compensated:
-            return Symbol(waves + jumps.on_waves - 1j * self._dot(jumps.on_lines), drift)
-        return Symbol(waves + jumps.on_waves, drift + jumps.on_lines)
+        for source, jumps in zip(self.model.jumps, self._jumps(t, weighted=False), strict=True):
+            waves += jumps.on_waves
+            if source.compensated:
+                waves -= 1j * self._dot(jumps.on_lines)
+            else:
+                drift += jumps.on_lines
+        return Symbol(waves, drift)
 
     def z(self, t: Array | float) -> Symbol:
         """With a first axis for the Brownian motions."""
@@ -49,15 +50,17 @@ class Symbols:
         return Symbol(1j * jax.vmap(self._dot)(columns), columns)
 
     def gamma(self, t: Array | float) -> Symbol | None:
-        return self._jumps(self.model.jumps, t, weighted=True) if self.model.jumps else None
+        parts = list(self._jumps(t, weighted=True))
+        return jax.tree.map(lambda first, *rest: sum(rest, first), *parts) if parts else None
 
     def _dot(self, vector: Array) -> Array:
         return sum((k * entry for k, entry in zip(self.k, vector, strict=True)), jnp.zeros(()))
 
-    def _jumps(self, jumps: JumpModel, t: Array | float, weighted: bool) -> Symbol:
-        waves, lines = self.unit_jumps(t)[weighted]
-        rate = jumps.rate(t, self.origin[:, None])[0]
-        return Symbol(rate * waves, rate * lines)
+    def _jumps(self, t: Array | float, weighted: bool) -> Iterator[Symbol]:
+        for jumps, unit_jumps in zip(self.model.jumps, self.unit_jumps, strict=True):
+            waves, lines = unit_jumps(t)[weighted]
+            rate = jumps.rate(t, self.origin[:, None])[0]
+            yield Symbol(rate * waves, rate * lines)
 
     def _unit_jumps(self, jumps: JumpModel, t: Array | float) -> tuple[Symbol, Symbol]:
         """u ↦ ∫ (u(x + c) − u(x)) ν(de), without η and with it."""
@@ -65,7 +68,7 @@ class Symbols:
         if plain is not None and not jumps.weight.degree(0):
             eta = jumps.weight(jnp.zeros(jumps.marks.shape))
             return plain, Symbol(eta * plain.on_waves, eta * plain.on_lines)
-        marks, weights = mark_rule(jumps, self.grid, self.nodes)
+        marks, weights = mark_rule(jumps, self.grid, share_of(self.nodes, self.model, jumps))
         sizes = jax.vmap(lambda e: jumps.size(t, self.origin, e))(marks)
         return plain or self._summed(sizes, weights[0]), self._summed(sizes, weights[1])
 

@@ -20,7 +20,7 @@ from ..differences.derivatives import derivatives, differentiate
 from ..fourier.scheme import _constant_rate, _only_discounts
 from ..fourier.tilt import _levelling
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
-from ..mark_rules import default_nodes, mark_rule, rule_size
+from ..mark_rules import default_nodes, mark_rule, rule_size, share_of
 from .banded import Banded, Rational, flow
 from .waves import Spectrum, Waves
 
@@ -71,10 +71,12 @@ class HybridScheme(Scheme):
 
     def floats(self, model: Model, grid: Grid) -> int:
         (p,), (q, d) = model.terminal.shape, model.diffusion.shape
-        summed = model.jumps and (model.jumps.weight.degree(0) or model.jumps.size.degree(2) > 1)
-        nodes = rule_size(model.jumps, self.mark_nodes or default_nodes(model)) if summed else 0
-        rows = 1 if summed and model.jumps and model.jumps.size.degree(X) else grid.shape[self.axis]
-        return 2 ** (q - 1) * grid.size * (6 * self.space_order + p * (16 + 2 * d) + nodes // rows)
+        count, phases = self.mark_nodes or default_nodes(model), 0
+        for jumps in model.jumps:
+            if jumps.weight.degree(0) or jumps.size.degree(2) > 1:
+                rows = 1 if jumps.size.degree(X) else grid.shape[self.axis]
+                phases += rule_size(jumps, share_of(count, model, jumps)) // rows
+        return 2 ** (q - 1) * grid.size * (6 * self.space_order + p * (16 + 2 * d) + phases)
 
     def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
         return _Hybrid(self, model, grid, final)
@@ -134,8 +136,9 @@ class _Hybrid:
             for column in self._noises(t)
         ]
         d = len(parts)
-        if jumps is not None:
-            parts.append(self._jumps(jumps, t, waves.k, weighted=True)[:, None] * filtered)
+        if jumps:
+            first, *rest = (self._jumps(source, t, waves.k, weighted=True) for source in jumps)
+            parts.append(sum(rest, first)[:, None] * filtered)
         fields = waves.synthesise(jnp.concatenate(parts, 1)).reshape(len(parts), -1, self.grid.size)
         return jnp.swapaxes(fields[:d], 0, 1), fields[d] if jumps else jnp.zeros_like(fields[0])
 
@@ -160,11 +163,11 @@ class _Hybrid:
         """L on waves that are the same in every row."""
         symbol = 1j * _dot(k, self.model.drift.on(t, self.points))
         symbol -= sum(_dot(k, column) ** 2 for column in self._noises(t)) / 2
-        if (jumps := self.model.jumps) is None:
-            return symbol
-        scaled = lambda s: self._jumps(jumps, t, {a: s * k[a] for a in k}, weighted=False)
-        compensator = jax.jvp(scaled, (0.0,), (1.0,))[1] if jumps.compensated else 0
-        return symbol + scaled(1.0) - compensator
+        for jumps in self.model.jumps:
+            scaled = lambda s, j=jumps: self._jumps(j, t, {a: s * k[a] for a in k}, weighted=False)
+            compensator = jax.jvp(scaled, (0.0,), (1.0,))[1] if jumps.compensated else 0
+            symbol = symbol + scaled(1.0) - compensator
+        return symbol
 
     def _jumps(self, jumps: JumpModel, t: Any, k: Wavenumbers, weighted: bool) -> Array:
         """λ ∫ (exp(i k·c) − 1) ν(de) in each row, with η if `weighted`."""
@@ -175,7 +178,7 @@ class _Hybrid:
             if (exponent := jumps.marks.exponent(slopes)) is not None:
                 eta = jumps.weight(zero) if weighted else 1
                 return rate * eta * (exponent + (jnp.exp(1j * shift) - 1) * (1 + exponent))
-        marks, weights = mark_rule(jumps, self.grid, self.nodes)
+        marks, weights = mark_rule(jumps, self.grid, share_of(self.nodes, self.model, jumps))
         changes = jnp.expm1(1j * jax.vmap(phase)(marks))
         return rate * jnp.tensordot(weights[int(weighted)], changes, 1, precision="highest")
 
@@ -197,17 +200,18 @@ class _Hybrid:
 
 
 def _unsupported(model: Model) -> str | None:
-    if model.feedback or (model.jumps and model.jumps.integrand):
+    if model.feedback or any(jumps.integrand for jumps in model.jumps):
         return "control, coupling or `integrand`"
     return "`absorbing`" if model.box else None
 
 
 def _varying_axes(model: Model) -> set[int]:
     """The axes that cannot be transformed. Every one, if jumps move along any of those."""
-    jumps = model.jumps
-    terms = [model.drift, model.diffusion, *([jumps.intensity, jumps.size] if jumps else [])]
+    terms = [model.drift, model.diffusion]
+    terms += [term for jumps in model.jumps for term in (jumps.intensity, jumps.size)]
     varying = {a for term in terms for a in term.depends_on_axes()}
-    return set(range(*model.drift.shape)) if jumps and varying & {*jumps.moving_axes} else varying
+    moving = {a for jumps in model.jumps for a in jumps.moving_axes}
+    return set(range(*model.drift.shape)) if varying & moving else varying
 
 
 def _dot(k: Wavenumbers, vectors: Array) -> Any:

@@ -8,8 +8,13 @@ import numpy as np
 from jax import Array
 
 from ..._base.quadrature import Rule
-from ..._problem.model import Model
+from ..._problem.model import JumpModel, Model
 from ..mark_rules import MarkRule
+
+
+def sole_source(model: Model) -> JumpModel | None:
+    """This scheme takes one source of jumps at most."""
+    return next(iter(model.jumps), None)
 
 
 class Tensor(NamedTuple):
@@ -54,12 +59,12 @@ class Dynamics(NamedTuple):
 
     def sizes(self, t: Array, x: Array) -> Array:
         """The jump at each of the rule's marks."""
-        jumps = self.model.jumps
+        jumps = sole_source(self.model)
         return jax.vmap(lambda e: jumps.size(t, x, e) if jumps else 0 * x)(self.rule.marks)
 
     def drift(self, t: Array, x: Array) -> Array:
         """The drift between jumps."""
-        if self.model.jumps is None or not self.model.jumps.compensated:
+        if not any(jumps.compensated for jumps in self.model.jumps):
             return self.model.drift(t, x)
         mean = jnp.sum(self.rule.weights[0][:, None] * self.sizes(t, x), axis=0)
         return self.model.drift(t, x) - self.compensated_rate * mean
@@ -76,7 +81,7 @@ def taylor_step(dynamics: Dynamics, tensor: Tensor, t: Array, h: Array, x: Array
 
     def at_node(normals: Any, marks: Any, happens: Any) -> Array:
         point = _diffuse(dynamics, t, h / 2, x, normals[0])
-        if jumps := dynamics.model.jumps:
+        if jumps := sole_source(dynamics.model):
             for mark, counted in zip(dynamics.rule.marks[marks], happens, strict=True):
                 point += counted * jumps.size(t + h / 2, point, mark)
         return _diffuse(dynamics, t + h / 2, h / 2, point, normals[1])

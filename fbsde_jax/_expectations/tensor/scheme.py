@@ -18,7 +18,7 @@ from ..._grid.interpolation import interpolate, stencil
 from ..._problem.model import Model, X
 from ..interface import Expectation, Expected, Later, Operator, Scheme
 from ..mark_rules import MarkRule, mark_rule, rule_size
-from .forward import Dynamics, build_tensor, euler_step, taylor_step
+from .forward import Dynamics, build_tensor, euler_step, sole_source, taylor_step
 
 _READS_AT_ONCE = 2**21
 # Shares of the expected jumps that the cut-off may lose before a warning, and before failure.
@@ -62,7 +62,9 @@ class TensorScheme(Scheme):
         as_choice("keep_mass", self.keep_mass)
 
     def objection(self, model: Model, grid: Grid) -> str | None:
-        jumps = model.jumps
+        if len(model.jumps) > 1:
+            return "several sources of `jumps`"
+        jumps = sole_source(model)
         if jumps and jumps.infinite:
             return "jumps of infinite activity"
         if self.forward == "taylor" and model.diffusion.shape[1] > 1:
@@ -73,7 +75,7 @@ class TensorScheme(Scheme):
 
     def floats(self, model: Model, grid: Grid) -> int:
         (p,), (q, d) = model.terminal.shape, model.diffusion.shape
-        per_jump = rule_size(model.jumps, self.mark_nodes) * self.time_nodes
+        per_jump = rule_size(sole_source(model), self.mark_nodes) * self.time_nodes
         nodes = cubature_size(self.brownian_nodes, self._normals(model))
         nodes *= sum(per_jump**count for count in range(self._most_jumps(model) + 1))
         reads = max(nodes * (self.degree + 1) ** q, _READS_AT_ONCE)
@@ -107,8 +109,8 @@ class _Quadrature:
     def __init__(self, scheme: TensorScheme, model: Model, grid: Grid) -> None:
         self.scheme, self.model, self.grid, self.points = scheme, model, grid, mesh(grid)
         self.rule = MarkRule(jnp.zeros(1), jnp.zeros((2, 1)))
-        if model.jumps is not None:
-            self.rule = mark_rule(model.jumps, grid, scheme.mark_nodes)
+        if model.jumps:
+            self.rule = mark_rule(model.jumps[0], grid, scheme.mark_nodes)
         self.most = scheme._most_jumps(model)
         rules = (
             gaussian_cubature(scheme.brownian_nodes, scheme._normals(model)),
@@ -137,7 +139,7 @@ class _Quadrature:
 
     def fluxes(self, y: Array, t: Array) -> tuple[Array, Array]:
         read = lambda x: self._read(y.reshape(-1, *self.grid.shape), x)
-        jumps = self.model.jumps
+        jumps = sole_source(self.model)
 
         def at_point(x: Array) -> tuple[Array, Array]:
             slope = lambda column: jax.jvp(read, (x,), (column,))[1]
@@ -151,10 +153,10 @@ class _Quadrature:
         return self._over_points(at_point, len(self.rule.marks))
 
     def status(self, y: Array, longest_step: Array) -> Array:
-        if self.model.jumps is None or not self.scheme.keep_mass:
+        if not self.model.jumps or not self.scheme.keep_mass:
             return jnp.asarray(Status.OK)
         times = jnp.linspace(0, self.model.horizon, 9)
-        rate = jax.vmap(self.model.jumps.rate, (0, None))(times, self.points).max()
+        rate = jax.vmap(self.model.jumps[0].rate, (0, None))(times, self.points).max()
         lost = _lost_share(rate * longest_step, self.scheme.jumps_y)
         return (lost > _UNACCEPTABLE_LOSS) * Status.TOO_MANY_JUMPS
 
@@ -180,7 +182,7 @@ class _Quadrature:
         return jnp.sum(values * self.weights, axis=2), z, gamma
 
     def _rate(self, t: Array, x: Array) -> Array:
-        return self.model.jumps.rate(t, x[:, None])[0] if self.model.jumps else jnp.zeros(())
+        return self.model.jumps[0].rate(t, x[:, None])[0] if self.model.jumps else jnp.zeros(())
 
     def _read(self, fields: Array, x: Array) -> Array:
         axes = enumerate(self.grid.dimensions)

@@ -1,0 +1,1 @@
+"""Expectations by least squares on samples of X."""

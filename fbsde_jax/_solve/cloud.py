@@ -1,0 +1,242 @@
+"""A solve on a cloud: two marches, one with steps twice as long, and the error that they show."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.sharding import AxisType, Mesh
+
+from .._base.checks import epsilon, is_concrete, is_eager
+from .._base.compiling import namespace, on_host, to_device, to_host
+from .._base.errors import AccuracyWarning, SolveError, Status
+from .._base.progress import progress_bar
+from .._expectations.cloud.continuity import barred, steps_crossed
+from .._expectations.cloud.features import feature_count
+from .._expectations.cloud.forward import Forward
+from .._expectations.cloud.paths import sample
+from .._expectations.cloud.samples import held_out
+from .._expectations.cloud.sources import Sources, stacked
+from .._expectations.cloud.surface import Surface, payoff_count, terminal_surface
+from .._grid.cloud import Cloud
+from .._problem.model import Model
+from .._solution.sampled import SampledSolution
+from .._stepping.extrapolation import legs_of, plan_runs
+from .._stepping.loop import march
+from .._stepping.newton import Newton
+from .._stepping.regression import regression_stepper
+from .._stepping.schedule import Schedule, Timing, build_schedule
+
+_DEVIATIONS = 2.1
+_UNEXPLAINED = 0.75  # The share of the variance that a fit may leave without a warning.
+_VAGUE = 0.03  # The same for `error`, relative to Y and its spread.
+_MESSAGES = {
+    Status.TOO_MANY_JUMPS: "Some paths jump too often in one step. Raise `steps`.",
+    Status.NOT_FINITE: (
+        "The solution is not finite. Check that the coefficients, `generator` and `terminal` are "
+        "finite, and the intensity not negative, wherever a step can take X: write the root of a "
+        "variance as `jnp.sqrt(jnp.maximum(v, 1e-12))`. If they are, raise `steps`."
+    ),
+}
+
+
+class _Job(NamedTuple):
+    model: Model
+    sources: Sources | None
+    cloud: Cloud
+    schedule: Schedule
+    iterations: int
+    every_step: bool
+    eager: bool
+    mesh: Any
+
+
+class _Run(NamedTuple):
+    surfaces: Surface  # At the saved times.
+    status: Array
+    y: Array  # At x0.
+    noise: Array  # Its standard error.
+    doubt: Array
+    unexplained: Array
+    scale: Array
+    crossed: Any  # Whether paths cross steps that a derivative would miss.
+
+
+def solve_on_cloud(
+    model: Model, cloud: Cloud, steps: Any, save: Any, iterations: int, memory_limit: float
+) -> SampledSolution:
+    """`steps` and `save` have been checked."""
+    _refuse_unsupported(model)
+    model, stacks = dataclasses.replace(model, jumps=()), stacked(model.jumps)
+    pairs, every_step = -(-steps // 2) if isinstance(steps, int) else steps, isinstance(save, str)
+    _check_memory(model, cloud, pairs, save, memory_limit)
+    style: Any = {"legs": legs_of(2), "graded": False, "two_sided": False}
+    horizon = model.horizon + 1e-12 * (model.horizon <= 0)
+    schedule = build_schedule(horizon, model.dates, Timing(pairs, save, split=2), **style)
+    numbers = model, stacks, cloud, schedule
+    eager = is_eager(numbers)
+    job = _Job(*numbers, iterations, every_step, eager, _mesh(cloud.points))
+    fine, error = _one_by_one(job) if eager else _together(job)
+
+    movers = cloud.x0, model.horizon, model.drift, model.diffusion, stacks
+    movers += model.terminal, model.obstacle, model.events  # type: ignore[assignment]
+    unit: Any = np.ones(())
+    if not eager:
+        unit = barred(fine.crossed.any(), movers) * barred(fine.crossed[1], model.generator)
+    solution = SampledSolution(
+        cloud, fine.surfaces, fine.status, error, model, stacks, every_step, unit
+    )
+    if is_concrete((fine.status, error)):
+        _report(*to_host((fine, error)))
+    return solution
+
+
+def _refuse_unsupported(model: Model) -> None:
+    refusals = [
+        (
+            model.feedback or model.only_control is not None,
+            "`Controlled` or `CoupledFBSDE`",
+            "Fix the feedback in an `FBSDE`",
+        ),
+        (
+            any(source.integrand for source in model.jumps),
+            "an `integrand` in `jumps`",
+            "Make Γ linear in U, with `weight`",
+        ),
+        (model.box, "`absorbing`", "Watch the barrier at dates, with `Events`"),
+        (model.american, "an `obstacle` at all times", "Give `exercise_times`"),
+        (
+            any(source.infinite for source in model.jumps),
+            "`jumps` of infinite activity, from a Lévy measure",
+            "Put the short ones in `diffusion`, and the rest in `Jumps(intensity, marks)`",
+        ),
+        (
+            any(event.passes > 1 for event in model.events),
+            "`events` whose rule reads `u` at a place that depends on `u`",
+            "Read it at places that depend on t and x alone",
+        ),
+    ]
+    for present, what, remedy in refusals:
+        if present:
+            raise ValueError(f"A `Cloud` cannot handle {what}. {remedy}, or use a `Grid`.")
+
+
+def _check_memory(model: Model, cloud: Cloud, pairs: Any, save: Any, limit: float) -> None:
+    (q, d), (p,) = model.diffusion.shape, model.terminal.shape
+    knots = model.dates.size + (0 if save is None or isinstance(save, str) else len(save))
+    steps = 2 * (knots + (pairs if isinstance(pairs, int) else len(pairs) - 1))
+    features = feature_count(q, payoff_count(model) + p)
+    per_point = (steps + 14) * (q + 1) + 6 * p * (q + d + 4) + features
+    floats = cloud.points * per_point + (4 + 4 * p) * features**2 + 100 * steps * p * q
+    if (needed := floats * jnp.result_type(float).itemsize) > limit:
+        raise ValueError(
+            f"This solve needs about {needed / 10**9:.3g} GB for {cloud.points:,} points, {q:,} "
+            f"states and up to {steps:,} steps, but `memory_limit` is {limit / 1e9:.3g} GB. Use "
+            "fewer `points` or `steps`, or raise `memory_limit`."
+        )
+
+
+def _report(fine: _Run, error: Array) -> None:
+    if status := Status(int(fine.status)):
+        raise SolveError(_MESSAGES.get(status, status.message))
+    if not is_concrete(fine):
+        return
+    if fine.unexplained.max() > _UNEXPLAINED:
+        doubt = (
+            f"The cloud's fit leaves {fine.unexplained.max():.0%} of the variance unexplained, so "
+            f"trust only Y at `x0`, to within {error:.2g}. Raise `steps`; if that does not help, "
+            "the cloud cannot represent this solution."
+        )
+    elif error > _VAGUE * fine.scale.max() + 1e-12:
+        doubt = (
+            f"Y at `x0` may be off by {error:.2g}, of which {_DEVIATIONS * fine.noise.max():.2g} "
+            f"is noise and {fine.doubt.max():.2g} is the fit. Raise `steps` or `points`."
+        )
+    else:
+        return
+    warnings.warn(doubt, AccuracyWarning, stacklevel=5)
+
+
+def _one_by_one(job: _Job) -> tuple[_Run, Array]:
+    runs, half = [], job.schedule.size // 2
+    with progress_bar("solve", None, total=3 * half, unit="step") as bar:
+        for split in (1, 2):
+            runs.append(jax.block_until_ready(_run(job, np.asarray(split))))
+            bar.update(split * half)
+    return runs[1], to_device(_error(*runs))
+
+
+@eqx.filter_jit
+def _together(job: _Job) -> tuple[_Run, Array]:
+    both = lax.map(lambda split: _run(job, split), np.array([1, 2]))
+    coarse, fine = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
+    return fine, lax.stop_gradient(_error(coarse, fine))
+
+
+@on_host
+def _error(coarse: _Run, fine: _Run) -> Array:
+    """At order 2 a third of the runs' difference is the time steps' error; at order 1, all."""
+    xp = namespace(fine)
+    time_error = xp.where(coarse.status == Status.OK.value, abs(fine.y - coarse.y) / 2, np.inf)
+    error = (
+        xp.hypot(_DEVIATIONS * fine.noise, time_error) + fine.doubt + 30 * epsilon() * fine.scale
+    )
+    return xp.where(fine.status == Status.OK.value, error.max(), np.nan)
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _run(job: _Job, split: Array) -> _Run:
+    """A march with every step cut in `split`, which is 1 or 2."""
+    model, sources, cloud, schedule, iterations, every_step, eager, mesh = job
+    forward = Forward(dataclasses.replace(model, horizon=schedule.horizon), sources)
+    cut = _cut(schedule, split)
+    steps, runs = cut.table, plan_runs(2, 0)
+    paths = sample(forward, cloud, steps.time, steps.length, mesh)
+    stepper = regression_stepper(forward, paths, steps, Newton(model.generator, iterations))
+    _, last, status, _ = march(stepper, jax.vmap(model.terminal)(paths.points[0]).T, cut, runs)
+
+    missed, gains, doubt = last.memory["ledger"]
+    samples = held_out(last.later.y.T + missed)
+    spread, scale = (samples + held_out(gains)).std(axis=0), abs(samples.mean(axis=0))
+    unexplained = samples.var(axis=0) / (spread + 1e3 * epsilon() * scale + 1e-15) ** 2
+    noise = samples.std(axis=0) / math.sqrt(len(samples))
+    status = jnp.where(jnp.isfinite(noise).all(), status, Status.NOT_FINITE)
+    status = jnp.where(paths.unfinished > 1e-4, Status.TOO_MANY_JUMPS, status)
+    valid = model.valid() & ~jnp.array([jnp.isnan(a).any() for a in jax.tree.leaves(sources)]).any()
+    status = jnp.where(valid, status, Status.INVALID_PARAMETER)
+    fluxes = jnp.moveaxis(last.z, -1, 0), last.gamma.T
+    crossed = None if eager else steps_crossed(forward, paths.points[0], *fluxes)
+
+    times = jnp.append(schedule.horizon, steps.time)
+    reached = jnp.append(True, steps.length > 0)
+    saved = times[::-1] if every_step else schedule.saved
+    slots = jnp.argmin(jnp.where(reached, abs(times - saved[:, None]), jnp.inf), axis=1)
+    surfaces = jax.vmap(ravel_pytree(terminal_surface(model))[1])(last.memory["rows"][slots])
+    surfaces = surfaces._replace(time=jnp.where(model.horizon > 0, saved, 0))
+    y = samples.mean(axis=0)
+    return _Run(surfaces, status, y, noise, doubt, unexplained, scale + spread, crossed)
+
+
+def _cut(schedule: Schedule, split: Array) -> Schedule:
+    """With a `split` of 1 every other step is left empty, so that both runs are one program."""
+    lengths = schedule.table.length
+    merged = jnp.repeat(lengths[::2] + lengths[1::2], 2) * (np.arange(schedule.size) % 2)
+    table = schedule.table._replace(length=jnp.where(split == 1, merged, lengths), slot=None)
+    unsaved: Any = {"sources": None, "saved": jnp.zeros(1), "ragged": True, "even": False}
+    return dataclasses.replace(schedule, table=table, **unsaved)
+
+
+def _mesh(points: int) -> Any:
+    """The mesh that `jax.set_mesh` has set, or else this host's devices. None to use just one."""
+    mesh: Any = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        mesh = Mesh(np.array(jax.local_devices()), ("points",))
+    automatic = all(kind == AxisType.Auto for kind in mesh.axis_types)
+    return mesh if automatic and mesh.size > 1 and points % mesh.size == 0 else None

@@ -1,0 +1,77 @@
+"""Solves on a cloud. Each problem is a large program, so each is asked a great deal."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import fbsde_jax as fj
+
+KEY = jax.random.key(0)
+
+
+def black_scholes(spot, strike, maturity):
+    d = np.log(spot / strike) / (0.3 * maturity**0.5) + 0.15 * maturity**0.5
+    return spot * norm.cdf(d) - strike * norm.cdf(d - 0.3 * maturity**0.5)
+
+
+def test_a_system_with_a_dividend_and_exercise_has_an_honest_error():
+    """A call that can be exercised just before a dividend, and the price itself."""
+    call = lambda x: jnp.maximum(x - 1, 0)
+    problem = fj.FBSDE(
+        terminal=lambda x: jnp.stack([call(x), x]),
+        horizon=1.0,
+        diffusion=lambda t, x: 0.3 * x,
+        events=fj.Events([0.5], lambda t, x, u: u(0.9 * x)),
+        obstacle=lambda t, x: jnp.stack([call(x), -1.0]),
+        exercise_times=[0.5],
+    )
+    normals = norm.ppf((np.arange(10**5) + 0.5) / 10**5)
+    spots = np.exp(0.3 * 0.5**0.5 * normals - 0.0225)
+    exact = np.maximum(spots - 1, black_scholes(0.9 * spots, 1, 0.5)).mean(), 0.9
+    solve = lambda seed: fj.solve(problem, fj.Cloud(1.0, 2**12, key=jax.random.key(seed)), 8)
+    solutions = [solve(seed) for seed in range(12)]
+    ratios = np.array([abs(np.asarray(s.y(1.0)) - exact).max() / float(s.error) for s in solutions])
+    assert np.mean(ratios < 1) >= 0.9 and ratios.max() < 3 and np.median(ratios) > 0.1
+    assert np.all(solve(0).y(1.0) == solutions[0].y(1.0))
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"absorbing": fj.Absorbing(-1.0, 1.0)}, {}, "absorbing"),
+        ({"obstacle": lambda t, x: x}, {}, "exercise_times"),
+        ({"jumps": fj.NIG(5.0, 0.0, 1.0)}, {}, "infinite activity"),
+        ({"events": fj.Events([0.5], lambda t, x, u: u(u(x)))}, {}, "depends on `u`"),
+        (
+            {"jumps": fj.Jumps(1.0, fj.Normal(0, 1), integrand=lambda t, x, e, u: u)},
+            {},
+            "integrand",
+        ),
+        ({}, {"order": 4}, "order"),
+        ({}, {"scheme": fj.FourierScheme()}, "scheme"),
+        ({}, {"memory_limit": 1e6}, "memory_limit"),
+    ],
+)
+def test_what_a_cloud_cannot_do_is_refused_by_name(change, options, message):
+    problem = dataclasses.replace(fj.FBSDE(terminal=jnp.sin, horizon=1.0), **change)
+    with pytest.raises(ValueError, match=message):
+        fj.solve(problem, fj.Cloud(0.0, key=KEY), 4, **options)
+
+
+def test_bad_clouds_are_refused():
+    with pytest.raises(TypeError, match="`key`"):
+        fj.Cloud(0.0, key=0)
+    with pytest.raises(ValueError, match="`spread`"):
+        fj.Cloud([0.0, 0.0], key=KEY, spread=[1.0, 1.0, 1.0])
+    with pytest.raises(ValueError, match="`points`"):
+        fj.Cloud(0.0, 10, key=KEY)
+
+
+def test_a_grid_that_is_too_large_points_to_the_cloud():
+    problem = fj.FBSDE(terminal=jnp.sum, horizon=1.0, diffusion=np.eye(6))
+    with pytest.raises(ValueError, match="Cloud"):
+        fj.solve(problem, fj.Grid([-1] * 6, [1] * 6, 64), 4)
