@@ -75,9 +75,8 @@ def _averaged(operator: Operator, newton: Newton, model: Model, grid: Grid) -> S
         reach = jnp.ptp(averages.points, axis=1).max(axis=0)  # Four cells.
         return averages.at_points(slope).min(axis=0), 16 * variance / reach**2 + 1 / model.horizon
 
-    averages = averaging(
-        model, grid, [generator, diffusion], growth if generator.degree(Y) else None
-    )
+    bounds = [growth] if generator.degree(Y) else []
+    averages = averaging(model, grid, [generator, diffusion], *bounds)
     assert averages is not None
 
     def packed(t: Any) -> Array:
