@@ -13,7 +13,7 @@ from .._expectations.interface import Scheme
 from .._grid.averages import DEGENERATE
 from .._grid.grid import Grid
 from .._problem.feedback import Control
-from .._problem.model import GAMMA, Model, Term, X, Z
+from .._problem.model import GAMMA, Model, Term, X, Y, Z
 from .._stepping.source_kinks import running_payoff
 
 _SAMPLES, _STRIDE = 4096, 16
@@ -21,6 +21,7 @@ _SAMPLES, _STRIDE = 4096, 16
 
 def kink_doubts(model: Model, grid: Grid, scheme: Scheme) -> Iterator[str]:
     hiding = [name for name, term in model.functions.items() if term.hides_kinks(X)]
+    hiding += ["rule"] * any(event.value.hides_kinks(X, Y) for event in model.events)
     for name in ["terminal"] * model.terminal.hides_kinks(0) + hiding:
         yield (
             f"`{name}` may have kinks or jumps in x that cannot be located, as in a long loop or a "

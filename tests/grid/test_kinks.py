@@ -42,9 +42,9 @@ def test_the_time_spent_above_a_level_is_smooth_in_the_level():
     np.testing.assert_allclose(slopes, 2 * (levels * tail - density), atol=1e-6)
 
 
-def value_and_slope(problem, level, x, grid=GRID, steps=32):
-    value = lambda level: fj.solve(problem(level), grid, steps).y(x)
-    return jax.jit(jax.value_and_grad(value))(level)
+def value_and_slope(problem, level, x):
+    value = lambda level: fj.solve(problem(level), GRID, 32).y(x)
+    return jax.jit(lambda level: jax.jvp(value, (level,), (1.0,)))(level)
 
 
 def test_a_jump_that_multiplies_a_term_in_y():

@@ -201,21 +201,22 @@ def test_jump_sizes_from_a_table():
     np.testing.assert_allclose(solution.y([0.0, 0.0]), 0.3, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "digital",
-    [
+def test_a_digital_is_found_wherever_it_is_written():
+    digitals = [
         lambda x, k: jax.checkpoint(lambda x: jnp.where(x > k, 1.0, 0.0))(x),
         lambda x, k: lax.cond(x > -9, lambda: 1.0 * (x > k), lambda: 0.0),
         lambda x, k: jnp.array([0.0, 1.0])[((x - k) / 8 + 1).astype(int)],
-    ],
-)
-def test_a_digital_is_found_wherever_it_is_written(digital):
-    def value(k):
-        problem = fj.FBSDE(diffusion=0.3, terminal=lambda x: digital(x, k), horizon=1.0)
+    ]
+
+    def values(strikes):
+        terminal = lambda x: jnp.stack([f(x, k) for f, k in zip(digitals, strikes, strict=True)])
+        problem = fj.FBSDE(diffusion=0.3, terminal=terminal, horizon=1.0)
         return fj.solve(problem, fj.Grid(-3, 3, 128), 1).y(0.0)
 
-    found = jax.jit(lambda k: jax.jvp(value, (k,), (1.0,)))(0.13)
-    np.testing.assert_allclose(found, [0.33238631, -1.21063553], atol=1e-6)
+    strikes = np.array([0.13, -0.13, 0.3])  # Apart, so that each has to be found.
+    found = jax.jit(lambda k: jax.jvp(values, (k,), (np.ones(3),)))(strikes)
+    law = stats.norm.sf(strikes, 0, 0.3), -stats.norm.pdf(strikes, 0, 0.3)
+    np.testing.assert_allclose(found, law, atol=1e-6)
 
 
 def test_a_kink_that_cannot_be_located_is_warned_of():
