@@ -5,6 +5,7 @@ import html
 import importlib
 import inspect
 import re
+import textwrap
 from pathlib import Path
 
 from latex2mathml.converter import convert
@@ -64,7 +65,8 @@ def entry(module_name, name, value):
     arguments = inspect.signature(value).parameters.values()
     signature = inspect.Signature([each.replace(annotation=each.empty) for each in arguments])
     is_result = "Attributes:" in value.__doc__
-    call = f"```python\n{name}{signature}\n```" if arguments and not is_result else ""
+    text = textwrap.fill(f"{name}{signature}", 80, subsequent_indent="    ")
+    call = f"```python\n{text}\n```" if arguments and not is_result else ""
     options = "show_root_heading: false, show_root_toc_entry: false, heading_level: 4"
     return f"### {name} {{#{path}}}\n\n{call}\n\n::: {path}\n    options: {{{options}}}"
 
