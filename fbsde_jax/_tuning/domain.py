@@ -1,5 +1,6 @@
 """A first guess at the grid for `tune`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from .._problem.events import Event
 from .._problem.model import Model, X
 from .._problem.samples import pointwise
 from .._solve.reach import Motion, final_profile, motions, ray, truncation_errors
-from .extent import SIDES, Extent
+from .extent import SIDES, Extent, Pair
 
 _LEGS = 6
 _USUAL_WALLS = np.array([0.0, 1.0, -1.0])
@@ -47,8 +48,18 @@ def first_extents(model: Model, region: np.ndarray, tol: float, scheme: Any) -> 
         graded = banded or isinstance(scheme, FiniteDifferenceScheme)
         pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
         extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded, focus)  # type: ignore
+        extent = dataclasses.replace(extent, layers=_layers(extent, motion))
         extents.append(extent.refined(_points(model, extent, centre, a, motion, tol, scheme) / 16))
     return tuple(extents)
+
+
+def _layers(extent: Extent, motion: Motion) -> Pair:
+    """Where X drifts onto a side of the box, Y meets its value within variance / drift of it."""
+    axis = extent.axis()
+    onto = (np.array([axis.lower, axis.upper]) == extent.box) & (motion.variance > 0)
+    thinness = onto * SIDES * motion.mean * axis.span / (30 * motion.variance + 1e-300)
+    lower, upper = np.log(np.clip(thinness, 1, 400)).tolist()
+    return lower, upper
 
 
 def _viewpoints(region: np.ndarray, box: np.ndarray, axis: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from .._base.compiling import namespace
 from .._grid.grid import Axis
 
+_LAYER = 0.3  # The share of the nodes that a boundary layer gets.
 SIDES = np.array([-1, 1])
 Pair = tuple[float, float]  # For the lower and the upper side.
 
@@ -23,6 +24,7 @@ class Extent:
     points: int
     graded: bool
     focus: float | None = None  # A wall at which the nodes crowd, rather than in the region.
+    layers: Pair = (0.0, 0.0)  # The e-folds by which cells shrink towards an edge.
 
     @property
     def is_closed(self) -> bool:
@@ -54,9 +56,11 @@ class Extent:
             edges = self._edges(far + SIDES * xp.maximum(SIDES * moved, 0), box)
         lower, upper = (xp.asarray(edge) for edge in edges)
         if not self.graded or self.is_closed:
-            return Axis(lower, upper, self.points)
+            return Axis(
+                lower, upper, self.points, grading=self._shares if any(self.layers) else None
+            )
         start, stop = self._stretched(shaping, xp.min(scale))
-        nodes = xp.sinh(start + (stop - start) * np.linspace(0, 1, self.points))
+        nodes = xp.sinh(start + (stop - start) * self._shares)
         return Axis(lower, upper, self.points, grading=(nodes - nodes[0]) / (nodes[-1] - nodes[0]))
 
     def refined(self, factor: float) -> "Extent":
@@ -71,6 +75,16 @@ class Extent:
         """The edges if nothing is in the way, rounded outwards to print in a few digits."""
         unit = 10.0 ** (1 - np.floor(np.log10(self.reach)))
         return SIDES * np.ceil((SIDES * np.array(self.region) + self.reach) * unit) / unit
+
+    @property
+    def _shares(self) -> np.ndarray:
+        """From 0 to 1, evenly but for the layers."""
+        if not any(self.layers):
+            return np.linspace(0, 1, self.points)
+        middles = (np.arange(self.points - 1) + 0.5) / (self.points - 1)
+        depths = 1 - np.stack([middles, 1 - middles], axis=1) / _LAYER
+        ends = np.cumsum(1 / np.prod(1 + np.exp(depths * self.layers), axis=1))
+        return np.append(0, ends / ends[-1])
 
     def _edges(self, far: Any, box: Any) -> Any:
         xp = namespace(far, box)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import epsilon
+from .._expectations.differences import FiniteDifferenceScheme
 from .._solve.entry import MEMORY_LIMIT
 from .extent import round_points
 from .sources import Source, Unstable, sources_of
@@ -36,6 +37,7 @@ class Search:
         self.tol, self.fewest = bench.goal.tol, fewest_steps(bench, first.scheme)
         self.sources = sources_of(self.model, first)
         self.time = Estimate(np.inf, 2.0)
+        self.entangled = False
         self.found: list[Found] = []
 
     def run(self) -> Found:
@@ -67,6 +69,9 @@ class Search:
             self.bench.report(worst)
             pending = [source for source in self.sources if source.estimate.error > share]
             dominant = [source for source in pending if source.estimate.error >= worst / 8]
+            if dominant and self._time_pollutes(dominant, max(_TIME_SHARE * target, worst / 8)):
+                pending = self.sources
+                continue
             refined = self.trial
             for source in dominant:
                 refined = source.improved(refined, share)
@@ -85,10 +90,22 @@ class Search:
         self.found.append(self._confirm())
         return "the search did not settle."
 
+    def _time_pollutes(self, sources: list[Source], target: float) -> bool:
+        """With differences, long steps can pass for a coarse grid. If so, this shortens them."""
+        before = self.trial
+        slow = any(source.history[1:] and source.estimate.order < 2 for source in sources)
+        if isinstance(before.scheme, FiniteDifferenceScheme):
+            if slow:
+                self.time = Estimate(np.inf, 2.0)
+            if self.time.error > 16 * target:
+                self._settle_time(target)
+        self.entangled |= self.trial != before
+        return self.trial != before
+
     def _probe(self) -> Trial:
-        """One run shows the error in space, unless a confirmation has failed."""
+        """One run shows the error in space, unless it has proved to depend on that in time."""
         trial = self.trial
-        if self.found or trial.order == 2:
+        if self.found or self.entangled or trial.order == 2:
             return trial
         return trial.replace(split=trial.order - 1, order=2)
 

@@ -74,8 +74,11 @@ def settle_time(
         if not may_be_unstable(bench, trial.steps):
             raise SolveError((bench.failure or Status.NOT_FINITE).message)
         trial = finer
-    # With new kinks at every step, errors are irregular, and high orders only amplify them.
-    starts = (trial.replace(order=k) for k in _ORDERS[: 3 if bench.model.keeps_kinking else None])
+    # With new kinks at every step, or a front that drifts off a side, errors are irregular, and
+    # high orders only amplify them.
+    front = any(max(extent.layers) for extent in trial.extents)
+    orders = _ORDERS[: 2 if front else 3 if bench.model.keeps_kinking else None]
+    starts = (trial.replace(order=order) for order in orders)
     queue = [(bench.work(start), start.order, start, np.inf) for start in starts]
     best, stale = (trial, Estimate(np.inf, 2.0)), 0
     while queue and stale < 2 * len(_ORDERS):

@@ -64,7 +64,7 @@ class FiniteDifferenceScheme(Scheme):
 
     def _effort(self, model: Model, grid: Grid) -> float:
         reads = (self.mark_nodes or default_nodes(model)) * self._order(grid)
-        return len(grid.shape) + reads / 200
+        return 1 + len(grid.shape) + reads / 200
 
     def grades_steps(self, model: Model) -> bool:
         return model.kinked or model.box is not None
