@@ -120,6 +120,7 @@ ROWS = {
         upper=6,
         points=64,
     ),
+    "Cloud": lambda: row(fj.Cloud, allows=signed("x0"), x0=X, key=jax.random.key(0)),
     "Grid.from_axes": lambda: row(lambda axes: fj.Grid.from_axes(axes), axes=np.arange(5.0)),
     "FourierScheme": lambda: row(fj.FourierScheme, as_scheme),
     "FiniteDifferenceScheme": lambda: row(fj.FiniteDifferenceScheme, as_scheme),
@@ -214,3 +215,9 @@ def test_a_spoilt_argument_is_named(title):
                 if not (is_named and isinstance(error, TypeError | ValueError)):
                     faults.append(f"{name}, {kind}: {error!r:.150}")
     assert not faults, "\n".join(faults)
+
+
+def test_everything_that_users_call_has_a_row():
+    results = {"AccuracyWarning", "SolveError", "ToleranceError", "Status", "MarkLaw", "Solution"}
+    results |= {"ConvergenceStudy", "Fit", "Paths", "finance.Greeks", "examples", "finance"}
+    assert {*fj.__all__, *(f"finance.{name}" for name in fin.__all__)} - results <= set(ROWS)

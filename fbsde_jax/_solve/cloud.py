@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,9 +12,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import AxisType, Mesh
 
+from .._base.boundary import warn
 from .._base.checks import epsilon, is_concrete, is_eager
 from .._base.compiling import namespace, on_host, to_device, to_host
-from .._base.errors import AccuracyWarning, SolveError, Status
+from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
 from .._expectations.cloud.continuity import barred, steps_crossed
 from .._expectations.cloud.features import feature_count
@@ -160,7 +160,7 @@ def _report(fine: _Run, error: Array) -> None:
         )
     else:
         return
-    warnings.warn(doubt, AccuracyWarning, stacklevel=5)
+    warn(doubt)
 
 
 def _one_by_one(job: _Job) -> tuple[_Run, Array]:
