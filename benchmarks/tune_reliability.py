@@ -3,10 +3,10 @@
 python -m benchmarks.tune_reliability [COUNT [FIRST_SEED [PART_OF_A_FAMILY'S_NAME]]]
 
 Half of the problems are hard. Where Z or Γ is known, every other problem asks for it too.
+The seeds below 1,000 are for development.
 """
 
 import collections
-import itertools
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -16,8 +16,9 @@ import jax
 import numpy as np
 
 import fbsde_jax as fj
+from benchmarks.feedback_problems import KINDS
 from tests.hard_problems import hard_case
-from tests.random_problems import Case, random_case
+from tests.random_problems import Case, log_uniform, random_case
 
 FIELDS = ("y", "z", "gamma")
 
@@ -26,6 +27,14 @@ class Verdict(NamedTuple):
     family: str
     errors: dict[str, float]  # Of each field that was asked for, over `tol`. Empty if refused.
     estimate: float  # Over `tol`.
+
+
+def feedback_case(seed: int) -> Case:
+    kind = KINDS[seed % len(KINDS)]
+    problem, region, exact = kind(seed)
+    tol = log_uniform(np.random.default_rng(seed), 1e-6, 1e-3)
+    known = lambda x: exact(x)[0], lambda x: exact(x)[1:]
+    return Case(kind.__name__.replace("_", " "), problem, region, tol, *known)
 
 
 def judge(case: Case, seed: int, family: str) -> Verdict:
@@ -65,11 +74,13 @@ def row(name: str, verdicts: list[Verdict]) -> str:
     return "| " + " | ".join([name, *map(str, counts), *figures]) + " |"
 
 
-def main(count: str = "400", first: str = "0", part: str = "") -> None:
+def main(count: str = "400", first: str = "1000", part: str = "") -> None:
+    jax.config.update("jax_enable_x64", True)
     groups = collections.defaultdict(list)
-    for draw, seed in itertools.product((hard_case, random_case), range(int(count) // 2)):
-        if part in (family := draw(int(first) + seed).family):
-            groups[draw, family].append(int(first) + seed)
+    for draw, share in ((hard_case, 0.44), (random_case, 0.5), (feedback_case, 0.06)):
+        for seed in range(int(first), int(first) + round(share * int(count))):
+            if part in (family := draw(seed).family):
+                groups[draw, family].append(seed)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         results = pool.map(judge_family, [draw for draw, _ in groups], groups.values())
         verdicts = [verdict for result in results for verdict in result]
