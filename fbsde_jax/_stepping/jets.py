@@ -103,4 +103,6 @@ def _roughness(curvature: Array, noise: Array, axis: int, periodic: bool) -> Arr
     """0 for waves of eight points and more, and 1 wherever a stencil reaches a kink."""
     size = jnp.stack(shifted(abs(curvature), axis, 3, periodic)).max(axis=0)
     size += noise + jnp.finfo(size.dtype).tiny ** 0.25
-    return jnp.clip(2 * sixth_difference(curvature, axis, periodic) / size - 0.5, 0, 1)
+    rough = jnp.clip(2 * sixth_difference(curvature, axis, periodic) / size - 0.5, 0, 1)
+    # The difference can vanish by chance at one node, where a wide stencil would then make mass.
+    return jnp.stack(shifted(rough, axis, 1, periodic)).max(axis=0)

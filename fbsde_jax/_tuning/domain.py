@@ -50,6 +50,8 @@ def first_extents(model: Model, region: np.ndarray, tol: float, scheme: Any) -> 
         extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded, focus)  # type: ignore
         extent = dataclasses.replace(extent, layers=_layers(extent, motion))
         extents.append(extent.refined(_points(model, extent, centre, a, motion, tol, scheme) / 16))
+    if model.feedback and model.kinked:
+        extents = [_at_jump(model, extent, centre, a) for a, extent in enumerate(extents)]
     return tuple(extents)
 
 
@@ -60,6 +62,18 @@ def _layers(extent: Extent, motion: Motion) -> Pair:
     thinness = onto * SIDES * motion.mean * axis.span / (30 * motion.variance + 1e-300)
     lower, upper = np.log(np.clip(thinness, 1, 400)).tolist()
     return lower, upper
+
+
+def _at_jump(model: Model, extent: Extent, centre: np.ndarray, axis: int) -> Extent:
+    """With feedback, a jump in the terminal value costs the width of its cell. So narrow that."""
+    nodes = np.linspace(extent.axis().lower, extent.axis().upper, 1024)
+    profile = np.nan_to_num(final_profile(model, ray(centre, axis, nodes - centre[axis])))
+    rises = abs(np.diff(profile, axis=0)).max(axis=1)
+    excess = rises[1:-1] - 10 * (rises[:-2] + rises[2:])
+    if excess.max() <= 1e-6 * rises.max():
+        return extent
+    place = float(nodes[1 + excess.argmax() :][:2].mean())
+    return dataclasses.replace(extent, focus=place, tight=True)
 
 
 def _viewpoints(region: np.ndarray, box: np.ndarray, axis: int) -> np.ndarray:

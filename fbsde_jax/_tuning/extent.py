@@ -25,6 +25,7 @@ class Extent:
     graded: bool
     focus: float | None = None  # A wall at which the nodes crowd, rather than in the region.
     layers: Pair = (0.0, 0.0)  # The e-folds by which cells shrink towards an edge.
+    tight: bool = False  # Whether the focus is rather a jump in Y, where they crowd far more.
 
     @property
     def is_closed(self) -> bool:
@@ -91,7 +92,11 @@ class Extent:
         return SIDES * xp.minimum(xp.minimum(SIDES * far, SIDES * self.walls), SIDES * box)
 
     def _core(self, scale: Any) -> Any:
-        width = np.ptp(self.region) / 2 + scale * self.spread
+        width = (
+            scale * self.spread / 30
+            if self.tight
+            else np.ptp(self.region) / 2 + scale * self.spread
+        )
         return namespace(scale).maximum(
             width, scale * max(self.reach) / (100 if self.focus is None else 1000)
         )
