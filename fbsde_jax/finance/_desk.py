@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from .._base.boundary import warn
-from .._base.checks import as_choice, enforce
+from .._base.checks import as_choice, enforce, epsilon
 from .._base.errors import AccuracyWarning, SolveError
 from .._base.progress import progress_bar
 from .._tuning.entry import ToleranceError, tune
@@ -50,7 +50,7 @@ class Desk:
     pinned: Any = None  # The solver to try first for each row, laid out as `Plan.chosen`.
     trusting: bool = False  # Whether those solvers go unchecked.
     chosen: Any = None  # Those that served the latest table.
-    failure: SolveError | None = None  # The latest.
+    failure: Exception | None = None  # The latest.
 
     def __post_init__(self) -> None:
         as_choice("progress", self.progress, (True, False, None))
@@ -107,8 +107,9 @@ class Desk:
             message = (
                 f"`tol`={np.broadcast_to(tol, missed.shape)[row]:.1e} is out of reach"
                 f"{f': {cause[1]}' if cause else '.'} The best error reached is {reached:.1e}, "
-                "in the units of the price. Raise `tol`."
+                "in the units of the price. Raise `tol`"
             )
+            message += "." if epsilon() < 1e-10 else ", or set `jax_enable_x64`."
         if missed.all() and np.isfinite(reached):
             raise ToleranceError(message, getattr(failure, "solver", None))
         if missed.all():
@@ -129,7 +130,7 @@ class Desk:
             try:
                 priced = Priced(*map(np.asarray, read(solver, *where)))
             except (SolveError, ValueError) as failure:  # Such as a spot off its grid.
-                self.failure = failure if isinstance(failure, SolveError) else self.failure
+                self.failure = failure
                 return False
             if (share(priced) <= allowed).all():
                 best = priced
@@ -184,13 +185,14 @@ class Desk:
 def price_by_plan(solvers: Any, plan: Plan, table: Table, shifts: Any = HERE) -> Priced:
     """Under any transformation. Groups that have one solver are mapped, a few at a time."""
     size = len(table.columns["spot"])
-    batches: dict[tuple[int, Leg], list[Group]] = {}
+    batches: dict[tuple[int | None, Leg], list[Group]] = {}
     for group in table.groups:
         batches.setdefault((_choice(plan, group, size), group.leg), []).append(group)
     totals = jnp.zeros((2, len(shifts), size))
     value, error = totals
     for (index, leg), groups in batches.items():
-        one = functools.partial(_one, solvers[index], table, leg, plan.anchors[leg.vanilla], shifts)
+        solver = one_steps(epsilon())[0] if index is None else solvers[index]
+        one = functools.partial(_one, solver, table, leg, plan.anchors[leg.vanilla], shifts)
         widest = max(len(group.rows) for group in groups)
         rows = np.array([np.resize(group.rows, widest) for group in groups])
         dated = np.array([group.dated for group in groups])
@@ -216,12 +218,14 @@ def _one(solver: Any, table: Table, leg: Leg, anchor: Any, shifts: Any, at: Any)
     return read(solver, table, leg, at[0], at[1], anchor, shifts)
 
 
-def _choice(plan: Plan, group: Group, size: int) -> int:
+def _choice(plan: Plan, group: Group, size: int) -> int | None:
     """The solver that these rows had, in a table of the same size, or else the last of its kind."""
     leg, chosen = group.leg, plan.chosen[group.leg.vanilla]
     kind = lambda leg: (leg.vanilla or leg.one_step, leg.one_step, leg.relative)
     fitting = [i for i, each in enumerate(plan.legs) if each == leg]
     fitting = fitting or [i for i, each in enumerate(plan.legs) if kind(each) == kind(leg)]
+    if not fitting and leg.one_step:  # It needs no tuning.
+        return None
     if not fitting:
         raise ValueError(
             "This `Pricer` was tuned for another kind of `model` or `contract`. Make one for these."

@@ -64,7 +64,7 @@ def black_scholes_table(contract: Contract, spot: Any, price: Any, **market: Any
     shape = common_shape(numbers | {"spot": as_floats("spot", spot), "price": price})
     distinct = np.arange(np.prod(shape)).reshape(shape)
     apart = isinstance(contract, American) or market["discrete_dividends"] is not None
-    return tabulate(BlackScholes(distinct * apart, **market), contract, spot)
+    return tabulate(BlackScholes(distinct, **market), contract, spot, grouped=apart)
 
 
 def needs_solves(table: Table) -> bool:

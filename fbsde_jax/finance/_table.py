@@ -88,7 +88,13 @@ def check_types(model: Model, contract: Contract) -> None:
 
 
 def tabulate(
-    model: Model, contract: Contract, spot: Any, *, shape: Any = (), shortcuts: bool = True
+    model: Model,
+    contract: Contract,
+    spot: Any,
+    *,
+    shape: Any = (),
+    shortcuts: bool = True,
+    grouped: bool = True,
 ) -> Table:
     """The table has at least this `shape`. Without `shortcuts`, each maturity has its own march."""
     check_types(model, contract)
@@ -103,7 +109,7 @@ def tabulate(
         name: columns[name] if is_concrete(c) else flat(np.arange(c.size).reshape(c.shape))
         for name, c in given.items()
     }
-    groups = _groups(model, contract, labels, given, shortcuts)
+    groups = _groups(model, contract, labels, given, shortcuts) if grouped else ()
     return Table(model, contract, columns, shape, tuple(groups))
 
 
