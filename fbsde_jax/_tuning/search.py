@@ -10,7 +10,7 @@ from .._base.checks import epsilon
 from .._expectations.differences import FiniteDifferenceScheme
 from .._solve.entry import MEMORY_LIMIT
 from .extent import round_points
-from .sources import Source, Unstable, sources_of
+from .sources import Source, Truncation, Unstable, sources_of
 from .time_search import Estimate, fewest_steps, is_wild, may_be_unstable, settle_time
 from .trials import Bench, Trial
 
@@ -81,7 +81,12 @@ class Search:
                 axes = {source.axis for source in pending}
                 pending = [source for source in self.sources if source.axis in axes]
                 continue
+            measured = self.bench.work(self.trial)
             self._settle_time(max(_TIME_SHARE * target, worst / 2))
+            # At a free boundary the error in space grows as the steps shorten.
+            if self.model.american and not hindrance and self.bench.work(self.trial) > 8 * measured:
+                pending = [source for source in self.sources if not isinstance(source, Truncation)]
+                continue
             self.found.append(self._confirm())
             if self.found[-1].error <= self.tol or (hindrance := hindrance or self._limit(target)):
                 return hindrance or ""
