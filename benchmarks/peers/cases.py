@@ -141,7 +141,7 @@ CASES = {
         tune_gradient(tol=1e-4),
         {
             50: [
-                diffrax_bumped(points=144, steps=126, method="Heun"),
+                diffrax_bumped(points=162, steps=155, method="Heun"),
                 numpy_bumped(points=294, steps=40, jump_points=43, **_MILDLY_GRADED),
             ]
         },
