@@ -104,9 +104,8 @@ def _varying(rng):
     return problem, _region(rng), log_uniform(rng, 1e-6, 1e-3), *known
 
 
-def _bang_bang(rng):
-    """A drift that jumps in x. The density is in Karatzas and Shreve, section 6.5."""
-    pull, level, sigma, t = rng.uniform([0.2, -0.3, 0.3, 0.2], [1.5, 0.3, 0.8, 2])
+def bang_bang(pull, level, sigma, t):
+    """E cos X under the drift −pull·sign(x − level), from its density in closed form."""
     theta, root = pull / sigma, np.sqrt(t)
 
     def at(x):
@@ -124,9 +123,14 @@ def _bang_bang(rng):
         )
         return _integral(weighted, 0, start + 12 * root)
 
+    return np.vectorize(at)
+
+
+def _bang_bang(rng):
+    pull, level, sigma, t = rng.uniform([0.2, -0.3, 0.3, 0.2], [1.5, 0.3, 0.8, 2])
     drift = lambda t, x: -pull * jnp.sign(x - level)
     problem = fj.FBSDE(drift=drift, diffusion=sigma, terminal=jnp.cos, horizon=t)
-    exact = np.vectorize(at)
+    exact = bang_bang(pull, level, sigma, t)
     fluxes = lambda x: (sigma * _slope(exact, 1e-6)(x), None)
     return problem, _region(rng), log_uniform(rng, 1e-5, 1e-3), exact, fluxes
 

@@ -21,15 +21,19 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 Options = tuple[tuple[str, Any], ...]
 
-# These are XLA's debug options, which a later version may refuse: then the last is dropped.
-_HASTY_OPTIONS: Options = (
-    ("xla_backend_optimization_level", 0),
+# These are XLA's debug options, so any that a later version refuses is left out.
+_BRISK: Options = (
     ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 8)),
     ("xla_cpu_use_fusion_emitters", False),
+)
+_HASTY: Options = (
+    *_BRISK,
+    ("xla_backend_optimization_level", 0),
     ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
 )
-# In nodes × steps: the work on which a hasty program loses the time that optimising it takes.
-_WORTH_OPTIMISING = 1.5e7
+# In nodes × steps: the work on which a hasty program loses the time that optimising it takes, and
+# that of a single call which repays XLA's slower code generator too.
+_WORTH_OPTIMISING, _WORTH_WAITING = 1.5e7, 2e8
 
 
 def namespace(*trees: Any) -> Any:
@@ -75,23 +79,23 @@ class Program:
         flat.__name__ = flat.__qualname__ = function.__name__
         jit = functools.partial(jax.jit, flat, static_argnums=1)
         self._jit = functools.cache(lambda options: jit(compiler_options=dict(options) or None))
-        self._hasty = _HASTY_OPTIONS
+        self._refused: set[str] = set()
         self._work: dict[Hashable, float] = collections.defaultdict(float)
 
     def __call__(self, *args: Any, work: float = 0) -> Any:
         leaves, structure = jax.tree.flatten(args)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        hasty = jax.default_backend() == "cpu" and is_eager(arrays)
-        if hasty and work:
-            signature = hash((static, *(getattr(array, "shape", None) for array in arrays)))
+        options: Options = ()
+        if jax.default_backend() == "cpu" and work < _WORTH_WAITING and is_eager(arrays):
+            signature = work and hash((static, *(getattr(each, "shape", None) for each in arrays)))
             self._work[signature] += work
-            hasty = self._work[signature] < _WORTH_OPTIMISING
-        while hasty and self._hasty:
+            options = _HASTY if self._work[signature] < _WORTH_OPTIMISING else _BRISK
+        while True:
+            options = tuple(option for option in options if option[0] not in self._refused)
             try:
-                return self._jit(self._hasty)(arrays, static)
+                return self._jit(options)(arrays, static)
             except jax.errors.JaxRuntimeError as error:
-                if "option" not in str(error):
+                if not (refused := {name for name, _ in options if name in str(error)}):
                     raise
-                self._hasty = self._hasty[:-1]
-        return self._jit(())(arrays, static)
+                self._refused |= refused

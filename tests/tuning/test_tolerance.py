@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import fbsde_jax as fj
 from fbsde_jax.examples import example_1
 from tests import closed_forms
-from tests.hard_problems import hard_case
+from tests.hard_problems import bang_bang, hard_case
 from tests.models import MERTON, MERTON_CALL, merton, nonlinear
 from tests.random_problems import random_case
 from tests.reference_cases import CASES
@@ -112,4 +113,32 @@ def test_a_trial_that_blows_up_leads_to_shorter_steps(a, expected):
         generator=lambda t, x, y, z, gamma: -a * z**2 / 2,
         horizon=1,
     )
+    assert abs(fj.tune(problem, (0, 0), 1e-4, progress=False)(problem).y(0) - expected) < 1e-4
+
+
+def test_a_drift_that_jumps():
+    problem = fj.FBSDE(
+        drift=lambda t, x: -jnp.sign(x - 0.3), diffusion=0.5, terminal=jnp.cos, horizon=1
+    )
+    x = np.linspace(0, 1, 11)
+    solution = fj.tune(problem, (0, 1), 1e-5, progress=False)(problem)
+    assert abs(solution.y(x) - bang_bang(1.0, 0.3, 0.5, 1.0)(x)).max() < 1e-5
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("sigma", [0.001, 0.002])
+def test_almost_no_diffusion_at_a_barrier(sigma):
+    drift, level = 0.03 - sigma**2 / 2, np.log(8.05 / 7.8)
+    problem = fj.FBSDE(
+        drift=drift,
+        diffusion=sigma,
+        generator=lambda t, x, y, z, gamma: -0.03 * y,
+        terminal=lambda x: jnp.maximum(7.8 * jnp.exp(x) - 7.75, 0),
+        absorbing=fj.Absorbing(-np.inf, level),
+        horizon=1,
+    )
+    ends = np.linspace(0.01, level, 200_001)
+    survival = -np.expm1(-2 * level * (level - ends) / sigma**2)  # Of a Brownian bridge.
+    density = stats.norm.pdf(ends, drift, sigma) * survival
+    expected = np.exp(-0.03) * np.trapezoid((7.8 * np.exp(ends) - 7.75) * density, ends)
     assert abs(fj.tune(problem, (0, 0), 1e-4, progress=False)(problem).y(0) - expected) < 1e-4
