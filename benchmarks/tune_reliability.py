@@ -3,7 +3,7 @@
 python -m benchmarks.tune_reliability [COUNT [FIRST_SEED [PART_OF_A_FAMILY'S_NAME]]]
 
 Half of the problems are hard. Where Z or Γ is known, every other problem asks for it too.
-The seeds below 1,000 are for development.
+The seeds below 2,000 are for development.
 """
 
 import collections
@@ -74,7 +74,7 @@ def row(name: str, verdicts: list[Verdict]) -> str:
     return "| " + " | ".join([name, *map(str, counts), *figures]) + " |"
 
 
-def main(count: str = "400", first: str = "1000", part: str = "") -> None:
+def main(count: str = "400", first: str = "2000", part: str = "") -> None:
     jax.config.update("jax_enable_x64", True)
     groups = collections.defaultdict(list)
     for draw, share in ((hard_case, 0.44), (random_case, 0.5), (feedback_case, 0.06)):

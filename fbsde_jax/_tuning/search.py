@@ -181,7 +181,9 @@ class Search:
         parts = [(self.time, 2.0), *((source.estimate, source.gain) for source in self.sources)]
         total = sum(part.error for part, _ in parts)
         left = sum(part.error * gain**-part.order for part, gain in parts)
-        safety = float(np.clip(total / (total - left), 1.25, 4)) if 0 < total < np.inf else 1.25
+        # At a free boundary they also swing with its place among the nodes.
+        least = 2.0 if self.model.keeps_kinking else 1.25
+        safety = float(np.clip(total / (total - left), least, 4)) if 0 < total < np.inf else least
         # Errors of opposite sign can cancel in the difference, but not for other problems.
         error = max(safety * self.bench.difference(trial, check), 2 * left if left < np.inf else 0)
         return Found(trial, check, safety, error + self._round_off() / 4)
