@@ -156,7 +156,10 @@ class _Hybrid:
         plain = drift * upwind + covariance[a] / 2 * weights.second
         centre = np.arange(len(plain)) == len(plain) // 2
         whole = lambda stencil: stencil.T - centre * stencil.sum(axis=0)[:, None]
-        diagonal = waves.passed * symbol - damping
+        shape = plain.shape[1], symbol.shape[1]  # Coefficients that are free of x have one row.
+        mixed, diagonal = (
+            jnp.broadcast_to(x, shape) for x in (mixed, waves.passed * symbol - damping)
+        )
         return Banded(whole(plain), mixed, whole(weights.inner_first), diagonal)
 
     def _symbol(self, t: Any, k: Wavenumbers) -> Array:
