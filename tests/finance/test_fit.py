@@ -1,0 +1,67 @@
+"""Models fitted to tables of quotes."""
+
+import jax
+import numpy as np
+import pytest
+
+from fbsde_jax import finance as fin
+from tests import closed_forms
+
+TRUTH = {"sigma": 0.18, "intensity": 0.8, "mean": -0.15, "std": 0.12}
+START = fin.Merton(0.3, 0.3, -0.05, 0.2, rate=0.03)
+PUTS = fin.European("put", np.linspace(75, 120, 10), [[0.25], [1]])
+
+
+@pytest.fixture(scope="module")
+def volatilities():
+    prices = jax.jit(closed_forms.merton)(
+        100, PUTS.strike, PUTS.maturity, 0.03, **TRUTH, call=False
+    )
+    return np.array(fin.implied_volatility(prices, PUTS, 100, rate=0.03))
+
+
+def test_a_noisy_surface_with_a_missing_quote(volatilities):
+    quotes = volatilities + np.random.default_rng(0).normal(0, 2e-4, volatilities.shape)
+    quotes[0, 3] = np.nan
+    fit = fin.fit(START, PUTS, 100, volatilities=quotes)
+    assert fit.converged
+    assert (type(fit.params), fit.params.rate, fit.stderr.rate) == (fin.Merton, 0.03, 0)
+    for name, true in TRUTH.items():
+        assert (
+            abs(getattr(fit.params, name) - true) < 3 * getattr(fit.stderr, name) < 0.3 * abs(true)
+        )
+    np.testing.assert_allclose(fit.predicted, volatilities, atol=5e-4)
+    assert fit.loss == pytest.approx(np.nansum((fit.predicted - quotes) ** 2))
+    assert len(fit.plot().lines) == 4
+
+
+def test_bounds_hold(volatilities):
+    fit = fin.fit(START, PUTS, 100, volatilities=volatilities, bounds=({"sigma": 0.19}, None))
+    assert fit.params.sigma == pytest.approx(0.19)
+
+
+def test_intensity_from_americans_with_cash_dividends():
+    paid = fin.Dividends([0.1, 0.35], 2)
+    model = lambda intensity: fin.Merton(
+        0.2, intensity, -0.15, 0.15, rate=0.04, discrete_dividends=paid
+    )
+    table = fin.American("put", 100, 0.5), [100, 110]
+    quotes = fin.price(model(0.8), *table)
+    fit = fin.fit(model(0.3), *table, prices=quotes, free=["intensity"])
+    assert fit.params.intensity == pytest.approx(0.8, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("`prices` or `volatilities`", {}),
+        ("`volatilities`.*row", {"volatilities": -np.ones(10)}),
+        (r"`prices` \(3,\)", {"prices": [1, 2, 3]}),
+        ("`prices` holds no", {"prices": np.nan}),
+        ("`free`", {"prices": 1, "free": ["kappa"]}),
+        ("`bounds`", {"prices": 1, "bounds": ({"sigma": 0.5}, None)}),
+    ],
+)
+def test_bad_input_is_named(name, options):
+    with pytest.raises(ValueError, match=name):
+        fin.fit(START, PUTS, 100, **options)
