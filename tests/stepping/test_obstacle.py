@@ -59,3 +59,12 @@ def test_an_american_put_is_above_its_payoff_and_convex():
     values = fj.solve(problem, fj.Grid(-5, 0, 1024), 128).y(np.log(spots / 100))
     assert np.all(values >= np.maximum(7.7 - spots, 0) - 1e-12)
     assert np.diff(values, 2).min() > -1e-6
+
+
+@pytest.mark.filterwarnings("ignore::fbsde_jax.AccuracyWarning")
+def test_a_put_that_is_out_of_the_money_on_most_of_the_grid_stays_bounded():
+    problem = merton(False, american=True, sigma=0.11, horizon=0.23, intensity=0)
+    solution = fj.solve(problem, fj.Grid(-0.09, 0.6, 64), 16)
+    european = black_scholes(100 * np.exp(0.1), 100, 0.23, 0.05, 0.11, call=False)
+    assert abs(solution.y(0.1) - european) < 0.01
+    assert solution.y_values.max() < 9

@@ -16,6 +16,7 @@ from .symbols import Symbols
 _SHARE_OF_GROWTH = 0.75
 _LARGEST_CUMULANT = 10.0
 _LEAST_GROWTH = 3.0  # In e-folds from the centre to an end: more than a low power gives.
+_STEEPEST = 0.4  # In e-folds over a cell. Beyond it the filter amplifies some waves.
 
 
 def choose_tilt(model: Model, grid: Grid, final: Array, nodes: int) -> Array:
@@ -40,9 +41,13 @@ def _levelling(axis: Axis, profile: Array) -> Array:
     place = axis.fractions
     parts = jnp.stack([place < 1 / 8, abs(place - 0.5) <= 1 / 8 + place[1] / 2, place > 7 / 8])
     peaks = jnp.where(parts, profile, 0).max(axis=1)
-    left, centre, right = jnp.log(peaks + precision.eps * peaks.max() + precision.tiny)
+    # A payoff that is 0 in the middle has not grown from nothing, but from its typical size.
+    logs, felt = jnp.log(profile + precision.tiny), profile > 1e-4 * peaks.max()
+    typical = jnp.exp(jnp.sum(felt * logs) / jnp.maximum(felt.sum(), 1))
+    floor = jnp.where(peaks[1] > 0, precision.eps * peaks.max(), typical)
+    left, centre, right = jnp.log(peaks + floor + precision.tiny)
     growth = jnp.maximum(left, right) - centre
     # The low end keeps rising under the tilt across its padding, half a span more.
     level = (right - left) / (1.5 * axis.span)
-    limit = _SHARE_OF_GROWTH * growth / (3 / 8 * axis.span)
+    limit = jnp.minimum(_SHARE_OF_GROWTH * growth / (3 / 8 * axis.span), _STEEPEST / axis.spacing)
     return jnp.where(growth > _LEAST_GROWTH, jnp.clip(level, -limit, limit), 0)
