@@ -96,4 +96,4 @@ def _derivative_only(x: Array) -> Array:
     return jnp.zeros_like(x)
 
 
-_derivative_only.defjvp(lambda primals, tangents: (_derivative_only(*primals), *tangents))
+_derivative_only.defjvp(lambda primals, tangents: (_derivative_only(*primals), tangents[0]))

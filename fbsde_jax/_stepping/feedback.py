@@ -222,7 +222,7 @@ class ClosedLoop:
         def at_node(jet: Jet, scale: Array, held: Any) -> _Local:
             def sums(member: Model) -> list[Sums]:
                 pairs = zip(readers, member.jumps, strict=True)
-                return [read(jumps, jet.x, jet.y, jet.index) for read, jumps in pairs]
+                return [read(jumps, jet.x, jet.y, jet.node) for read, jumps in pairs]
 
             if isinstance(feedback, Coupling):
                 return self._local(model, sums(model), t, jet, h, scale)

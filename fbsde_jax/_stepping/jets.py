@@ -6,7 +6,7 @@ jump, and so can settle on a wrong value. Three-point stencils make none.
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ class Jet(NamedTuple):
     """What is known at a node. On the grid, a last axis runs over the nodes."""
 
     x: Array
-    index: Array  # (q,)
+    node: Array  # (q,): its index on each axis.
     spacing: Array  # (q,)
     y: Array
     slope: Array  # (p, q)
@@ -48,7 +48,11 @@ class Jets:
         ]
         widths = (along(jnp.gradient(axis.nodes), a, ndim) for a, axis in enumerate(axes))
         spacing = jnp.stack(jnp.broadcast_arrays(*widths)).reshape(ndim, -1)
-        self.places = mesh(grid), np.indices(grid.shape).reshape(ndim, -1), spacing
+        self.places: tuple[Array, Any, Array] = (
+            mesh(grid),
+            np.indices(grid.shape).reshape(ndim, -1),
+            spacing,
+        )
 
     def __call__(self, y: Array) -> Jet:
         field, axes = y.reshape(-1, *self.grid.shape), self.grid.dimensions
