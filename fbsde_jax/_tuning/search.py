@@ -18,7 +18,7 @@ _MARGIN = 0.8  # The search aims this far under the tolerance.
 _TIME_SHARE, _OTHER_SHARES = 0.5, 0.5
 _MOST_ROUNDS, _MOST_NODES = 32, 2048
 _TRIMMED = 0.4  # A setting is cut back while it stays within this share of the tolerance,
-_TRIMMING = 4e5  # and for this many nodes × steps.
+_TRIMMING = 4e5  # and for this many nodes × steps, plus a share of the search's own.
 
 
 class Found(NamedTuple):
@@ -190,7 +190,7 @@ class Search:
 
     def _trimmed(self, found: Found) -> Found:
         """Every later call pays for needless accuracy. The check shows what can be given up."""
-        allowance = self.bench.spent + _TRIMMING
+        allowance = 1.3 * self.bench.spent + _TRIMMING
         for cheaper in (self._coarser, self._fewer_steps):
             for axis in range(len(found.trial.extents) if cheaper == self._coarser else 1):
                 for trial in cheaper(found.trial, axis):

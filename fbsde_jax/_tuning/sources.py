@@ -58,9 +58,9 @@ class Source(abc.ABC):
         self.history.append((resolution, change))
 
     def improved(self, trial: Trial, target: float) -> Trial:
-        return self.refined(
-            trial, (1.5 * self.estimate.error / target) ** (1 / self.estimate.order)
-        )
+        # An order below 2 is more often noise than real, and would call for a leap.
+        error, order = self.estimate
+        return self.refined(trial, (1.5 * error / target) ** (1 / max(order, 2)))
 
     def has_stalled(self, refinements: int) -> bool:
         changes = [change for _, change in self.history[-refinements - 1 :]]
