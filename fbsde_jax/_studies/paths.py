@@ -65,6 +65,8 @@ def sample_paths(
         raise TypeError(
             "`solution` must be the `Solution` of one problem. For more, use `jax.vmap`."
         )
+    if not isinstance(solution.grid, Grid):
+        raise TypeError("`sample_paths` needs a solution on a `Grid`, not on a `Cloud`.")
     intervals = len(solution.times) - 1
     if not intervals:
         raise ValueError('`solution` holds time 0 alone. Solve with `save="all"`.')

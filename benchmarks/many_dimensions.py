@@ -1,0 +1,217 @@
+"""`Cloud` on problems with many states.
+
+    python -m benchmarks.many_dimensions [published | manufactured | errors | growth | peers]
+
+Each part takes minutes on two cores. Times include compilation unless they are called warm.
+"""
+
+import dataclasses
+import resource
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import fbsde_jax as fj
+from tests.many_states import manufactured, merton_basket
+
+jax.config.update("jax_enable_x64", True)
+
+
+def row(*cells):
+    text = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(text), "|", flush=True)
+
+
+def header(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def timed(problem, x0, steps, points=None, seed=0):
+    start = time.perf_counter()
+    solution = fj.solve(problem, fj.Cloud(x0, points, key=jax.random.key(seed)), steps)
+    return solution, float(solution.y(x0)), time.perf_counter() - start
+
+
+def default_risk(t, x, y, z, gamma):
+    return -(jnp.clip(0.2 - 0.009 * (y - 50), 0.02, 0.2) / 3 + 0.02) * y
+
+
+def prices(terminal, drift=0.02, **rest):
+    """Independent prices with a volatility of 20%."""
+    dynamics = {"drift": lambda t, x: drift * x, "diffusion": lambda t, x: 0.2 * jnp.diag(x)}
+    return fj.FBSDE(
+        terminal=terminal, **{"horizon": 1.0, "generator": default_risk, **dynamics, **rest}
+    )
+
+
+def published():
+    """Han, Jentzen and E; Becker, Cheridito and Jentzen's intervals; Gnoatto et al.'s baskets."""
+    control = fj.FBSDE(
+        terminal=lambda x: jnp.log((1 + x @ x) / 2),
+        horizon=1.0,
+        diffusion=np.sqrt(2) * np.eye(100),
+        generator=lambda t, x, y, z, gamma: -z @ z / 2,
+    )
+    call = lambda x: jnp.maximum(x.max() - 100, 0)
+    dates = {"obstacle": lambda t, x: call(x), "exercise_times": np.arange(1, 10) / 3}
+    bermudan = prices(call, -0.05, horizon=3.0, generator=lambda t, x, y, z, g: -0.05 * y, **dates)
+    cases = [
+        ("Least of 100", prices(jnp.min), np.full(100, 100.0), 57.3, "generator"),
+        ("HJB", control, np.zeros(100), 4.59016172, "generator"),
+        ("Bermudan, 90", bermudan, np.full(5, 90.0), 16.6405, "generator"),
+        ("Bermudan, 100", bermudan, np.full(5, 100.0), 26.156, "generator"),
+        ("Bermudan, 110", bermudan, np.full(5, 110.0), 36.767, "generator"),
+        ("Merton, 5", merton_basket(5), np.ones(5), 0.1673876, "jumps"),
+        ("Merton, 25", merton_basket(25), np.ones(25), 0.1457218, "jumps"),
+    ]
+    header("Case", "Y", "Off by, %", "`error`, %", "Seconds", "Without", "Then off by, %")
+    for name, problem, x0, exact, part in cases:
+        solution, y, seconds = timed(problem, x0, 18)
+        without = timed(dataclasses.replace(problem, **{part: None}), x0, 18, 2**13)[1]
+        percent = 100 * np.array([y - exact, solution.error, without - exact]) / exact
+        row(name, f"{y:.6g}", *percent[:2], seconds, part, percent[2])
+
+
+def manufactured_problems():
+    header("States", "Coefficients", "Y, %", "`error`, %", "Z, %", "Γ, %", "Seconds")
+    for states, varying in ((5, True), (20, True), (100, False), (100, True)):
+        problem, x0, exact = manufactured(states, varying=varying)
+        solution, y, seconds = timed(problem, x0, 16)
+        pairs = zip((y, solution.z(x0), solution.gamma(x0)), exact(0.0, x0), strict=True)
+        off = [100 * np.linalg.norm(np.asarray(a) - b) / np.linalg.norm(b) for a, b in pairs]
+        kind = "of x" if varying else "constant"
+        row(states, kind, off[0], 100 * float(solution.error) / y, *off[1:], seconds)
+    header("Steps, with 2 states", "Y less the exact value", "Y less a grid's")
+    problem, x0, exact = manufactured(2)
+    on_grid = float(fj.solve(problem, fj.Grid([-5, -5], [5, 5], 48), 32).y(x0))
+    for steps in (2, 4, 8):
+        y = timed(problem, x0, steps)[1]
+        row(steps, y - exact(0.0, x0)[0], y - on_grid)
+
+
+def errors():
+    header("States", "Solves", "Within `error`, %", "Worst true / `error`", "Median `error` / true")
+    for states in (5, 20):
+        ratios = []
+        for seed in range(20):
+            problem, x0, exact = manufactured(states, seed=seed)
+            solution, y, _ = timed(problem, x0, 12, 2**12, seed)
+            ratios.append(abs(y - exact(0.0, x0)[0]) / float(solution.error))
+        within = 100 * np.mean(np.less(ratios, 1))
+        row(states, len(ratios), within, max(ratios), 1 / np.median(ratios))
+
+
+def growth():
+    header("States", "Points", "Warm seconds", "Peak GB so far")
+    for states, points in ((10, 2**12), (10, 10 * 2**12), (100, 10 * 2**12)):
+        arguments = prices(jnp.mean), np.full(states, 60.0), 16, points
+        seconds = [timed(*arguments)[2] for _ in range(2)][1]
+        row(states, points, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+
+
+def moved(key, x, span, intensity):
+    """An exact step of the prices, which all fall by a tenth at each jump. The peers use it."""
+    keys = jax.random.split(key)
+    noise = 0.2 * jnp.sqrt(span) * jax.random.normal(keys[0], x.shape, x.dtype)
+    jumps = jax.random.poisson(keys[1], intensity * span) if intensity else 0
+    return x * jnp.exp(noise + 0.1 * intensity * span) * 0.9**jumps
+
+
+def picard(terminal, x0, intensity, key, levels):
+    """Multilevel Picard iteration, with as many samples at each level as there are levels."""
+    f = lambda y: default_risk(0, 0, y, 0, 0)
+
+    def u(level, t, x, key):
+        def change(key, lower):
+            keys = jax.random.split(key, 4)
+            span = (1 - t) * jax.random.uniform(keys[0], dtype=x.dtype)
+            later = t + span, moved(keys[1], x, span, intensity)
+            # f(0) = 0, so the lowest level adds nothing.
+            coarse = f(u(lower - 1, *later, keys[3])) if lower > 1 else 0
+            return (1 - t) * (f(u(lower, *later, keys[2])) - coarse)
+
+        def mean(function, depth):
+            keys = jax.random.split(jax.random.fold_in(key, depth), levels**depth)
+            return jax.vmap(function)(keys).mean()
+
+        value = mean(lambda key: terminal(moved(key, x, 1 - t, intensity)), level)
+        return value + sum(mean(lambda k, n=n: change(k, n), level - n) for n in range(1, level))
+
+    return jax.jit(lambda key: u(levels, 0.0, x0, key))(key)
+
+
+def deep_bsde(terminal, x0, intensity, key, iterations, steps=20, batch=64, width=64):
+    """Han, Jentzen and E's method, with one network for all times and a warm start for Y."""
+    h, keys = 1 / steps, jax.random.split(key, 3)
+    first = jax.random.normal(keys[0], (len(x0) + 1, width), x0.dtype) / 10
+    draws = jax.vmap(lambda key: terminal(moved(key, x0, 1.0, intensity)))
+    start = draws(jax.random.split(keys[1], batch)).mean(), first, 0 * first[1:].T
+
+    def miss(parameters, key):
+        y, first, second = parameters
+
+        def step(state, item):
+            (x, y), (t, key) = state, item
+            slopes = jax.nn.relu(jnp.append(5 * jnp.log(x / x0), t) @ first) @ second / len(x0)
+            later = moved(key, x, h, intensity)
+            gain = slopes @ (later - np.exp(0.02 * h).item() * x)
+            return (later, y - h * default_risk(t, x, y, 0, 0) + gain), None
+
+        items = h * jnp.arange(steps, dtype=x0.dtype), jax.random.split(key, steps)
+        x, y = jax.lax.scan(step, (x0, y), items)[0]
+        return (y - terminal(x)) ** 2
+
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, iterations))
+    loss = lambda p, key: jax.vmap(miss, (None, 0))(p, jax.random.split(key, batch)).mean()
+
+    def train(state, key):
+        updates, moments = optimiser.update(jax.grad(loss)(state[0], key), state[1])
+        return (optax.apply_updates(state[0], updates), moments), None
+
+    run = jax.jit(lambda keys: jax.lax.scan(train, (start, optimiser.init(start)), keys)[0][0][0])
+    return run(jax.random.split(keys[2], iterations))
+
+
+def peers():
+    """The peers get float32 and exact paths. Each figure is from one key."""
+    geometric = lambda x: jnp.exp(jnp.log(x).mean())
+    fall = fj.Discrete([np.log(0.9)], [1.0])
+    jumps = fj.Jumps(1.0, fall, lambda t, x, e: x * jnp.expm1(e))
+    reduced = fj.FBSDE(  # For the logarithm of the geometric mean.
+        terminal=jnp.exp,
+        horizon=1.0,
+        drift=0.1,
+        diffusion=0.02,
+        jumps=fj.Jumps(1.0, fall, compensated=False),
+        generator=default_risk,
+    )
+    with_jumps = float(fj.solve(reduced, fj.Grid(2.5, 5.0, 1024), 128).y(np.log(65.0)))
+    cases = [
+        ("Least of 100", jnp.min, 100.0, 0.0, 57.3),
+        ("Geometric mean of 100, with jumps", geometric, 65.0, 1.0, with_jumps),
+    ]
+    header("Problem", "Method", "Setting", "Off by, %", "Seconds")
+    for name, terminal, spot, intensity, exact in cases:
+        x0 = np.full(100, spot)
+        problem = prices(terminal, jumps=jumps if intensity else None)
+        for points in (2**12, 2**15):
+            _, y, seconds = timed(problem, x0, 8, points)
+            row(name, "Cloud", points, 100 * (y / exact - 1), seconds)
+        for method, setting in ((picard, 4), (picard, 5), (deep_bsde, 500), (deep_bsde, 2000)):
+            start = time.perf_counter()
+            with jax.enable_x64(False):
+                y = float(method(terminal, jnp.asarray(x0), intensity, jax.random.key(0), setting))
+            row(name, method.__name__, setting, 100 * (y / exact - 1), time.perf_counter() - start)
+
+
+if __name__ == "__main__":
+    parts = {"published": published, "manufactured": manufactured_problems, "errors": errors}
+    parts |= {"growth": growth, "peers": peers}
+    for name in sys.argv[1:] or ["published"]:
+        parts[name]()
