@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._expectations.cloud.forward import Forward
+from .._expectations.cloud.keys import opened
 from .._expectations.cloud.operator import Ledger, fresh_fluxes, project, through_events
 from .._expectations.cloud.paths import Paths, after_events
 from .._expectations.cloud.samples import held_out
@@ -46,7 +47,7 @@ def regression_stepper(forward: Forward, paths: Paths, steps: Step, newton: Newt
         if model.dates.size:
             y, ledger = through_events(model, surface, ledger, y, arrived, moved)
         function = before(model, surface.time, surface.after(model, surface.v))
-        key = jax.random.fold_in(paths.keys[index, 1], len(model.events))
+        key = jax.random.fold_in(opened(paths.keys[index, 1]), len(model.events))
         given = _Given(*fresh_fluxes(forward, function, t, arrived, key))
         if not model.generator.degree(Z, GAMMA):
             given = jax.tree.map(jnp.zeros_like, given)
@@ -63,7 +64,7 @@ def regression_stepper(forward: Forward, paths: Paths, steps: Step, newton: Newt
     def step(state: State, at: Step) -> tuple[State, Root]:
         t, h, memory = at.time, at.length, state.memory
         index = jnp.argmin(jnp.where(steps.length > 0, abs(steps.time - t), jnp.inf))
-        key, event_key = paths.keys[index]
+        key, event_key = opened(paths.keys[index])
         points = after_events(model, t, paths.points[index + 1], event_key)
         ahead = state.later, unravel(memory["rows"][memory["latest"]]), memory["ledger"]
         known, z, gamma, settle = project(forward, *ahead, t, h, points, paths.odds[index], key)

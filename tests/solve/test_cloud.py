@@ -63,7 +63,7 @@ def test_derivatives_in_the_intensity_of_many_sources():
             horizon=1.0,
             jumps=own_jumps(2, intensity, fj.Discrete(np.log([0.9, 1.1]), [0.5, 0.5])),
         )
-        return fj.solve(problem, fj.Cloud([1.0, 1.0], 2**11, key=KEY), 4).y([1.0, 1.0])
+        return fj.solve(problem, fj.Cloud([1.0, 1.0], 2**13, key=KEY), 4).y([1.0, 1.0])
 
     y, slope = jax.jit(jax.value_and_grad(value))(1.0)
     assert y == pytest.approx(2 * np.exp(0.01), abs=1e-3)

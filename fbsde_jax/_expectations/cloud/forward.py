@@ -12,6 +12,7 @@ from scipy.linalg import hadamard
 
 from ..._problem.model import Model, T, X
 from ..interface import once_unless
+from .keys import opened, packed
 from .loadings import loaded
 from .samples import each
 from .sources import Function, Jump, Sources
@@ -94,7 +95,7 @@ class Forward:
         if sources is None:
             return Shocks(noise, expected, surprise, None, None)
         arrivals = self._arrive(t, spans, points, jump_key, frozen=True)
-        first = sources.draw(t, points, _jump_keys(jump_key)[0, 0])
+        first = sources.draw(t, points, opened(_jump_keys(jump_key)[0, 0]))
         return Shocks(noise, expected, surprise + arrivals.points - points, first, arrivals)
 
     def _noise(self, spans: Array, key: Array) -> Array:
@@ -132,9 +133,9 @@ class Forward:
 
         def arrive(state: tuple[Array, ...], keys: Array) -> tuple[Array, ...]:
             points, weights, left, score = state
-            jump = sources.draw(t, start if frozen else points, keys[0])
+            jump = sources.draw(t, start if frozen else points, opened(keys[0]))
             rate = lax.stop_gradient(jump.rate)
-            clock = jax.random.exponential(keys[1], left.shape)
+            clock = jax.random.exponential(opened(keys[1]), left.shape)
             happens = clock < rate * left
             rate = jnp.where(happens, rate, 1)
             # Waits are held fixed as shares of the span, so that it too has a derivative.
@@ -177,7 +178,7 @@ def _keys(key: Array) -> Array:
 
 
 def _jump_keys(key: Array) -> Array:
-    return jax.random.split(key, (MOST_JUMPS, 2))
+    return packed(key, (MOST_JUMPS, 2))
 
 
 def _root(spans: Array) -> Array:

@@ -15,7 +15,16 @@ from jax.extend.random import define_prng_impl
 
 
 def light_key(key: Array) -> Array:
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl=_HASHED)
+    return opened(jax.random.bits(key, (2,), np.uint32))
+
+
+def packed(key: Array, shape: Any) -> Array:
+    """New keys as plain integers: reverse mode fails on keys that a loop takes inside a `cond`."""
+    return jax.random.key_data(jax.random.split(key, shape))
+
+
+def opened(data: Array) -> Array:
+    return jax.random.wrap_key_data(data, impl=_HASHED)
 
 
 def _hash(key: Array, counter: Array, purpose: int) -> Array:

@@ -18,6 +18,7 @@ from ..._problem.model import GAMMA, Model, T, X, Y, Z
 from ..interface import Later
 from .features import Design
 from .forward import Forward, Points, Shocks
+from .keys import opened, packed
 from .samples import each, fitted, held_out, is_fitted
 from .sources import Jump
 from .surface import Function, Surface, before, exposure, payoff_count, payoffs, with_slopes
@@ -113,12 +114,12 @@ def fresh_fluxes(
 
     @jax.checkpoint
     def add(total: Any, key: Array) -> tuple[Any, None]:
-        z, gamma, bend = each(fluxes, points, sources.draw(t, points, key))
+        z, gamma, bend = each(fluxes, points, sources.draw(t, points, opened(key)))
         return (z, total[1] + (gamma + bend) / _FRESH_MARKS), None
 
     gamma = jnp.zeros((len(points), *model.terminal.shape))
     z = jnp.zeros(gamma.shape + model.diffusion.shape[1:])
-    return lax.scan(add, (z, gamma), jax.random.split(key, _FRESH_MARKS))[0]
+    return lax.scan(add, (z, gamma), packed(key, _FRESH_MARKS))[0]
 
 
 def through_events(

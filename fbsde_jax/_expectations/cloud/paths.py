@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ..._grid.cloud import Cloud
 from ..._problem.model import Model
 from .forward import Forward, Points
-from .keys import light_key
+from .keys import light_key, opened, packed
 from .samples import BLOCK, STRIDE, is_fitted
 
 _HEAD_START = 1.0  # The longest that a fitted path runs before time 0, in horizons.
@@ -24,7 +24,7 @@ class Paths(NamedTuple):
 
     points: Float[Array, "times n q"]  # As they arrive, before any event moves them.
     odds: Float[Array, "times n"]  # Of the jumps that led there.
-    keys: Array  # Of the move that led there, and of the events.
+    keys: Array  # Packed. Of the move that led there, and of the events.
     unfinished: Array  # The largest share that had too many jumps in a step.
 
 
@@ -32,13 +32,14 @@ def sample(forward: Forward, cloud: Cloud, times: Array, lengths: Array, mesh: A
     """Steps end at `times`, from the horizon to 0. Those of no length move nothing."""
     model, count = forward.model, -(-cloud.points // BLOCK) * BLOCK
     start_key, head_key, key = jax.random.split(light_key(cloud.key), 3)
-    keys = jax.random.split(key, (len(times) + 1, 2))
+    keys = packed(key, (len(times) + 1, 2))
     # Z and Γ at time 0 need samples round x0, so fitted paths get a head start of random length.
     head_start = is_fitted(count) * jax.random.uniform(head_key, (count,)) ** 2
     head_start *= _HEAD_START * lax.stop_gradient(model.horizon)
     start = _spread_out(forward, cloud, count, start_key)
 
     def move(points: Points, t: Array, h: Array, keys: Array, first: Array) -> Any:
+        keys = opened(keys)
         points = jnp.where(first, points, after_events(model, t, points, keys[1]))
         spans = jnp.where(first, head_start, h)
         points, odds, unfinished = forward.advance(t, h, spans, points, keys[0])
