@@ -1,5 +1,6 @@
 """American options. The values are QuantLib's `QdFpAmericanEngine`'s, bumped for the Greeks."""
 
+import jax
 import numpy as np
 
 import fbsde_jax as fj
@@ -37,3 +38,13 @@ def test_a_chain_shares_its_marches(monkeypatch):
     ]
     np.testing.assert_allclose(fin.price(MODEL, chain, 100, tol=1e-3), expected, atol=1e-3)
     assert len(calls) == 1
+
+
+def test_implied_volatility_and_its_derivative():
+    spot, price, _, _, _, vega, _ = GREEKS[:, [0, 3, 4]]
+    implied = lambda price: fin.implied_volatility(price, PUT, spot, rate=0.06)
+    expected = [np.nan, 0.25, 0.25]  # Where it is exercised, any low volatility gives the price.
+    np.testing.assert_allclose(implied(price), expected, atol=1e-5)
+    traced, slope = jax.jit(lambda price: jax.jvp(implied, (price,), (np.ones(3),)))(price)
+    np.testing.assert_allclose(traced, expected, atol=1e-5)
+    np.testing.assert_allclose(slope[1:], 1 / vega[1:], rtol=1e-3)

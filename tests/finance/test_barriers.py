@@ -1,8 +1,10 @@
 """Barrier options against closed forms and published values."""
 
+import jax
 import numpy as np
 
 from fbsde_jax import finance as fin
+from tests import closed_forms
 
 MODEL = fin.BlackScholes(0.25, rate=0.08, dividend=0.04)
 
@@ -63,3 +65,17 @@ def test_an_american_call_is_exercised_at_its_upper_barrier():
     )
     european = fin.price(model, fin.Barrier("call", 100, 1, upper=115, rebate=15), spot)
     np.testing.assert_allclose(american, european, atol=1e-3)
+
+
+def test_a_knock_in_follows_its_barrier():
+    """The reflection principle prices a down-and-in call whose barrier is below its strike."""
+    model, contract = (
+        fin.BlackScholes(0.25, rate=0.04),
+        lambda level: fin.Barrier("call", 100, 1, lower=level, knock="in"),
+    )
+    pricer = fin.Pricer(model, contract(90), 100, tol=1e-4)
+    levels = np.array([90.0, 85, 92])
+    mirrored = jax.jit(closed_forms.black_scholes)(levels**2 / 100, 100, 1, 0.04, 0.25)
+    expected = (levels / 100) ** (2 * 0.04 / 0.25**2 - 1) * mirrored
+    table = lambda levels: pricer.price(model, contract(levels), 100)
+    np.testing.assert_allclose([table(levels), jax.jit(table)(levels)], 2 * [expected], atol=1e-4)
