@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import fbsde_jax as fj
 from fbsde_jax import finance as fin
@@ -27,6 +28,20 @@ def test_greeks_meet_the_tolerance_near_the_exercise_boundary():
     np.testing.assert_allclose((np.array(ours) - GREEKS[1:]) * moves, 0, atol=1e-4)
 
 
+def test_prices_and_messages_are_in_money():
+    model, put = (
+        fin.BlackScholes(0.8, rate=0.04),
+        lambda unit: fin.American("put", 1.1 * unit, 0.25),
+    )
+    assert abs(fin.price(model, put(5e4), 5e4) - 10749.3478) < 1e-2
+    assert abs(fin.price(model, put(5e4), 5e4, tol=1e-2) - 10749.3478) < 1e-2
+    assert abs(fin.price(model, put(1e-3), 1e-3) - 2.1498696e-4) < 1e-9
+    with pytest.raises(
+        fj.ToleranceError, match=r"`tol`=1.0e-11 is out of reach.*units of the price"
+    ):
+        fin.price(model, fin.European("put", 5.5e4, 0.25), 5e4, tol=1e-11)
+
+
 def test_a_chain_shares_its_marches(monkeypatch):
     calls, solve = [], fj.Solver.__call__
     monkeypatch.setattr(fj.Solver, "__call__", lambda *a, **k: calls.append(0) or solve(*a, **k))
@@ -38,6 +53,20 @@ def test_a_chain_shares_its_marches(monkeypatch):
     ]
     np.testing.assert_allclose(fin.price(MODEL, chain, 100, tol=1e-3), expected, atol=1e-3)
     assert len(calls) == 1
+
+
+def test_a_pricer_far_from_its_tuning_is_right_and_knows_its_error():
+    pricer = fin.Pricer(fin.BlackScholes(0.3, rate=0.04), PUT, 100, tol=1e-2)
+
+    def priced(sigma, maturity):
+        table = fin.BlackScholes(sigma, rate=0.04), fin.American("put", 100, maturity), 100
+        return pricer.price(*table), pricer.error(*table)
+
+    far, exact = np.array([[1.2, 0.06], [5, 0.1]]), np.array([71.658047, 0.608620])
+    np.testing.assert_allclose(priced(*far)[0], exact, atol=3e-2)
+    prices, errors = jax.jit(jax.vmap(priced))(*far)
+    assert (abs(prices - exact) <= 3 * errors).all()
+    assert (errors < 0.2).all()
 
 
 def test_implied_volatility_and_its_derivative():

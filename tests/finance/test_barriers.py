@@ -41,6 +41,26 @@ def test_a_spot_beyond_the_barrier_has_knocked():
     np.testing.assert_allclose(fin.price(MODEL, table, [60, 90]), [[3, 3], vanilla], atol=1e-9)
 
 
+def test_new_barriers_compile_at_most_once_more(compilations):
+    fin.price(MODEL, fin.Barrier("call", 100, 1, lower=90), 100)
+    compilations.clear()
+    uniform = np.random.default_rng(0).uniform
+    for kind in 5 * ["call", "put"]:
+        for side in ({"lower": uniform(70, 98)}, {"upper": uniform(102, 140)}):
+            contract = fin.Barrier(kind, uniform(80, 120), uniform(0.1, 2), **side)
+            fin.price(fin.BlackScholes(uniform(0.1, 0.5), rate=uniform(0, 0.08)), contract, 100)
+    assert len(compilations) <= 1
+
+
+def test_almost_no_diffusion_at_a_barrier():
+    """The price drifts to just short of the barrier. The values are the closed form's."""
+    model, contract = (
+        fin.BlackScholes([1e-3, 5e-4], rate=0.03),
+        fin.Barrier("call", 7.75, 1, upper=8.05),
+    )
+    np.testing.assert_allclose(fin.price(model, contract, 7.8), [0.26060000, 0.27875366], atol=1e-4)
+
+
 def test_barriers_watched_at_dates():
     """From Fusai, Abrahams and Sgarra, and from a cosine recursion on Feng and Linetsky's case."""
     model = fin.BlackScholes(0.2, rate=0.1)
