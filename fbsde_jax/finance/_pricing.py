@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._base.boundary import entry_point
-from .._base.checks import as_scalar, enforce, is_eager, positive
+from .._base.checks import as_floats, as_scalar, enforce, is_eager, positive
 from .._problem.fbsde import FBSDE
+from .._tuning.solver import Solver
 from ._columns import common_shape
 from ._contracts import Contract, exercised_at_will
 from ._desk import Desk, Plan, Priced, price_by_plan
@@ -47,9 +48,10 @@ class Pricer(eqx.Module):
     There `error` tells whether the solvers still serve. Outside them, others are tuned if need be.
     """
 
-    solvers: tuple[Any, ...]
+    _solvers: tuple[Any, ...]
     _plan: Plan | None = eqx.field(static=True, default=None)
     _tol: float | None = eqx.field(static=True, default=None)
+    _untuned: tuple[Model, Contract, Any] | None = None  # A table of Europeans in one step.
 
     @entry_point
     def __init__(
@@ -64,8 +66,24 @@ class Pricer(eqx.Module):
         table, desk = _concrete(model, contract, spot), Desk(progress=progress)
         aim, limit = tolerances(table, tol)
         desk.report(table, desk.price(table, aim), limit)
-        self.solvers, self._plan = desk.plan(table, aim)
+        self._solvers, self._plan = desk.plan(table, aim)
         self._tol = tol if isinstance(tol, _Default) else float(tol)
+        if all(leg.one_step for leg in self._plan.legs):
+            self._untuned = model, contract, as_floats("spot", spot)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {"_solvers" if name == "solvers" else name: state[name] for name in state}
+        )
+
+    @property
+    def solvers(self) -> tuple[Solver, ...]:
+        """The tuned solvers. Europeans are priced without any, so theirs are tuned on request."""
+        if self._untuned is None:
+            return tuple(each for each in self._solvers if isinstance(each, Solver))
+        table, desk = tabulate(*self._untuned, shortcuts=False), Desk(anchors=(1.0, 1.0))
+        desk.price(table, tolerances(table, self._tol)[0])
+        return tuple(desk.solvers)
 
     @entry_point
     def price(self, model: Model, contract: Contract, spot: Any) -> Array:
@@ -82,15 +100,15 @@ class Pricer(eqx.Module):
         """The prices and their derivatives."""
         table, plan, tol = self._prepared(model, contract, spot)
         if is_eager((self, table)):
-            return _greeks(Desk([*self.solvers], [*plan.legs], plan.anchors), table, tol)
-        prices = lambda table, shifts: price_by_plan(self.solvers, plan, table, shifts)
+            return _greeks(Desk([*self._solvers], [*plan.legs], plan.anchors), table, tol)
+        prices = lambda table, shifts: price_by_plan(self._solvers, plan, table, shifts)
         return differentiate(prices, table, prices(table, SHIFTS))
 
     def _priced(self, model: Model, contract: Contract, spot: Any) -> Priced:
         table, plan, tol = self._prepared(model, contract, spot)
         if is_eager((self, table)):
-            return _prices(Desk([*self.solvers], [*plan.legs], plan.anchors), table, tol, _SLACK)
-        priced = price_by_plan(self.solvers, plan, table)
+            return _prices(Desk([*self._solvers], [*plan.legs], plan.anchors), table, tol, _SLACK)
+        priced = price_by_plan(self._solvers, plan, table)
         return Priced(*(each.reshape(table.shape) for each in priced))
 
     def _prepared(self, model: Model, contract: Contract, spot: Any) -> tuple[Table, Plan, Any]:
@@ -98,8 +116,8 @@ class Pricer(eqx.Module):
         if self._plan is not None:
             return table, self._plan, self._tol
         # Pickled by version 0.1: a solver for each leg, with x = 0 at a price of one strike or 1.
-        legs = tuple(dict.fromkeys(group.leg for group in table.groups))[-len(self.solvers) :]
-        tol = self.solvers[0].tol * len(self.solvers)
+        legs = tuple(dict.fromkeys(group.leg for group in table.groups))[-len(self._solvers) :]
+        tol = self._solvers[0].tol * len(self._solvers)
         if legs[0].relative and is_eager(table):
             tol *= table.columns["strike"].max()
         return table, Plan(legs, ((), ()), (1.0, 1.0)), tol

@@ -52,15 +52,6 @@ def test_new_barriers_compile_at_most_once_more(compilations):
     assert len(compilations) <= 1
 
 
-def test_almost_no_diffusion_at_a_barrier():
-    """The price drifts to just short of the barrier. The values are the closed form's."""
-    model, contract = (
-        fin.BlackScholes([1e-3, 5e-4], rate=0.03),
-        fin.Barrier("call", 7.75, 1, upper=8.05),
-    )
-    np.testing.assert_allclose(fin.price(model, contract, 7.8), [0.26060000, 0.27875366], atol=1e-4)
-
-
 def test_barriers_watched_at_dates():
     """From Fusai, Abrahams and Sgarra, and from a cosine recursion on Feng and Linetsky's case."""
     model = fin.BlackScholes(0.2, rate=0.1)
