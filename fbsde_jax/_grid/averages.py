@@ -19,7 +19,6 @@ from .._problem.model import JumpModel, Model, T, Term, X
 from .cells import lagrange, neighbours, rows, split_rule, widths
 from .grid import Grid, along, mesh
 
-_OFFSETS = np.arange(-1, 3)  # Of a cell's nodes, from its start.
 _GAUSS = 2
 # A cubic mean overshoots by up to 1/12 of a function's range, so by 2/3 of the room that it has.
 _LEEWAY = 8
@@ -170,11 +169,12 @@ def _along_line(
         x = lax.stop_gradient(axis.edges[:-1, None] + widths(axis) * places)
         share = jnp.where(cut, lax.stop_gradient(jax.vmap(cosine)(*x.T)), 0)
 
-    used = axis.periodic | (abs(cell[:, None] + _OFFSETS - axis.cells / 2) <= axis.cells / 2)
-    cubic = lagrange(neighbours(axis, _OFFSETS), used | np.zeros((1, 4), bool), rule.places)
-    linear = jnp.maximum(1 - abs(rule.places[:, None] - _OFFSETS[None, :, None]), 0)
+    offsets = np.arange(-1, 3)  # Of a cell's nodes, from its start.
+    used = axis.periodic | (abs(cell[:, None] + offsets - axis.cells / 2) <= axis.cells / 2)
+    cubic = lagrange(neighbours(axis, offsets), used | np.zeros((1, 4), bool), rule.places)
+    linear = jnp.maximum(1 - abs(rule.places[:, None] - offsets[None, :, None]), 0)
     weights = jnp.stack([cubic, linear], axis=2) * (widths(axis) * rule.weights)[:, None, None]
-    cells = (np.arange(axis.size)[:, None] - _OFFSETS) % axis.cells
+    cells = (np.arange(axis.size)[:, None] - offsets) % axis.cells
     weights = rows(weights.reshape(-1, *weights.shape[2:]), 4 * cells + np.arange(4))
     weights = jnp.swapaxes(weights, 1, 2).reshape(axis.size, 2, -1)
     mass = weights.sum(axis=2, keepdims=True)

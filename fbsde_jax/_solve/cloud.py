@@ -81,7 +81,7 @@ def solve_on_cloud(
     schedule = build_schedule(horizon, model.dates, Timing(pairs, save, split=2), **style)
     numbers = model, stacks, cloud, schedule
     eager = is_eager(numbers)
-    job = _Job(*numbers, iterations, every_step, eager, _mesh(cloud.points))
+    job = _Job(*numbers, iterations, every_step, eager, _mesh(cloud.points, eager))
     fine, error = _one_by_one(job) if eager else _together(job)
 
     movers = cloud.x0, model.horizon, model.drift, model.diffusion, stacks
@@ -233,9 +233,12 @@ def _cut(schedule: Schedule, split: Array) -> Schedule:
     return dataclasses.replace(schedule, table=table, **unsaved)
 
 
-def _mesh(points: int) -> Any:
+def _mesh(points: int, eager: bool) -> Any:
     """The mesh that `jax.set_mesh` has set, or else this host's devices. None to use just one."""
     mesh: Any = jax.sharding.get_abstract_mesh()
+    # Virtual CPU devices gain nothing by it, and their collectives can deadlock under `vmap`.
+    if jax.default_backend() == "cpu" and (mesh.empty or not eager):
+        return None
     if mesh.empty:
         mesh = Mesh(np.array(jax.local_devices()), ("points",))
     automatic = all(kind == AxisType.Auto for kind in mesh.axis_types)

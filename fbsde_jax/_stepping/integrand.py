@@ -30,7 +30,8 @@ def with_integrands(
     if not nonlinear:
         return stepper(operator)
     rules = [JumpSums(jumps, model, grid, scheme) for jumps in nonlinear]
-    points, index = mesh(grid), np.indices(grid.shape).reshape(-1, grid.size)
+    points = mesh(grid)
+    index: Any = np.indices(grid.shape).reshape(-1, grid.size)
 
     @jax.checkpoint
     def integral(y: Array, t: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.checks import fresh
 from .._base.compiling import namespace
 from .._grid.grid import Axis
 
@@ -54,7 +55,7 @@ class Extent:
             # A side that the grid was made to end on takes the edge along when it moves out.
             follows = (SIDES * (self._far - own) > 0) & (abs(box) < np.inf)
             moved = xp.where(follows, box, 0) - xp.where(follows, own, 0)
-            edges = self._edges(far + SIDES * xp.maximum(SIDES * moved, 0), box)
+            edges = self._edges(far + fresh(SIDES) * xp.maximum(fresh(SIDES) * moved, 0), box)
         lower, upper = (xp.asarray(edge) for edge in edges)
         if not self.graded or self.is_closed:
             return Axis(
@@ -88,8 +89,8 @@ class Extent:
         return np.append(0, ends / ends[-1])
 
     def _edges(self, far: Any, box: Any) -> Any:
-        xp = namespace(far, box)
-        return SIDES * xp.minimum(xp.minimum(SIDES * far, SIDES * self.walls), SIDES * box)
+        xp, sides = namespace(far, box), fresh(SIDES)
+        return sides * xp.minimum(xp.minimum(sides * far, sides * self.walls), sides * box)
 
     def _core(self, scale: Any) -> Any:
         width = (

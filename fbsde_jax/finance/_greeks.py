@@ -189,7 +189,6 @@ def _best(values: Any, regimes: Any, noise: Any, order: int) -> Any:
     return xp.stack([xp.where(known, pick(each), np.nan) for each in (derivatives, doubts)])
 
 
-@functools.cache
 def _stencils(levels: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Weights on the `_nodes`, centred and one-sided, and those without their widest level."""
     nodes = _nodes(levels)

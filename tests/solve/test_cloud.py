@@ -106,3 +106,28 @@ def test_a_grid_that_is_too_large_points_to_the_cloud():
     problem = fj.FBSDE(terminal=jnp.sum, horizon=1.0, diffusion=np.eye(6))
     with pytest.raises(ValueError, match="Cloud"):
         fj.solve(problem, fj.Grid([-1] * 6, [1] * 6, 64), 4)
+
+
+def drifting(level):
+    """u = (x₀ + x₁)² grows at the rate 2·level²."""
+    terminal = lambda x: jnp.sum(x) ** 2
+    return fj.FBSDE(terminal=terminal, horizon=1.0, diffusion=level * jnp.eye(2))
+
+
+def test_a_batch_in_float32_which_lowers_for_cuda():
+    value = lambda level: fj.solve(drifting(level), fj.Cloud([1, 0], 2**11, key=KEY), 4).y([1, 0])
+    with jax.enable_x64(False):
+        batch, levels = jax.jit(jax.vmap(value)), np.array([0.2, 0.5], np.float32)
+        assert "callback" not in jax.export.export(batch, platforms=["cuda"])(levels).mlir_module()
+        values = batch(levels)
+    assert values.dtype == np.float32
+    np.testing.assert_allclose(values, 1 + 2 * levels**2, rtol=0.01)
+
+
+def test_a_spread_and_every_step_can_be_read():
+    cloud = fj.Cloud([1.0, 0.0], 2**12, key=KEY, spread=0.5)
+    solution = fj.solve(drifting(0.3), cloud, 4, save="all")
+    x = np.array([[1.4, 0.3], [0.6, -0.2]])
+    for t in (0.0, 0.4):
+        np.testing.assert_allclose(solution.y(x, t), x.sum(1) ** 2 + 0.18 * (1 - t), atol=0.01)
+    np.testing.assert_allclose(solution.z(x), 0.6 * x.sum(1)[:, None] * np.ones(2), atol=0.02)

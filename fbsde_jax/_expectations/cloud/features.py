@@ -4,7 +4,6 @@ The indices are the payoff, the best such sum, and the directions in which the s
 most. All is linear in the coefficients, so there is nothing to train.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -148,7 +147,6 @@ def _ridges(indices: Array) -> Array:
     return jnp.concatenate([indices, jnp.sqrt(1 + (weights @ indices + offsets) ** 2)])
 
 
-@functools.cache
 def _layer(indices: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fixed weights and offsets of smooth hinges, and the group of each index and hinge."""
     random, every = np.random.default_rng(0), np.arange(indices)

@@ -41,7 +41,7 @@ def _counters(shape: Any) -> Array:
 
 
 def _bits(key: Array, width: int, shape: Any) -> Array:
-    word = lambda purpose: _hash(key, _counters(shape), purpose).astype(f"uint{width}")
+    word: Any = lambda purpose: _hash(key, _counters(shape), purpose).astype(f"uint{width}")
     return word(1) << 32 | word(2) if width == 64 else word(1)
 
 
