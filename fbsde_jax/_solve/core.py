@@ -1,6 +1,7 @@
 """From a checked request to a `Solution`: all that is planned outside the compiled program."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ class Request(NamedTuple):
     timing: Timing
     order: int = 2
     newton_iterations: int = NEWTON_ITERATIONS
-    capacity: Shape | None = None  # A shape to pad the grid to, so as to share its program.
+    capacity: Shape | None = None  # A shape to pad the grid to, if it fits, to share a program.
 
 
 def compute(request: Request) -> tuple[Solution, Array]:
@@ -47,7 +48,8 @@ def compute(request: Request) -> tuple[Solution, Array]:
     runs = plan_runs(order, grid.size * math.prod(model.shapes.value))
     room, work = grid, 0.0
     if is_eager((model, grid, schedule)):
-        room = padded(grid, capacity) if capacity else grid
+        if capacity and all(map(operator.le, grid.shape, capacity)):
+            room = padded(grid, capacity)
         effort = scheme._effort(model, room) + extra_effort(model)
         work = _CALL + effort * room.size * len(schedule.table.time)
         schedule, runs = schedule.padded(), runs.padded()

@@ -25,6 +25,6 @@ def test_spare_nodes_change_nothing(name, compilations):
     request = lambda points: check_request(problem, grid(points), 6, 3, None, None)
     padded = [compute(request(n)._replace(capacity=(192,)))[0] for n in (48, 64, 192)]
     assert sum("compute" in name for name in compilations) == 1
-    plain = compute(request(48))[0]
+    plain = compute(request(48)._replace(capacity=(40,)))[0]  # Too small, and so not used.
     for field in ("y_values", "z_values", "gamma_values"):
         np.testing.assert_allclose(getattr(padded[0], field), getattr(plain, field), atol=1e-11)

@@ -125,7 +125,7 @@ def test_a_batch_in_float32_which_lowers_for_cuda():
 
 
 def test_a_spread_and_every_step_can_be_read():
-    cloud = fj.Cloud([1.0, 0.0], 2**12, key=KEY, spread=0.5)
+    cloud = fj.Cloud([1.0, 0.0], 2**15, key=KEY, spread=0.5)
     solution = fj.solve(drifting(0.3), cloud, 4, save="all")
     x = np.array([[1.4, 0.3], [0.6, -0.2]])
     for t in (0.0, 0.4):
