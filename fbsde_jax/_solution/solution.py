@@ -181,7 +181,7 @@ class Solution(eqx.Module):
         if is_concrete((t, model)) and not self.status.ndim:
             model = to_host(model)
             due = due and (self._every_step or bool(model.among(t, model.dates).any()))
-            overruled = due or model.obstacle or model.box or (t > 0.999 * model.horizon).any()
+            overruled = due or model.obstacle or model.box or (t >= 0.999 * model.horizon).any()
             is_y = is_y and bool(overruled)
         after, needed = self._after if due else None, model if is_y or model.box else None
         return Field(

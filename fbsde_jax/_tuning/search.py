@@ -37,7 +37,7 @@ class Search:
         self.tol, self.fewest = bench.goal.tol, fewest_steps(bench, first.scheme)
         self.sources = sources_of(self.model, first)
         self.time = Estimate(np.inf, 2.0)
-        self.entangled = False
+        self.entangled, self.previous = False, first
         self.found: list[Found] = []
 
     def run(self) -> Found:
@@ -49,6 +49,11 @@ class Search:
                 # A finer grid can need shorter steps, and what was measured before is then suspect.
                 self.fewest = 2 * self.trial.steps * (self.trial.order - 1)
                 self.sources, self.time = sources_of(self.model, self.trial), Estimate(np.inf, 2.0)
+        if reason == self._precision():  # The last refinement may have chased round-off.
+            earlier = self.trial.replace(extents=self.previous.extents)
+            check = self._check_of(earlier)
+            error = 2 * self.bench.difference(earlier, check) + self._round_off() / 4
+            self.found.append(Found(earlier, check, 2.0, error))
         best = min(self.found, key=lambda found: found.error)
         if best.error <= self.tol:
             return self._trimmed(best)
@@ -77,7 +82,7 @@ class Search:
                 refined = source.improved(refined, share)
             hindrance = self._hindrance(refined, dominant)
             if dominant and not hindrance:
-                self.trial = refined
+                self.previous, self.trial = self.trial, refined
                 axes = {source.axis for source in pending}
                 pending = [source for source in self.sources if source.axis in axes]
                 continue
