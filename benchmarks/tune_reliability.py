@@ -89,7 +89,7 @@ def main(count: str = "400", first: str = "2000", part: str = "") -> None:
     for family in dict.fromkeys(verdict.family for verdict in verdicts):
         print(row(family, [verdict for verdict in verdicts if verdict.family == family]))
     print(row("**All**", verdicts))
-    ratios = [max(v.errors.values()) / v.estimate for v in verdicts if v.errors]
+    ratios = [max(v.errors.values()) / v.estimate for v in verdicts if v.estimate > 0]
     low, middle, high = np.percentile(ratios, (5, 50, 95))
     print(f"\nTrue error / estimate: median {middle:.2f}; 5% to 95%, {low:.2f} to {high:.2f}")
 

@@ -1,8 +1,9 @@
 """What the backward step asks of a way to take conditional expectations."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 from jax import Array
 
@@ -44,8 +45,16 @@ class Operator(Protocol):
         """A `Status`: whether the scheme was fit to produce the result `y`."""
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Scheme(abc.ABC):
     """The settings of a way to take expectations. Subclasses are frozen dataclasses."""
+
+    # The power of the step that extrapolation cancels first. At a free boundary `tune` tries 3/2.
+    _leading_order: float = dataclasses.field(default=2, repr=False)
+
+    def _leading(self, order: float) -> Self:
+        same = order == self._leading_order
+        return self if same else dataclasses.replace(self, _leading_order=order)
 
     @abc.abstractmethod
     def objection(self, model: Model, grid: Grid) -> str | None:
@@ -62,6 +71,10 @@ class Scheme(abc.ABC):
     def _effort(self, model: Model, grid: Grid) -> float:
         """Roughly what a step costs at each node, beside one by FFT."""
         return 1.0
+
+    def _set_up(self, model: Model) -> float:
+        """The same for a search's many set-ups, where they outweigh the steps."""
+        return 0.0
 
     def grades_steps(self, model: Model) -> bool:
         """Whether kinks in the problem call for shorter steps next to them."""

@@ -45,13 +45,14 @@ def compute(request: Request) -> tuple[Solution, Array]:
     model, grid, scheme, timing, order, iterations, capacity = request
     grid = on_host(fitted)(grid, model) if model.box else grid
     schedule = schedule_for(request)
-    runs = plan_runs(order, grid.size * math.prod(model.shapes.value))
-    room, work = grid, 0.0
+    runs = plan_runs(order, grid.size * math.prod(model.shapes.value), scheme._leading_order)
+    scheme, room, work = scheme._leading(2), grid, 0.0
     if is_eager((model, grid, schedule)):
         if capacity and all(map(operator.le, grid.shape, capacity)):
             room = padded(grid, capacity)
         effort = scheme._effort(model, room) + extra_effort(model)
-        work = _CALL + effort * room.size * len(schedule.table.time)
+        set_up = scheme._set_up(model) if capacity else 0
+        work = _CALL + room.size * (effort * len(schedule.table.time) + set_up)
         schedule, runs = schedule.padded(), runs.padded()
     arguments = model, room, scheme, iterations, schedule, runs
     times, status, *fields = compute_fields(*arguments, work=work)

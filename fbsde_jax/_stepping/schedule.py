@@ -32,6 +32,7 @@ class Timing(NamedTuple):
     save: Any = None  # Times, or "all".
     knots: Any = None  # More times to step through.
     split: int = 1  # Into how many to cut every step, those that other times add included.
+    stops: Any = None  # Saved times at which to clear fresh kinks, as at time 0.
 
 
 class Grading(NamedTuple):
@@ -101,7 +102,7 @@ def build_schedule(
     two_sided: bool,
 ) -> Schedule:
     """Each of `legs` is (m, j): the j-th m-th of a run that cuts every step in m."""
-    steps, save, knots, split = timing
+    steps, save, knots, split, stops = timing
     xp, every_step = namespace(horizon, dates, timing), isinstance(save, str)
     ends = xp.stack([0 * horizon, horizon])
     clipped = lambda times: (
@@ -113,7 +114,8 @@ def build_schedule(
         return xp.where(close.any(axis=1), targets[xp.argmax(close, axis=1)], times)
 
     dates = snap(clipped(dates), ends)
-    breaks = xp.sort(xp.append(ends, dates))
+    breaks = xp.append(ends, dates)
+    breaks = xp.sort(xp.append(breaks, snap(clipped(stops), breaks)) if two_sided else breaks)
     grading = Grading(breaks if graded else None, two_sided)
     kept = snap(clipped(None if every_step else save), breaks)
     marked = xp.append(dates, grading.to_clock(kept))

@@ -18,6 +18,7 @@ from .._solve.reach import Motion, final_profile, motions, ray, truncation_error
 from .extent import SIDES, Extent, Pair
 
 _LEGS = 6
+_THINNEST = 400  # The ratio of cells in the interior to those by a side of the box.
 _USUAL_WALLS = np.array([0.0, 1.0, -1.0])
 
 
@@ -48,19 +49,25 @@ def first_extents(model: Model, region: np.ndarray, tol: float, scheme: Any) -> 
         graded = banded or isinstance(scheme, FiniteDifferenceScheme)
         pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
         extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded, focus)  # type: ignore
-        extent = dataclasses.replace(extent, layers=_layers(extent, motion))
+        extent = dataclasses.replace(extent, layers=_layers(model, extent, a, motion))
         extents.append(extent.refined(_points(model, extent, centre, a, motion, tol, scheme) / 16))
     if model.feedback and model.kinked:
         extents = [_at_jump(model, extent, centre, a) for a, extent in enumerate(extents)]
     return tuple(extents)
 
 
-def _layers(extent: Extent, motion: Motion) -> Pair:
-    """Where X drifts onto a side of the box, Y meets its value within variance / drift of it."""
+def _layers(model: Model, extent: Extent, index: int, motion: Motion) -> Pair:
+    """Where X drifts onto a side of the box, Y meets its value within variance / drift of it.
+
+    With endless short jumps and no diffusion, it does so as a fractional power of the depth.
+    """
     axis = extent.axis()
-    onto = (np.array([axis.lower, axis.upper]) == extent.box) & (motion.variance > 0)
-    thinness = onto * SIDES * motion.mean * axis.span / (30 * motion.variance + 1e-300)
-    lower, upper = np.log(np.clip(thinness, 1, 400)).tolist()
+    if motion.variance > 0:
+        thinness = SIDES * motion.mean * axis.span / (30 * motion.variance)
+    else:
+        thinness = _THINNEST * any(j.infinite and index in j.moving_axes for j in model.jumps)
+    on_side = np.array([axis.lower, axis.upper]) == extent.box
+    lower, upper = np.log(np.clip(on_side * thinness, 1, _THINNEST)).tolist()
     return lower, upper
 
 

@@ -141,7 +141,8 @@ def _solver(bench: Bench, found: Found, following: Following) -> Solver:
         grid = trial.grid(model.shapes.state)
         steps: Any = trial.steps * trial.split
         if knots is not None:
-            schedule = schedule_for(Request(model, grid, trial.scheme, trial.timing(None, knots)))
+            timing = trial.timing(None, knots, None)
+            schedule = schedule_for(Request(model, grid, trial.scheme, timing))
             steps = (*schedule.table.time[::-1].tolist(), float(model.horizon))
         return {"grid": grid, "steps": steps, "order": trial.order, "scheme": trial.scheme}
 

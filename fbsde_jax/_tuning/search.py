@@ -10,8 +10,8 @@ from .._base.checks import epsilon
 from .._expectations.differences import FiniteDifferenceScheme
 from .._solve.entry import MEMORY_LIMIT
 from .extent import round_points
-from .sources import Source, Truncation, Unstable, sources_of
-from .time_search import Estimate, fewest_steps, is_wild, may_be_unstable, settle_time
+from .sources import Source, Spacing, Truncation, Unstable, sources_of
+from .time_search import Estimate, Stuck, fewest_steps, is_wild, may_be_unstable, settle_time
 from .trials import Bench, Trial
 
 _MARGIN = 0.8  # The search aims this far under the tolerance.
@@ -38,6 +38,7 @@ class Search:
         self.sources = sources_of(self.model, first)
         self.time = Estimate(np.inf, 2.0)
         self.entangled, self.previous = False, first
+        self.patience = 4 * self.fewest if self.model.american else np.inf
         self.found: list[Found] = []
 
     def run(self) -> Found:
@@ -123,9 +124,16 @@ class Search:
         if self.time.error < target:
             return
         target = max(target, self._round_off()) if target < np.inf else target
-        self.trial, self.time = settle_time(
-            self.bench, self.trial, self.fewest, target, self.budget
-        )
+        try:
+            limits = self.fewest, target, self.budget, self.patience
+            self.trial, self.time = settle_time(self.bench, self.trial, *limits)
+        except Stuck as stuck:
+            finer, self.patience = self.trial, 2 * stuck.args[0]
+            for source in self.sources:
+                finer = source.for_check(finer) if isinstance(source, Spacing) else finer
+            if not self._hindrance(finer, []):
+                self.trial = finer
+            self._settle_time(target)
 
     def _hindrance(self, refined: Trial, sources: list[Source]) -> str | None:
         """Why refining these sources is pointless or too dear, if it is."""

@@ -44,8 +44,8 @@ class Solver(Setting):
 
     Its domain grows and shrinks with the spread of X in the problem that it is called on. On the
     problem that was tuned, `solve(problem, solver.grid, solver.steps, order=solver.order,
-    scheme=solver.scheme)` gives the same solution without the estimate of its error. A solver
-    pickles, for use by other processes and by later versions.
+    scheme=solver.scheme)` gives the same solution without the estimate of its error, unless
+    `times` has placed steps of its own. A solver pickles, for other processes and later versions.
 
     Attributes:
         grid, steps, order, scheme: The setting. `steps` is a count, or a tuple of times if the
@@ -107,11 +107,9 @@ class Solver(Setting):
             if (trial := setting._trial) is None:
                 grid, timing = self._on_box(setting.grid, box), Timing(setting.steps, save)
             else:
-                grid, timing = trial.grid(state, scales, box), trial.timing(save, knots)
+                grid, timing = trial.grid(state, scales, box), trial.timing(save, knots, goal.save)
             if setting is not self and self.steps == 1 and not self.scheme.exact_in_time(model):
-                timing = timing._replace(
-                    split=2
-                )  # One step was exact, but is not for this problem.
+                timing = timing._replace(split=2)  # One step is not exact for this problem.
             if isinstance(save, str):
                 timing = timing._replace(steps=max(timing.steps, _FEWEST_SAVED))
             elif setting is not self and timing.knots is not None and not is_eager(model):

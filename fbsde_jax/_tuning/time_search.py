@@ -20,6 +20,10 @@ class Estimate(NamedTuple):
     order: float  # Observed, or a cautious guess.
 
 
+class Stuck(Exception):
+    """Steps this many let a free boundary stick to the nodes, and then only more nodes help."""
+
+
 def observed(coarser: float, change: float, apart: float, ratio: float, highest: float) -> Estimate:
     """The error of a trial that a refinement by `ratio` moves by `change`.
 
@@ -62,14 +66,17 @@ def is_wild(bench: Bench, trial: Trial, other: Trial) -> bool:
 
 
 def settle_time(
-    bench: Bench, trial: Trial, fewest: int, target: float, budget: float
+    bench: Bench, trial: Trial, fewest: int, target: float, budget: float, patience: float
 ) -> tuple[Trial, Estimate]:
-    """The cheapest step count and order that meet `target`, or else the most accurate."""
+    """The cheapest step count and order that meet `target`, or else the most accurate.
+
+    From `patience` steps on, it may raise `Stuck`.
+    """
     if trial.scheme.exact_in_time(bench.model):
         trial = trial.replace(steps=1, order=2)
         if np.isfinite(bench.values(trial)).all():
             return trial, Estimate(0.0, np.inf)
-    trial = trial.replace(steps=fewest, order=2)
+    trial = trial.replace(steps=fewest, order=2, scheme=trial.scheme._leading(2))
     while is_wild(bench, trial, finer := trial.replace(steps=2 * trial.steps)):
         if not may_be_unstable(bench, trial.steps):
             raise SolveError((bench.failure or Status.NOT_FINITE).message)
@@ -78,12 +85,14 @@ def settle_time(
     # high orders only amplify them.
     front = any(max(extent.layers) for extent in trial.extents)
     orders = _ORDERS[: 2 if front else 3 if bench.model.keeps_kinking else None]
-    starts = (trial.replace(order=order) for order in orders)
-    queue = [(bench.work(start), start.order, start, np.inf) for start in starts]
+    starts = [trial.replace(order=order) for order in orders]
+    if bench.model.american:
+        starts.append(trial.replace(order=3, scheme=trial.scheme._leading(1.5)))
+    queue = [(bench.work(start), rank, start, np.inf) for rank, start in enumerate(starts)]
     best, stale = (trial, Estimate(np.inf, 2.0)), 0
     while queue and stale < 2 * len(_ORDERS):
-        work, order, trial, previous = heapq.heappop(queue)
-        finer = trial.replace(steps=2 * trial.steps)
+        work, rank, trial, previous = heapq.heappop(queue)
+        order, finer = trial.order, trial.replace(steps=2 * trial.steps)
         if best[1].error < np.inf and (work > budget or finer.steps * order > MOST_STEPS):
             continue
         # Even at its full order this one cannot get there, so spare the runs.
@@ -95,12 +104,19 @@ def settle_time(
             best = min(best, (trial, estimate), key=lambda pair: pair[1].error)
             if estimate.error <= target:
                 return trial, estimate
+            if trial.steps >= patience and _is_stuck(bench, trial.replace(order=2)):
+                raise Stuck(trial.steps)
             # Give up on an order as soon as it is clear that the budget will not do for it.
             needed = work * (estimate.error / target) ** (1 / min(estimate.order + 1, order))
             if work > budget / 100 and np.inf > needed > 2 * budget:
                 continue
-        heapq.heappush(queue, (bench.work(finer), order, finer, change))
+        heapq.heappush(queue, (bench.work(finer), rank, finer, change))
     return best
+
+
+def _is_stuck(bench: Bench, trial: Trial) -> bool:
+    change = bench.difference(trial, trial.replace(steps=2 * trial.steps))
+    return _richardson(bench, trial, change).order < 0.8
 
 
 def _richardson(bench: Bench, trial: Trial, change: float) -> Estimate:

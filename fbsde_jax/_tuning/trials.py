@@ -56,11 +56,12 @@ class Trial:
         ]
         return assemble(axes, state_shape)
 
-    def timing(self, save: Any, knots: Any) -> Timing:
+    def timing(self, save: Any, knots: Any, stops: Any) -> Timing:
         """Short steps between knots have to shrink with the rest, so there all are cut alike."""
         if knots is None:
-            return Timing(self.steps, save, None, self.split)
-        return Timing(_BETWEEN_KNOTS, save, knots, self.split * -(-self.steps // _BETWEEN_KNOTS))
+            return Timing(self.steps, save, None, self.split, stops)
+        split = self.split * -(-self.steps // _BETWEEN_KNOTS)
+        return Timing(_BETWEEN_KNOTS, save, knots, split, stops)
 
 
 class Bench:
@@ -75,7 +76,7 @@ class Bench:
 
     def values(self, trial: Trial) -> np.ndarray:
         runs = [self._run(trial, trial.split * split) for split in range(1, trial.order)]
-        return extrapolation_weights(trial.order) @ np.stack(runs)
+        return extrapolation_weights(trial.order, trial.scheme._leading_order) @ np.stack(runs)
 
     def difference(self, first: Trial, second: Trial) -> float:
         difference = abs(self.values(first) - self.values(second)).max()
@@ -93,13 +94,15 @@ class Bench:
         self.bar.set_postfix_str(f"error {error:.0e}", refresh=False)
 
     def _run(self, trial: Trial, split: int) -> np.ndarray:
-        run, save = trial.replace(order=2, split=split), self.goal.save
+        run = trial.replace(order=2, split=split, scheme=trial.scheme._leading(2))
+        save = self.goal.save
         # Unless other times add steps, splitting every step is the same as taking more of them.
         if save is None and not self.model.dates.size:
             run = run.replace(steps=run.steps * split, split=1)
         if run not in self.runs:
             self.capacity = capacity_for(self.model, run, self.capacity)
-            grid, timing = run.grid(self.model.shapes.state), run.timing(save, self.pulses.knots)
+            grid = run.grid(self.model.shapes.state)
+            timing = run.timing(save, self.pulses.knots, save)
             request = Request(self.model, grid, run.scheme, timing, capacity=self.capacity)
             solution = compute(request)[0]
             self.runs[run] = np.asarray(self.goal.read(solution), float)
@@ -127,7 +130,9 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
         return tuple(int(m) << (0 if present and n <= m else doublings(n, m)) for n, m in pairs)
     if len(trial.shape) == 1:
         rough = model.kinked * (1 + bool(model.feedback)) + model.keeps_kinking + bool(model.events)
-        size = 240 * 2 ** min(rough + isinstance(trial.scheme, FourierScheme), 3)
+        # By differences, jumps cost the square of the size.
+        cheap = 1 if isinstance(trial.scheme, FourierScheme) else -bool(model.jumps and rough)
+        size = 240 * 2 ** min(rough + cheap, 3)
         while size < trial.shape[0] * (1 if present else 2):
             size *= 4
         shape: Shape = (size,)

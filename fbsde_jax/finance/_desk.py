@@ -175,7 +175,10 @@ class Desk:
         region = model.state(x.min()), model.state(x.max())
         times: Any = {} if saved is None else {"times": np.append(0, saved)}
         try:
-            yield tune(problem, region, (tol / unit).min(), progress=self.progress, **times)
+            # By a free boundary, a row between the points that `tune` looks at may be further off.
+            for share in (1, 1 / 2):
+                aim = share * (tol / unit).min()
+                yield tune(problem, region, aim, progress=self.progress, **times)
         except SolveError as failure:
             self.failure = failure
             if getattr(failure, "solver", None) is not None:

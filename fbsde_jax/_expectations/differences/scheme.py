@@ -66,6 +66,9 @@ class FiniteDifferenceScheme(Scheme):
         reads = (self.mark_nodes or default_nodes(model)) * self._order(grid)
         return 1 + len(grid.shape) + reads / 200
 
+    def _set_up(self, model: Model) -> float:
+        return 1e5 * any(jumps.infinite for jumps in model.jumps)  # Some 500 landings each.
+
     def grades_steps(self, model: Model) -> bool:
         return model.kinked or model.box is not None
 
