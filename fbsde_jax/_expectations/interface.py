@@ -76,6 +76,10 @@ class Scheme(abc.ABC):
         """The same for a search's many set-ups, where they outweigh the steps."""
         return 0.0
 
+    def _sharing(self, model: Model, grid: Grid) -> tuple["Scheme", Model]:
+        """The same concrete solve, with settings turned into data so that they share a program."""
+        return self, model
+
     def grades_steps(self, model: Model) -> bool:
         """Whether kinks in the problem call for shorter steps next to them."""
         return False

@@ -126,6 +126,7 @@ class JumpModel:
     size_is_mark: bool = eqx.field(static=True)
     moving_axes: tuple[int, ...] = eqx.field(static=True)
     integrand: Term | None = None  # With one, `weight` is 0.
+    listed: Any = None  # A scheme's nodes for the marks, where their count is data.
 
     def rate(self, t: Any, points: Array) -> Array:
         """The intensity, or NaN where it is negative, so that the solve fails."""

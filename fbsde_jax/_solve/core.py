@@ -54,7 +54,8 @@ def compute(request: Request) -> tuple[Solution, Array]:
         set_up = scheme._set_up(model) if capacity else 0
         work = _CALL + room.size * (effort * len(schedule.table.time) + set_up)
         schedule, runs = schedule.padded(), runs.padded()
-    arguments = model, room, scheme, iterations, schedule, runs
+    inner, stated = (scheme, model) if room is grid else scheme._sharing(model, room)
+    arguments = stated, room, inner, iterations, schedule, runs
     times, status, *fields = compute_fields(*arguments, work=work)
     if room is not grid:
         in_use = slice(None), *map(slice, grid.shape)

@@ -134,7 +134,7 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
         cheap = 1 if isinstance(trial.scheme, FourierScheme) else -bool(model.jumps and rough)
         size = 240 * 2 ** min(rough + cheap, 3)
         while size < trial.shape[0] * (1 if present else 2):
-            size *= 4
+            size *= 2 if cheap < 0 else 4
         shape: Shape = (size,)
     else:
         shape = tuple(round_points(1.5 * n if present else 2.25 * n) for n in trial.shape)

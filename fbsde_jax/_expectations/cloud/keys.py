@@ -50,6 +50,6 @@ _HASHED = define_prng_impl(
     seed=lambda seed: _counters((2,)) + jnp.asarray(seed).astype(np.uint32),
     split=lambda key, shape: _hash(key, _counters((*shape, 2)), 3),
     random_bits=_bits,
-    fold_in=lambda key, data: _hash(key, 2 * data.astype(np.uint32) + _counters((2,)), 4),
+    fold_in=lambda key, data: _hash(key, 2 * jnp.uint32(data) + _counters((2,)), 4),
     name="fbsde_jax_hashed",
 )

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.compiling import Program, to_host
 from ..._grid.grid import Grid, along, mesh
 from ..._grid.interpolation import Stencil, interpolate, resample, stencil
 from ..._problem.model import Box, JumpModel, T, X
-from ..mark_rules import MarkRule
+from ..mark_rules import MarkRule, mark_rule
 from .sides import land_inside
 
 # Numbers held at once while summing over nodes, and kept from step to step.
 CHUNK, KEPT = 2**22, 2**24
-_LARGEST_MATRIX = 2048
+LARGEST_MATRIX = 2048
+_LISTED = 72, 64  # Chunks, and nodes in each.
 
 
 class _Nodes(NamedTuple):
@@ -29,6 +31,18 @@ class _Nodes(NamedTuple):
     tails: Array  # The mass of a Lévy measure's marks that are at least as large; else 1.
 
 
+class _Listed(NamedTuple):
+    nodes: _Nodes  # In chunks.
+    chunks: Array  # How many are in use.
+
+
+def listed(jumps: JumpModel, grid: Grid, count: int) -> _Listed:
+    """Concrete nodes for `jumps.listed`, in a shape that is the same for most counts."""
+    nodes, (room, size) = to_host(_nodes_of(jumps, grid, count)), _LISTED
+    chunks = -(-len(nodes.marks) // size)
+    return _Listed(_laid_out(nodes, max(room, chunks), size), np.asarray(chunks))  # type: ignore[arg-type]
+
+
 class _Landed(NamedTuple):
     sizes: Array  # (nodes, q, N or 1)
     stencils: list[Stencil | None]
@@ -36,14 +50,17 @@ class _Landed(NamedTuple):
 
 
 class Landings:
-    """The jumps at one time, for unit intensity. Marks are taken in chunks of bounded size."""
+    """The jumps at one time, for unit intensity. Marks are taken in chunks of bounded size.
+
+    Without a `rule` they are those of `jumps.listed`.
+    """
 
     def __init__(
         self,
         jumps: JumpModel,
         box: Box | None,
         grid: Grid,
-        rule: MarkRule,
+        rule: MarkRule | None,
         degree: int,
         t: Any,
         unbiased: bool = False,
@@ -52,13 +69,19 @@ class Landings:
         self.points, self.moving, self.unbiased = mesh(grid), jumps.moving_axes, unbiased
         # Whether each coordinate of the landing point follows from the same one at the start.
         self.separable = len(grid.shape) == 1 or not jumps.size.degree(X)
+        self.chunks = self.kept = None
+        if rule is None:
+            self.nodes, self.chunks = jumps.listed
+            self.mass = self.nodes.weights.sum(axis=(0, 1))
+            self.matrices: Array | None = self._total(self._matrices)
+            return
         count, size = len(rule.marks), grid.shape[self.moving[0]]
         entries = (degree + 1) * (
             sum(grid.shape) if self.separable else grid.size * len(self.moving)
         )
         reused = len(grid.shape) > 1 or not jumps.size.degree(T)
         as_matrix = self.separable and len(self.moving) == 1 and reused
-        as_matrix &= size <= min(_LARGEST_MATRIX, 4 * count * (degree + 1))
+        as_matrix &= size <= min(LARGEST_MATRIX, 4 * count * (degree + 1))
         reads = degree + 1 if self.separable else (degree + 1) ** len(self.moving)
         self.nodes = _in_chunks(_describe(jumps, rule), max(CHUNK // (grid.size * reads), 1))
         self.mass = rule.weights.sum(axis=1)
@@ -115,6 +138,9 @@ class Landings:
         if len(self.nodes.marks) == 1:
             return chunk(first)
         zero = jnp.zeros_like(jax.eval_shape(chunk, first))
+        if self.chunks is not None:
+            add = lambda i, total: total + chunk(jax.tree.map(lambda leaf: leaf[i], items))
+            return lax.fori_loop(0, self.chunks, add, zero)
         return lax.scan(lambda total, item: (total + chunk(item), None), zero, items)[0]
 
     def _land(self, nodes: _Nodes) -> _Landed:
@@ -172,11 +198,19 @@ def _describe(jumps: JumpModel, rule: MarkRule) -> _Nodes:
     return _Nodes(marks, weights.T, widths, tails)  # type: ignore[arg-type]
 
 
+@Program
+def _nodes_of(jumps: JumpModel, grid: Grid, count: int) -> _Nodes:
+    return _describe(jumps, mark_rule(jumps, grid, count))
+
+
 def _in_chunks(nodes: _Nodes, most: int) -> _Nodes:
-    """Split into equal chunks, filling the last with copies that have no weight."""
-    count = len(nodes.marks)
-    chunks = -(-count // most)
-    index = np.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
+    chunks = -(-len(nodes.marks) // most)
+    return _laid_out(nodes, chunks, -(-len(nodes.marks) // chunks))
+
+
+def _laid_out(nodes: _Nodes, chunks: int, size: int) -> _Nodes:
+    """In equal chunks, filled up with copies that have no weight."""
+    count, index = len(nodes.marks), np.arange(chunks * size).reshape(chunks, size)
     nodes = jax.tree.map(lambda leaf: leaf[np.minimum(index, count - 1)], nodes)
     return nodes._replace(weights=nodes.weights * (index < count)[..., None])
 

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unl
 from ..mark_rules import default_nodes, mark_rule, share_of
 from .derivatives import derivatives, differentiate
 from .implicit import AxisPart
-from .landings import CHUNK, KEPT, Landings
+from .landings import CHUNK, KEPT, LARGEST_MATRIX, Landings, listed
 from .sides import Sides
 from .tridiagonal import Solve
 
@@ -69,6 +70,16 @@ class FiniteDifferenceScheme(Scheme):
     def _set_up(self, model: Model) -> float:
         return 1e5 * any(jumps.infinite for jumps in model.jumps)  # Some 500 landings each.
 
+    def _sharing(self, model: Model, grid: Grid) -> tuple[Scheme, Model]:
+        plain = all(
+            j.marks.continuous and not (j.integrand or j.size.degree(T)) for j in model.jumps
+        )
+        if model.feedback or not plain or len(grid.shape) > 1 or grid.size > LARGEST_MATRIX:
+            return self, model
+        count = lambda jumps: share_of(self.mark_nodes or default_nodes(model), model, jumps)
+        sources = (replace(each, listed=listed(each, grid, count(each))) for each in model.jumps)
+        return replace(self, mark_nodes=None), replace(model, jumps=tuple(sources))
+
     def grades_steps(self, model: Model) -> bool:
         return model.kinked or model.box is not None
 
@@ -100,7 +111,8 @@ class _Differences:
 
     def _source(self, jumps: JumpModel, nodes: int, unbiased: bool) -> _Source:
         box, varies = self.model.box, jumps.size.degree(T)
-        rule = mark_rule(jumps, self.grid, share_of(nodes, self.model, jumps))
+        count = share_of(nodes, self.model, jumps)
+        rule = None if jumps.listed else mark_rule(jumps, self.grid, count)
         build = lambda t: Landings(jumps, box, self.grid, rule, self.order - 1, t, unbiased)
         landings, stopped = once_unless(varies, build), None
         if box is not None:
