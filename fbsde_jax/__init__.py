@@ -30,7 +30,7 @@ from ._studies.sweep import sweep
 from ._tuning.entry import ToleranceError, tune
 from ._tuning.solver import Solver
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CGMY",
     "FBSDE",

@@ -55,6 +55,13 @@ def test_a_chain_shares_its_marches(monkeypatch):
     assert len(calls) == 1
 
 
+def test_a_put_under_double_exponential_jumps():
+    """The values are Bermudans by FFT in NumPy, extrapolated from 512 and 1,024 dates."""
+    model = fin.Kou(0.15, 0.1, 0.3445, 3.0465, 3.0775, rate=0.05)
+    prices = fin.price(model, fin.American("put", 100, 0.25), [100, 110])
+    np.testing.assert_allclose(prices, [2.807878, 0.561876], atol=1e-4)
+
+
 def test_a_pricer_far_from_its_tuning_is_right_and_knows_its_error():
     pricer = fin.Pricer(fin.BlackScholes(0.3, rate=0.04), PUT, 100, tol=1e-2)
 
