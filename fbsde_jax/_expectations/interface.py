@@ -72,10 +72,6 @@ class Scheme(abc.ABC):
         """Roughly what a step costs at each node, beside one by FFT."""
         return 1.0
 
-    def _set_up(self, model: Model) -> float:
-        """The same for a search's many set-ups, where they outweigh the steps."""
-        return 0.0
-
     def _sharing(self, model: Model, grid: Grid) -> tuple["Scheme", Model]:
         """The same concrete solve, with settings turned into data so that they share a program."""
         return self, model

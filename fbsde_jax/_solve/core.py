@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -36,11 +36,12 @@ class Request(NamedTuple):
     capacity: Shape | None = None  # A shape to pad the grid to, if it fits, to share a program.
 
 
-def compute(request: Request) -> tuple[Solution, Array]:
+def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution, Array]:
     """The solution, and the size of its highest-order term in time.
 
     Nothing can differentiate an eager call, so there the steps, the order and the number of nodes
-    in use are data, and one program serves them all.
+    in use are data, and one program serves them all. Requests that differ only in their timing can
+    pass one list as `set_up`, which the first of them fills.
     """
     model, grid, scheme, timing, order, iterations, capacity = request
     grid = on_host(fitted)(grid, model) if model.box else grid
@@ -51,10 +52,12 @@ def compute(request: Request) -> tuple[Solution, Array]:
         if capacity and all(map(operator.le, grid.shape, capacity)):
             room = padded(grid, capacity)
         effort = scheme._effort(model, room) + extra_effort(model)
-        set_up = scheme._set_up(model) if capacity else 0
-        work = _CALL + room.size * (effort * len(schedule.table.time) + set_up)
+        work = _CALL + room.size * effort * len(schedule.table.time)
         schedule, runs = schedule.padded(), runs.padded()
-    inner, stated = (scheme, model) if room is grid else scheme._sharing(model, room)
+    set_up = [] if set_up is None else set_up
+    if not set_up:
+        set_up += (scheme, model) if room is grid else scheme._sharing(model, room)
+    inner, stated = set_up
     arguments = stated, room, inner, iterations, schedule, runs
     times, status, *fields = compute_fields(*arguments, work=work)
     if room is not grid:

@@ -1,6 +1,7 @@
 """Trial solves for `tune`, all in one compiled program for as long as they fit in it."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -21,6 +22,7 @@ from .pulses import Pulses
 
 # Past this many nodes a solve outweighs its compilation, and spare nodes are a loss.
 _MOST_PADDED = 2**14
+_SET_UPS = 4  # That are kept, for runs that differ only in their steps.
 _BETWEEN_KNOTS = 2  # Equal steps that are laid over the knots.
 
 
@@ -73,6 +75,7 @@ class Bench:
         self.capacity: Shape | None = None
         self.failure = Status.OK  # The latest.
         self.spent = 0.0  # In nodes × steps.
+        self._set_up = functools.lru_cache(_SET_UPS)(lambda *key: [])
 
     def values(self, trial: Trial) -> np.ndarray:
         runs = [self._run(trial, trial.split * split) for split in range(1, trial.order)]
@@ -104,7 +107,7 @@ class Bench:
             grid = run.grid(self.model.shapes.state)
             timing = run.timing(save, self.pulses.knots, save)
             request = Request(self.model, grid, run.scheme, timing, capacity=self.capacity)
-            solution = compute(request)[0]
+            solution = compute(request, self._set_up(run.extents, run.scheme, self.capacity))[0]
             self.runs[run] = np.asarray(self.goal.read(solution), float)
             self.failure = Status(int(solution.status)) or self.failure
             self.spent += (

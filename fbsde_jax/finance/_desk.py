@@ -22,6 +22,7 @@ from ._table import Group, Leg, Table
 
 _MOST_TRIES = 3  # Of the solvers at hand, before tuning another.
 _SOLVES_AT_ONCE = 16
+_BORROWED = 0.7  # Of `tol`: an estimate is less sure on a row that its solver was not tuned for.
 
 
 class Plan(NamedTuple):
@@ -51,6 +52,7 @@ class Desk:
     trusting: bool = False  # Whether those solvers go unchecked.
     chosen: Any = None  # Those that served the latest table.
     failure: Exception | None = None  # The latest.
+    tuned_for: dict[int, Any] = dataclasses.field(default_factory=dict)  # A solver's own rows.
 
     def __post_init__(self) -> None:
         as_choice("progress", self.progress, (True, False, None))
@@ -125,13 +127,17 @@ class Desk:
         best = Priced(*np.full((2, len(shifts), len(rows)), np.nan))
         share = lambda priced: np.nan_to_num(priced.error / tol[rows], nan=np.inf).max(axis=0)
 
-        def attempt(solver: Any, allowed: float) -> bool:
+        def attempt(solver: Any, allowed: float, borrowed: bool = False) -> bool:
             nonlocal best
             try:
                 priced = Priced(*map(np.asarray, read(solver, *where)))
             except (SolveError, ValueError) as failure:  # Such as a spot off its grid.
                 self.failure = failure
                 return False
+            if borrowed:  # One that contradicts an earlier try may have a lucky estimate.
+                gap, allowed = abs(priced.value - best.value), _BORROWED * allowed
+                error = np.where(gap > priced.error + best.error, gap + best.error, priced.error)
+                priced = priced._replace(error=error)
             if (share(priced) <= allowed).all():
                 best = priced
             else:
@@ -144,7 +150,9 @@ class Desk:
         at_hand = dict.fromkeys(pinned + ([] if leg.one_step else fitting[:_MOST_TRIES]))
         trusted = pinned if self.trusting and not leg.one_step else []
         use = lambda i: self.solvers[i]._unchecked if i in trusted else self.solvers[i]
-        index = next((i for i in at_hand if i in fitting and attempt(use(i), slack)), None)
+        borrowed = lambda i: i not in pinned and self.tuned_for.get(i, group.rows) != group.rows
+        serves = lambda i: i in fitting and attempt(use(i), slack, borrowed(i))
+        index = next(filter(serves, at_hand), None)
         if index is None:
             solver = None
             for solver in self._fresh_solvers(where, tol[rows]):
@@ -163,6 +171,7 @@ class Desk:
                 index = len(self.solvers)
                 self.solvers.append(solver)
                 self.legs.append(leg)
+                self.tuned_for[index] = group.rows
         self.chosen[int(leg.vanilla), rows] = -1 if index is None else index
         yield rows, best
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from .sides import land_inside
 CHUNK, KEPT = 2**22, 2**24
 LARGEST_MATRIX = 2048
 _LISTED = 72, 64  # Chunks, and nodes in each.
+_LANDING = 20  # The work of one, in nodes × steps.
 
 
 class _Nodes(NamedTuple):
@@ -33,14 +35,20 @@ class _Nodes(NamedTuple):
 
 class _Listed(NamedTuple):
     nodes: _Nodes  # In chunks.
-    chunks: Array  # How many are in use.
+    chunks: Any  # How many are in use.
+    matrices: Array | None = None
 
 
-def listed(jumps: JumpModel, grid: Grid, count: int) -> _Listed:
-    """Concrete nodes for `jumps.listed`, in a shape that is the same for most counts."""
+def listed(
+    jumps: JumpModel, box: Box | None, grid: Grid, count: int, degree: int, unbiased: bool
+) -> JumpModel:
+    """Concrete jumps with their nodes and matrices, in shapes that are the same for most counts."""
     nodes, (room, size) = to_host(_nodes_of(jumps, grid, count)), _LISTED
     chunks = -(-len(nodes.marks) // size)
-    return _Listed(_laid_out(nodes, max(room, chunks), size), np.asarray(chunks))  # type: ignore[arg-type]
+    own = _Listed(_laid_out(nodes, max(room, chunks), size), np.asarray(chunks))
+    work = _LANDING * grid.size * len(nodes.marks)
+    matrices = _matrices_of(replace(jumps, listed=own), box, grid, degree, unbiased, work=work)
+    return replace(jumps, listed=own._replace(matrices=matrices))
 
 
 class _Landed(NamedTuple):
@@ -71,9 +79,8 @@ class Landings:
         self.separable = len(grid.shape) == 1 or not jumps.size.degree(X)
         self.chunks = self.kept = None
         if rule is None:
-            self.nodes, self.chunks = jumps.listed
+            self.nodes, self.chunks, self.matrices = jumps.listed
             self.mass = self.nodes.weights.sum(axis=(0, 1))
-            self.matrices: Array | None = self._total(self._matrices)
             return
         count, size = len(rule.marks), grid.shape[self.moving[0]]
         entries = (degree + 1) * (
@@ -201,6 +208,14 @@ def _describe(jumps: JumpModel, rule: MarkRule) -> _Nodes:
 @Program
 def _nodes_of(jumps: JumpModel, grid: Grid, count: int) -> _Nodes:
     return _describe(jumps, mark_rule(jumps, grid, count))
+
+
+@Program
+def _matrices_of(
+    jumps: JumpModel, box: Box | None, grid: Grid, degree: int, unbiased: bool
+) -> Array:
+    landings = Landings(jumps, box, grid, None, degree, 0.0, unbiased)
+    return landings._total(landings._matrices)
 
 
 def _in_chunks(nodes: _Nodes, most: int) -> _Nodes:

@@ -64,11 +64,10 @@ class FiniteDifferenceScheme(Scheme):
         return _Differences(model, grid, self._order(grid), nodes, self._unbiased_sides)
 
     def _effort(self, model: Model, grid: Grid) -> float:
+        if len(grid.shape) == 1 and grid.size <= LARGEST_MATRIX:
+            return 2 + len(model.jumps) * grid.size / 16  # A row of each source's matrix.
         reads = (self.mark_nodes or default_nodes(model)) * self._order(grid)
         return 1 + len(grid.shape) + reads / 200
-
-    def _set_up(self, model: Model) -> float:
-        return 1e5 * any(jumps.infinite for jumps in model.jumps)  # Some 500 landings each.
 
     def _sharing(self, model: Model, grid: Grid) -> tuple[Scheme, Model]:
         plain = all(
@@ -77,7 +76,8 @@ class FiniteDifferenceScheme(Scheme):
         if model.feedback or not plain or len(grid.shape) > 1 or grid.size > LARGEST_MATRIX:
             return self, model
         count = lambda jumps: share_of(self.mark_nodes or default_nodes(model), model, jumps)
-        sources = (replace(each, listed=listed(each, grid, count(each))) for each in model.jumps)
+        reading = self._order(grid) - 1, self._unbiased_sides
+        sources = (listed(each, model.box, grid, count(each), *reading) for each in model.jumps)
         return replace(self, mark_nodes=None), replace(model, jumps=tuple(sources))
 
     def grades_steps(self, model: Model) -> bool:
