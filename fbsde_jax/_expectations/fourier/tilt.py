@@ -6,6 +6,7 @@ exp(−α·x) if the wavenumbers move to k − iα, so α can be chosen to level
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._grid.grid import Axis, Grid, mesh
@@ -16,7 +17,8 @@ from .symbols import Symbols
 _SHARE_OF_GROWTH = 0.75
 _LARGEST_CUMULANT = 10.0
 _LEAST_GROWTH = 3.0  # In e-folds from the centre to an end: more than a low power gives.
-_STEEPEST = 0.4  # In e-folds over a cell. Beyond it the filter amplifies some waves.
+_FADING = 1.5  # The most by which the mean rate of growth may pass that at the end.
+_STEEPEST = 0.25  # In e-folds over a cell. At 0.4, what rings across the padding feeds itself.
 
 
 def choose_tilt(model: Model, grid: Grid, final: Array, nodes: int) -> Array:
@@ -39,14 +41,18 @@ def _levelling(axis: Axis, profile: Array) -> Array:
         return jnp.zeros(())
     precision = jnp.finfo(profile.dtype)
     place = axis.fractions
-    parts = jnp.stack([place < 1 / 8, abs(place - 0.5) <= 1 / 8 + place[1] / 2, place > 7 / 8])
+    middle = abs(place - 0.5) <= 1 / 8 + place[1] / 2
+    shoulders = abs(place - np.array([[1 / 4], [3 / 4]])) <= 1 / 8
+    parts = jnp.stack([place < 1 / 8, middle, place > 7 / 8, *shoulders])
     peaks = jnp.where(parts, profile, 0).max(axis=1)
     # A payoff that is 0 in the middle has not grown from nothing, but from its typical size.
     logs, felt = jnp.log(profile + precision.tiny), profile > 1e-4 * peaks.max()
     typical = jnp.exp(jnp.sum(felt * logs) / jnp.maximum(felt.sum(), 1))
     floor = jnp.where(peaks[1] > 0, precision.eps * peaks.max(), typical)
-    left, centre, right = jnp.log(peaks + floor + precision.tiny)
-    growth = jnp.maximum(left, right) - centre
+    left, centre, right, *inner = jnp.log(peaks + floor + precision.tiny)
+    # Nor has one whose kink lies near the middle: exponential growth goes on to the end.
+    lasting = 3 * jnp.where(left > right, left - inner[0], right - inner[1])
+    growth = jnp.minimum(jnp.maximum(left, right) - centre, _FADING * lasting)
     # The low end keeps rising under the tilt across its padding, half a span more.
     level = (right - left) / (1.5 * axis.span)
     limit = jnp.minimum(_SHARE_OF_GROWTH * growth / (3 / 8 * axis.span), _STEEPEST / axis.spacing)
