@@ -1,5 +1,6 @@
 """What a tuned solution was asked to be accurate for, and how accurate it is anywhere."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,13 +10,15 @@ from jax import Array
 from .._base.checks import describe, epsilon
 from .._base.compiling import namespace, to_host
 from .._grid.grid import region_points
-from .._problem.model import same_time
+from .._problem.model import Model, same_time
+from .._problem.samples import known_values
 
 if TYPE_CHECKING:
     from .solution import Solution
 
 FIELDS = ("y", "z", "gamma")
 _NEARBY = np.array([0, -1.7, -0.6, 0.6, 1.7])  # In cells.
+_AFAR = np.array([-1, -0.6, -0.3, 0.3, 0.6, 1])  # In halos.
 _FAR_OFF = 10  # Times the tolerance.
 
 
@@ -43,10 +46,18 @@ class Goal(eqx.Module):
         return namespace(values).concatenate([each.ravel() for each in values])
 
 
+def is_held(model: Model, x: Any, t: Any, y: Any) -> Any:
+    """Whether y is on the obstacle. There two solves agree, right or wrong."""
+    xp, leading = namespace(x, t), x.shape[: x.ndim - len(model.shapes.state)]
+    t, x = xp.broadcast_to(t, leading).ravel(), x.reshape(math.prod(leading), -1)
+    return y == to_host(known_values(model, t, x).floor).reshape(y.shape)
+
+
 class Accuracy(eqx.Module):
     goal: Goal
     check: "Solution"  # Finer in time and space, and wider.
     safety: float = eqx.field(static=True)  # The error, over the difference from the check.
+    halo: Any = None  # With an obstacle: how far the edge of where it binds may be misplaced.
 
     def largest(self, solution: "Solution") -> Array:
         """Over all that the goal covers."""
@@ -68,9 +79,16 @@ class Accuracy(eqx.Module):
         within = xp.clip(nearby, xp.minimum(region[0], x), xp.maximum(region[1], x))
         covered = (x >= region[0] - spacing / 100) & (x <= region[1] + spacing / 100)
         nearby = xp.where(covered, within, nearby)
+        if wary := self.halo is not None and field == "y":
+            xp = namespace(nearby, self.halo)
+            nearby = xp.concatenate([nearby, x + _AFAR.reshape(-1, *(1,) * x.ndim) * self.halo])
         nearby = xp.where((nearby < lower) | (nearby > upper), x, nearby)
         values, finer = to_host([each._read(field, nearby, t) for each in (solution, self.check)])
-        error = self._error(values, finer).max(axis=0)
+        errors, xp = self._error(values, finer), namespace(values, finer)
+        error = errors[: len(_NEARBY)].max(axis=0)
+        if wary:
+            held = is_held(solution._model, x, t, values[0])
+            error = namespace(held, errors).where(held, errors.max(axis=0), error)
         return namespace(error).where(to_host(self.check.ok) | ~to_host(solution.ok), error, np.inf)
 
     def doubt(self, solution: "Solution", field: str, x: Any, t: Any, values: Any) -> str | None:

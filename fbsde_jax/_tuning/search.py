@@ -45,7 +45,8 @@ class Search:
         while True:
             try:
                 reason = self._refine()
-                break
+                if reason or not self._is_masked() or (reason := self._unmask()):
+                    break
             except Unstable:
                 # A finer grid can need shorter steps, and what was measured before is then suspect.
                 self.fewest = 2 * self.trial.steps * (self.trial.order - 1)
@@ -57,7 +58,7 @@ class Search:
             self.found.append(Found(earlier, check, 2.0, error))
         best = min(self.found, key=lambda found: found.error)
         if best.error <= self.tol:
-            return self._trimmed(best)
+            return best if self.bench.is_held(best.trial) else self._trimmed(best)
         return best._replace(obstacle=self._precision() if self.tol < self._round_off() else reason)
 
     def _refine(self) -> str:
@@ -90,7 +91,7 @@ class Search:
             measured = self.bench.work(self.trial)
             self._settle_time(max(_TIME_SHARE * target, worst / 2))
             # At a free boundary the error in space grows as the steps shorten.
-            if self.model.american and not hindrance and self.bench.work(self.trial) > 8 * measured:
+            if self.model.american and not hindrance and self.bench.work(self.trial) > measured:
                 pending = [source for source in self.sources if not isinstance(source, Truncation)]
                 continue
             self.found.append(self._confirm())
@@ -100,6 +101,28 @@ class Search:
             self.time, worst = Estimate(np.inf, 2.0), 0
         self.found.append(self._confirm())
         return "the search did not settle."
+
+    def _is_masked(self) -> bool:
+        """Whether the obstacle holds Y, but might not if the free boundary were placed better."""
+        trial, check, safety, error, _ = found = self.found[-1]
+        if self.bench.is_held(trial):
+            error = max(error, safety * self.bench.around(trial).difference(trial, check))
+            self.found[-1] = found._replace(error=error)
+        return error > self.tol
+
+    def _unmask(self) -> str:
+        """Start afresh with a smaller halo, or say why not."""
+        (of_steps, of_cells), self.fewest = self.trial.halo, 2 * self.trial.steps
+        if (of_cells > of_steps).any():
+            self.trial = self._finer()
+        self.sources, self.time = sources_of(self.model, self.trial), Estimate(np.inf, 2.0)
+        return self._hindrance(self.trial.replace(steps=self.fewest), []) or ""
+
+    def _finer(self) -> Trial:
+        finer = self.trial
+        for source in self.sources:
+            finer = source.for_check(finer) if isinstance(source, Spacing) else finer
+        return finer
 
     def _time_pollutes(self, sources: list[Source], target: float) -> bool:
         """With differences, long steps can pass for a coarse grid. If so, this shortens them."""
@@ -128,9 +151,7 @@ class Search:
             limits = self.fewest, target, self.budget, self.patience
             self.trial, self.time = settle_time(self.bench, self.trial, *limits)
         except Stuck as stuck:
-            finer, self.patience = self.trial, 2 * stuck.args[0]
-            for source in self.sources:
-                finer = source.for_check(finer) if isinstance(source, Spacing) else finer
+            finer, self.patience = self._finer(), 2 * stuck.args[0]
             if not self._hindrance(finer, []):
                 self.trial = finer
             self._settle_time(target)

@@ -79,7 +79,7 @@ class Solver(Setting):
         request, finer = self._requests(build_model(problem, self.grid.state_shape), goal, save)
         solution = compute(within_memory(request))[0]
         raise_if_failed(solution)
-        accuracy = Accuracy(goal, compute(_frozen(finer))[0], self._safety)
+        accuracy = Accuracy(goal, compute(_frozen(finer))[0], self._safety, self._halo(request))
         error = to_device(accuracy.largest(_frozen(solution)))
         if is_concrete(error) and float(error) > 3 * self.tol:
             warn(
@@ -118,6 +118,13 @@ class Solver(Setting):
             request = request_for(model, grid, timing, setting.order, setting.scheme)
             requests.append(request._replace(capacity=self._capacity))
         return requests
+
+    def _halo(self, request: Request) -> Any:
+        if not request.model.american or self._trial is None:
+            return None
+        tuned, grid = to_host((self.grid, _frozen(request.grid)))
+        growth = (grid.upper - grid.lower) / (tuned.upper - tuned.lower)
+        return growth * self._trial.halo.sum(axis=0).reshape(grid.state_shape)
 
     def _unchecked(self, problem: FBSDE, *, save: Any = None) -> Solution:
         """Without the finer solve, most of the work: for a problem next to a checked one."""

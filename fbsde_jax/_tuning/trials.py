@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from .._base.compiling import to_host
 from .._base.errors import Status
 from .._expectations.fourier import FourierScheme
 from .._expectations.hybrid import HybridScheme
-from .._grid.grid import Grid, assemble
+from .._grid.grid import Grid, assemble, region_points
 from .._problem.model import Model
 from .._problem.tracing import Shape
-from .._solution.accuracy import Goal
+from .._solution.accuracy import Goal, is_held
 from .._solve.core import Request, compute
 from .._stepping.extrapolation import extrapolation_weights
 from .._stepping.schedule import Timing
-from .extent import Extent, round_points
+from .extent import SIDES, Extent, round_points
 from .pulses import Pulses
 
 # Past this many nodes a solve outweighs its compilation, and spare nodes are a loss.
@@ -42,6 +43,15 @@ class Trial:
     def work(self) -> float:
         """Points × steps, over all runs."""
         return math.prod(self.shape) * self.steps * self.split * self.order * (self.order - 1) / 2
+
+    @property
+    def halo(self) -> np.ndarray:
+        """How far the steps, and the cells, may misplace a free boundary on each axis.
+
+        That of an American put is off by 0.7 spreads over the steps, and by a third of a cell.
+        """
+        steps = self.steps * self.split
+        return np.array([(1.5 * e.spread / steps, e.length / e.points) for e in self.extents]).T
 
     def replace(self, **changes: Any) -> "Trial":
         return dataclasses.replace(self, **changes)
@@ -84,6 +94,27 @@ class Bench:
     def difference(self, first: Trial, second: Trial) -> float:
         difference = abs(self.values(first) - self.values(second)).max()
         return float(np.nan_to_num(difference, nan=np.inf, posinf=np.inf))
+
+    def is_held(self, trial: Trial) -> bool:
+        """Whether at some time Y is on the obstacle in all the region, so that no error shows."""
+        model, goal = self.model, self.goal
+        if not model.american or "y" not in goal.fields:
+            return False
+        t, x = np.array(goal.times)[:, None], region_points(*goal.region)
+        shape = (len(t), len(x), *model.shapes.value)
+        y = self.values(trial.replace(order=2))[: math.prod(shape)].reshape(shape)
+        held = is_held(model, np.broadcast_to(x, (len(t), *x.shape)), t, y).reshape(len(t), -1)
+        return bool(held[t[:, 0] < model.horizon].all(axis=1).any())
+
+    def around(self, trial: Trial) -> "Bench":
+        """For the region and this trial's halo."""
+        region, grid = np.array(self.goal.region), trial.grid(self.model.shapes.state)
+        wider = region + np.multiply.outer(SIDES, trial.halo.sum(axis=0)).reshape(region.shape)
+        wider = np.clip(wider, *to_host((grid.lower, grid.upper)))
+        goal = dataclasses.replace(self.goal, region=tuple(wider), fields=("y",))
+        bench = Bench(self.model, goal, self.pulses, self.bar)
+        bench.capacity = self.capacity
+        return bench
 
     def size(self, trial: Trial) -> float:
         values = abs(self.values(trial))

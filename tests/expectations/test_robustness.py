@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fbsde_jax as fj
+from tests.closed_forms import black_scholes
 from tests.models import MERTON_CALL, merton, nonlinear
 
 GRID = fj.Grid(-3, 3, 256)
@@ -42,3 +43,12 @@ def test_z_is_right_up_to_the_edge(scheme):
     problem = fj.FBSDE(diffusion=2, terminal=lambda x: x, horizon=1)
     solution = fj.solve(problem, fj.Grid(-1, 1, 33), 4, scheme=scheme, save="all")
     np.testing.assert_allclose(solution.z_values, 2, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::fbsde_jax.AccuracyWarning")
+@pytest.mark.parametrize("strike", np.linspace(0.7, 0.9, 9))
+def test_a_kink_near_the_middle_does_not_pass_for_exponential_growth(strike):
+    put = lambda x: jnp.maximum(strike - jnp.exp(x), 0)
+    problem = fj.FBSDE(drift=-(0.44**2) / 2, diffusion=0.44, terminal=put, horizon=0.08)
+    solution = fj.solve(problem, fj.Grid(-0.55, 0.44, 48), 16, save="all")
+    assert abs(solution.y(0.0) - black_scholes(1, strike, 0.08, 0, 0.44, call=False)) < 1e-6

@@ -84,3 +84,35 @@ def test_implied_volatility_and_its_derivative():
     traced, slope = jax.jit(lambda price: jax.jvp(implied, (price,), (np.ones(3),)))(price)
     np.testing.assert_allclose(traced, expected, atol=1e-5)
     np.testing.assert_allclose(slope[1:], 1 / vega[1:], rtol=1e-3)
+
+
+def test_a_put_that_coarse_solves_would_exercise_keeps_its_time_value():
+    """Solves that put the spot on the obstacle agree exactly. The first row lends its solver."""
+    model, strikes = (
+        fin.BlackScholes([0.2, 0.2 + 1e-12], rate=0.08),
+        np.array([125, 118.0421678507]),
+    )
+    exact = [25, 18.0432358]
+    np.testing.assert_allclose(
+        fin.price(model, fin.American("put", strikes, 1), 100, tol=3e-4), exact, atol=3e-4
+    )
+
+
+@pytest.mark.parametrize(
+    "kind, strike, days, sigma, rate, dividend, exact",
+    [
+        (
+            "put",
+            77.9727,
+            30,
+            0.43966993,
+            0.04,
+            0.02,
+            0.0975570,
+        ),  # The middle of the grid is all but 0.
+        ("call", 102.1534601, 1, 1.0337681, 0.0589343, 0.0566551, 1.2718674),  # Short steps ring.
+    ],
+)
+def test_options_out_of_the_money(kind, strike, days, sigma, rate, dividend, exact):
+    model = fin.BlackScholes(sigma, rate=rate, dividend=dividend)
+    assert abs(fin.price(model, fin.American(kind, strike, days / 365), 100) - exact) < 1e-4
