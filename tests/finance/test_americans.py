@@ -101,16 +101,10 @@ def test_a_put_that_coarse_solves_would_exercise_keeps_its_time_value():
 @pytest.mark.parametrize(
     "kind, strike, days, sigma, rate, dividend, exact",
     [
-        (
-            "put",
-            77.9727,
-            30,
-            0.43966993,
-            0.04,
-            0.02,
-            0.0975570,
-        ),  # The middle of the grid is all but 0.
-        ("call", 102.1534601, 1, 1.0337681, 0.0589343, 0.0566551, 1.2718674),  # Short steps ring.
+        # The payoff is all but 0 in the middle of the grid.
+        ("put", 77.9727, 30, 0.43966993, 0.04, 0.02, 0.0975570),
+        # The first steps are too short to smooth the kink.
+        ("call", 102.1534601, 1, 1.0337681, 0.0589343, 0.0566551, 1.2718674),
     ],
 )
 def test_options_out_of_the_money(kind, strike, days, sigma, rate, dividend, exact):
