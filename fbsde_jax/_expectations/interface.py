@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 from jax import Array
 
@@ -51,6 +51,9 @@ class Scheme(abc.ABC):
 
     # The power of the step that extrapolation cancels first. At a free boundary `tune` tries 3/2.
     _leading_order: float = dataclasses.field(default=2, repr=False)
+    # Whether its expectations stay above an obstacle by themselves.
+    _meets_obstacle: ClassVar[bool] = False
+    _cubic: ClassVar[bool] = False  # Whether cubics put a kink on the grid well enough for it.
 
     def _leading(self, order: float) -> Self:
         same = order == self._leading_order

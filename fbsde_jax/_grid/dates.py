@@ -15,7 +15,9 @@ from .interpolation import interpolate, off_centre, stencil
 from .kinks import corner_correction, projected
 
 
-def change_at_dates(model: Model, grid: Grid) -> Callable[[Array, Array], Array] | None:
+def change_at_dates(
+    model: Model, grid: Grid, cubic: bool = False
+) -> Callable[[Array, Array], Array] | None:
     """Y just before a date from Y just after, both at the nodes. None if there are no dates."""
 
     def exercise(y: Array, t: Array) -> Array:
@@ -28,7 +30,7 @@ def change_at_dates(model: Model, grid: Grid) -> Callable[[Array, Array], Array]
         before = model.before(t, continued(model, grid, y, t))
         if model.obstacle is None and not any(event.kinked for event in model.events):
             return jax.vmap(lambda x: before(x)[0], -1, -1)(mesh(grid))
-        return projected(before, grid)
+        return projected(before, grid, cubic=cubic)
 
     if model.events:
         return apply_rules

@@ -25,16 +25,17 @@ from .grid import Axis, Grid, mesh
 # By dimension: the degree of the basis, Gauss nodes per piece of a cell, kinks followed per cell.
 _EFFORT = {1: (9, 5, 2), 2: (5, 3, 2)}
 _LEAST_EFFORT = (5, 3, 1)
+_CUBIC_EFFORT = (3, 3, 2)  # Enough for a scheme of order 4 in one dimension.
 _VALUES_AT_ONCE = 2**20
 
 
-def final_values(model: Model, grid: Grid) -> Array:
+def final_values(model: Model, grid: Grid, cubic: bool = False) -> Array:
     """Y at the horizon, of shape (p, N), so that sums over nodes match integrals of it."""
     if not model.kinked:
         return jax.vmap(model.final_value, -1, -1)(mesh(grid))
     varies = {*model.terminal.depends_on_axes(0)}
     varies.update(model.obstacle.depends_on_axes() if model.obstacle else ())
-    return projected(model.final, grid, None if model.events else varies)
+    return projected(model.final, grid, None if model.events else varies, cubic)
 
 
 def corner_correction(gain: Array, grid: Grid) -> Array:
@@ -60,7 +61,9 @@ def corner_correction(gain: Array, grid: Grid) -> Array:
     return correction.reshape(-1, grid.size)
 
 
-def projected(function: Piecewise, grid: Grid, varies: Collection[int] | None = None) -> Array:
+def projected(
+    function: Piecewise, grid: Grid, varies: Collection[int] | None = None, cubic: bool = False
+) -> Array:
     """Values of shape (p, N), such that sums over nodes match integrals of the function.
 
     It is taken to be constant along any axes that are not among those on which it `varies`.
@@ -72,7 +75,7 @@ def projected(function: Piecewise, grid: Grid, varies: Collection[int] | None = 
         given = dict(zip(varies, x, strict=True))
         return function(jnp.stack([given.get(a, axis.lower) for a, axis in enumerate(axes)]))
 
-    effort = _EFFORT.get(len(axes), _LEAST_EFFORT)
+    effort = _CUBIC_EFFORT if cubic else _EFFORT.get(len(axes), _LEAST_EFFORT)
     values = _project(on_those, [axes[a] for a in varies], effort)
     values = values.reshape(-1, *(n if a in varies else 1 for a, n in enumerate(grid.shape)))
     return jnp.broadcast_to(values, (len(values), *grid.shape)).reshape(-1, grid.size)

@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._base.checks import describe, epsilon
+from .._base.checks import describe, epsilon, is_concrete
 from .._base.compiling import namespace, to_host
-from .._grid.grid import region_points
+from .._grid.grid import Grid, region_points
 from .._problem.model import Model, same_time
 from .._problem.samples import known_values
 
@@ -45,8 +45,28 @@ class Goal(eqx.Module):
         values = to_host([solution._read(field, points, times) for field in self.fields])
         return namespace(values).concatenate([each.ravel() for each in values])
 
+    def is_held(self, model: Model, values: Any) -> Any:
+        """Whether at some time Y is on the obstacle in all the region, given what was `read`."""
+        if not model.american or "y" not in self.fields:
+            return False
+        t, x = np.array(self.times)[:, None], region_points(*to_host(self.region))
+        shape, xp = (len(t), len(x), *model.shapes.value), namespace(x)
+        y = values[: math.prod(shape)].reshape(shape)
+        held = _is_held(model, xp.broadcast_to(x, (len(t), *x.shape)), t, y).reshape(len(t), -1)
+        return (held.all(axis=1) & (t[:, 0] < to_host(model.horizon))).any()
 
-def is_held(model: Model, x: Any, t: Any, y: Any) -> Any:
+    def around(self, halo: Any, grid: Grid) -> "Goal":
+        """For Y as far as `halo` beyond the region."""
+        (low, high), axes = to_host((self.region, grid.dimensions))
+        xp, shape = namespace(low, high, halo, axes), grid.state_shape
+        ends = (
+            xp.stack([getattr(a, end) for a in axes]).reshape(shape) for end in ("lower", "upper")
+        )
+        wider = xp.clip(xp.stack([low - halo, high + halo]), *ends)
+        return Goal((wider[0], wider[1]), self.tol, ("y",), self.times)
+
+
+def _is_held(model: Model, x: Any, t: Any, y: Any) -> Any:
     """Whether y is on the obstacle. There two solves agree, right or wrong."""
     xp, leading = namespace(x, t), x.shape[: x.ndim - len(model.shapes.state)]
     t, x = xp.broadcast_to(t, leading).ravel(), x.reshape(math.prod(leading), -1)
@@ -63,7 +83,13 @@ class Accuracy(eqx.Module):
         """Over all that the goal covers."""
         values, finer = self.goal.read(solution), self.goal.read(self.check)
         xp, (ok, finer_ok) = namespace(values, finer), to_host((solution.ok, self.check.ok))
-        return xp.where(finer_ok | ~ok, self._error(values, finer).max(), np.inf)
+        error = self._error(values, finer).max()
+        held = self.halo is not None and self.goal.is_held(solution._model, values)
+        if not is_concrete(held) or held:
+            wider = self.goal.around(self.halo, solution.grid)
+            nearby = self._error(wider.read(solution), wider.read(self.check)).max()
+            error = xp.maximum(error, xp.where(held, nearby, 0))
+        return xp.where(finer_ok | ~ok, error, np.inf)
 
     def at(self, solution: "Solution", field: str, x: Any, t: Any) -> Array:
         """The worst within two cells of each point, since a difference passes through zero."""
@@ -87,7 +113,7 @@ class Accuracy(eqx.Module):
         errors, xp = self._error(values, finer), namespace(values, finer)
         error = errors[: len(_NEARBY)].max(axis=0)
         if wary:
-            held = is_held(solution._model, x, t, values[0])
+            held = _is_held(solution._model, x, t, values[0])
             error = namespace(held, errors).where(held, errors.max(axis=0), error)
         return namespace(error).where(to_host(self.check.ok) | ~to_host(solution.ok), error, np.inf)
 

@@ -12,7 +12,7 @@ from .._base.compiling import on_host, to_host
 from .._expectations.interface import Scheme
 from .._grid.box import fitted
 from .._grid.grid import Grid, padded
-from .._problem.model import Model
+from .._problem.model import GAMMA, Model, Y, Z
 from .._problem.tracing import Shape
 from .._solution.solution import Solution
 from .._stepping.extrapolation import legs_of, plan_runs
@@ -74,6 +74,11 @@ def schedule_for(request: Request) -> Schedule:
         model.american or request.scheme.grades_steps(model)
     )
     # New kinks leave an error of order h in a thin layer, which short last steps clear.
-    style = {"graded": graded, "two_sided": model.keeps_kinking}
+    kinks = (
+        model.generator.branches(Y, Z, GAMMA)
+        if request.scheme._meets_obstacle
+        else model.keeps_kinking
+    )
+    style = {"graded": graded, "two_sided": kinks}
     horizon, legs = lasting(model.horizon), legs_of(request.order)
     return build_schedule(horizon, model.dates, timing, legs=legs, **style)

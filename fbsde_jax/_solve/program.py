@@ -44,9 +44,9 @@ def compute_fields(
 ) -> tuple[Any, ...]:
     timed = dataclasses.replace(model, horizon=lasting(model.horizon))
     build = _with_feedback if model.feedback else _decoupled
-    core = build(timed, grid, scheme, final_values(model, grid), iterations)
+    core = build(timed, grid, scheme, final_values(model, grid, scheme._cubic), iterations)
     stepper = with_source_kinks(core.stepper, model, grid)
-    stepper = with_obstacle(stepper, model)
+    stepper = stepper if scheme._meets_obstacle else with_obstacle(stepper, model)
     stepper = with_events(stepper, core.change)
     stepper = with_edge_guard(stepper, timed, grid)
     outcome = march(stepper, core.final, schedule, runs)
@@ -78,7 +78,7 @@ def _decoupled(model: Model, grid: Grid, scheme: Scheme, final: Array, iteration
     return _Core(
         with_integrands(plain, operator, model, grid, scheme),
         final,
-        change_at_dates(model, grid),
+        change_at_dates(model, grid, scheme._cubic),
         lambda outcome, longest: operator.status(outcome.last.later.y, longest),
         lambda outcome, y, times: (outcome.fields.z, outcome.fields.gamma, None),
     )

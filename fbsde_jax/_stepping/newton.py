@@ -47,7 +47,7 @@ class Newton(NamedTuple):
     ) -> Root:
         """`given` is Z, Γ and a guess at f."""
         z, gamma, guess = given
-        weights = jnp.broadcast_to(terms.scale * weight, nodes.shape[1:])
+        weights = jnp.broadcast_to(terms.scale * weight, known.shape)
         at_node = lambda x, *rest: self._at_node(t, x, terms.floor and terms.floor(t, x), *rest)
         known = known + weights * terms.source
         y, f, *rest = jax.vmap(at_node, -1, -1)(
@@ -66,7 +66,7 @@ class Newton(NamedTuple):
 
         def root(tangent: _Tangent) -> Array:
             y, f, slopes = tangent
-            jacobian, target = -weight * slopes + np.eye(y.size), mismatch(y, f)
+            jacobian, target = -weight[:, None] * slopes + np.eye(y.size), mismatch(y, f)
             if floor is not None and y.size > 1:
                 held = y - floor < target
                 jacobian = jnp.where(held[:, None], np.eye(y.size), jacobian)

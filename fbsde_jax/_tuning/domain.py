@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import epsilon
+from .._expectations.compact import CompactScheme
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.hybrid import HybridScheme
 from .._problem.events import Event
@@ -19,6 +20,8 @@ from .extent import SIDES, Extent, Pair
 
 _LEGS = 6
 _THINNEST = 400  # The ratio of cells in the interior to those by a side of the box.
+# Past these, explicit jumps need short steps, and even cells are too wide for a boundary layer.
+_MOST_JUMPS, _OUTDONE = 30, 12
 _USUAL_WALLS = np.array([0.0, 1.0, -1.0])
 
 
@@ -49,11 +52,23 @@ def first_extents(model: Model, region: np.ndarray, tol: float, scheme: Any) -> 
         graded = banded or isinstance(scheme, FiniteDifferenceScheme)
         pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
         extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded, focus)  # type: ignore
-        extent = dataclasses.replace(extent, layers=_layers(model, extent, a, motion))
+        if not isinstance(scheme, CompactScheme):
+            extent = dataclasses.replace(extent, layers=_layers(model, extent, a, motion))
         extents.append(extent.refined(_points(model, extent, centre, a, motion, tol, scheme) / 16))
     if model.feedback and model.kinked:
         extents = [_at_jump(model, extent, centre, a) for a, extent in enumerate(extents)]
     return tuple(extents)
+
+
+def suits_three_points(model: Model, region: np.ndarray) -> bool:
+    """Whether X diffuses onto an obstacle or a side, on a machine that is quick at recurrences."""
+    if region.shape[1] > 1 or not (model.american or model.box) or jax.default_backend() != "cpu":
+        return False
+    if CompactScheme.unsupported(model):
+        return False
+    motion = motions(model, region.mean(axis=0)[None], 0, 1, 1.0)[0]
+    others = abs(motion.mean) + abs(motion.counts @ motion.sizes) + motion.spread
+    return bool(motion.counts.sum() < _MOST_JUMPS and others < _OUTDONE * motion.diffusive_spread)
 
 
 def _layers(model: Model, extent: Extent, index: int, motion: Motion) -> Pair:
@@ -206,7 +221,9 @@ def _points(
             growth = np.log1p(abs(profile).max() / max(size, tol))
             wanted = (extent.length / width) ** 1.5, 12 * growth, 256 if model.american else 48
             fewest, most = max(wanted), 512 if model.american else 640
-        order = 3 if model.obstacle else 11
+        order: float = 3 if model.obstacle else 11
+        if isinstance(scheme, CompactScheme):
+            order = 2.6 if model.american else 4
         spacing = 2.5 * width * (tol / max(size, 1e3 * tol)) ** (1 / order)
         return float(np.clip(extent.length / spacing, fewest, most))
     # A narrow bump can hide between the nodes of two grids alike, but not from its own integral.

@@ -10,6 +10,7 @@ from .._base.checks import as_floats, as_region, as_scalar, enforce, epsilon, is
 from .._base.compiling import to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
+from .._expectations.compact import CompactScheme
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
 from .._expectations.hybrid import HybridScheme
@@ -20,7 +21,7 @@ from .._problem.model import Model, X, build_model
 from .._solution.accuracy import FIELDS, Goal
 from .._solve.core import Request, schedule_for
 from .._solve.reach import final_profile, travel
-from .domain import first_extents
+from .domain import first_extents, suits_three_points
 from .following import Following
 from .pulses import find_pulses
 from .search import Found, Search
@@ -98,13 +99,15 @@ def _as_fields(fields: Any) -> tuple[str, ...]:
 
 
 def _best_solver(model: Model, goal: Goal, budget: float, bar: Any) -> tuple[Solver, str]:
-    """Use the FFT if possible, unless the solution's growth makes its round-off too large."""
+    """Use the most special scheme that suits, unless the solution's growth makes it round badly."""
     schemes: list[Any] = [FiniteDifferenceScheme(_unbiased_sides=bool(model.box and model.jumps))]
     if not (model.forward_depends_on(X) or model.box):
         schemes.insert(0, FourierScheme())
     elif hybrid := HybridScheme.suiting(model):
         schemes.insert(0, hybrid)
     region, found = np.clip(np.reshape(goal.region, (2, -1)), *model.walls), []
+    if suits_three_points(model, region):
+        schemes.insert(0, CompactScheme())
     for scheme in schemes:
         is_last = scheme is schemes[-1]
         first = Trial(first_extents(model, region, max(goal.tol, 10 * epsilon()), scheme), scheme)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._base.boundary import entry_point, warn
 from .._base.checks import as_floats, describe, is_concrete, is_eager
 from .._base.compiling import namespace, to_device, to_host
+from .._expectations.compact import CompactScheme
 from .._expectations.interface import Scheme
 from .._grid.grid import Grid, assemble
 from .._problem.fbsde import FBSDE
@@ -115,16 +116,21 @@ class Solver(Setting):
             elif setting is not self and timing.knots is not None and not is_eager(model):
                 # Traced pulses are not looked for, so the check has to see any that have moved.
                 timing = timing._replace(steps=_FEWEST_SAVED * timing.steps)
-            request = request_for(model, grid, timing, setting.order, setting.scheme)
+            # A special scheme stands in for the general one, which takes any problem.
+            unfit = isinstance(setting.scheme, CompactScheme) and setting.scheme.unsupported(model)
+            request = request_for(
+                model, grid, timing, setting.order, None if unfit else setting.scheme
+            )
             requests.append(request._replace(capacity=self._capacity))
         return requests
 
     def _halo(self, request: Request) -> Any:
         if not request.model.american or self._trial is None:
             return None
-        tuned, grid = to_host((self.grid, _frozen(request.grid)))
-        growth = (grid.upper - grid.lower) / (tuned.upper - tuned.lower)
-        return growth * self._trial.halo.sum(axis=0).reshape(grid.state_shape)
+        pairs = zip(*to_host((_frozen(request.grid).dimensions, self.grid.dimensions)), strict=True)
+        growth = [axis.span / tuned.span for axis, tuned in pairs]
+        halo = namespace(growth).stack(growth) * self._trial.halo.sum(axis=0)
+        return halo.reshape(self.grid.state_shape)
 
     def _unchecked(self, problem: FBSDE, *, save: Any = None) -> Solution:
         """Without the finer solve, most of the work: for a problem next to a checked one."""

@@ -40,6 +40,8 @@ def fewest_steps(bench: Bench, scheme: Any) -> int:
     model = bench.model
     # Next to an absorbing side, long steps leave an error that looks like one of spacing.
     fewest = max(16 if model.keeps_kinking or model.box else 4, 4 * bench.pulses.pieces)
+    if scheme._meets_obstacle:
+        fewest = max(8, 4 * bench.pulses.pieces)
     if isinstance(scheme, HybridScheme) and scheme.takes_long_steps(model):
         fewest = 2
     if bench.pulses.knots is not None:
@@ -86,7 +88,7 @@ def settle_time(
     front = any(max(extent.layers) for extent in trial.extents)
     orders = _ORDERS[: 2 if front else 3 if bench.model.keeps_kinking else None]
     starts = [trial.replace(order=order) for order in orders]
-    if bench.model.american:
+    if bench.model.american and not trial.scheme._meets_obstacle:
         starts.append(trial.replace(order=3, scheme=trial.scheme._leading(1.5)))
     queue = [(bench.work(start), rank, start, np.inf) for rank, start in enumerate(starts)]
     best, stale = (trial, Estimate(np.inf, 2.0)), 0

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._base.compiling import to_host
 from .._base.errors import Status
+from .._expectations.compact import CompactScheme
 from .._expectations.fourier import FourierScheme
 from .._expectations.hybrid import HybridScheme
-from .._grid.grid import Grid, assemble, region_points
+from .._grid.grid import Grid, assemble
 from .._problem.model import Model
 from .._problem.tracing import Shape
-from .._solution.accuracy import Goal, is_held
+from .._solution.accuracy import Goal
 from .._solve.core import Request, compute
 from .._stepping.extrapolation import extrapolation_weights
 from .._stepping.schedule import Timing
-from .extent import SIDES, Extent, round_points
+from .extent import Extent, round_points
 from .pulses import Pulses
 
 # Past this many nodes a solve outweighs its compilation, and spare nodes are a loss.
@@ -96,22 +96,12 @@ class Bench:
         return float(np.nan_to_num(difference, nan=np.inf, posinf=np.inf))
 
     def is_held(self, trial: Trial) -> bool:
-        """Whether at some time Y is on the obstacle in all the region, so that no error shows."""
-        model, goal = self.model, self.goal
-        if not model.american or "y" not in goal.fields:
-            return False
-        t, x = np.array(goal.times)[:, None], region_points(*goal.region)
-        shape = (len(t), len(x), *model.shapes.value)
-        y = self.values(trial.replace(order=2))[: math.prod(shape)].reshape(shape)
-        held = is_held(model, np.broadcast_to(x, (len(t), *x.shape)), t, y).reshape(len(t), -1)
-        return bool(held[t[:, 0] < model.horizon].all(axis=1).any())
+        return bool(self.goal.is_held(self.model, self.values(trial.replace(order=2))))
 
     def around(self, trial: Trial) -> "Bench":
         """For the region and this trial's halo."""
-        region, grid = np.array(self.goal.region), trial.grid(self.model.shapes.state)
-        wider = region + np.multiply.outer(SIDES, trial.halo.sum(axis=0)).reshape(region.shape)
-        wider = np.clip(wider, *to_host((grid.lower, grid.upper)))
-        goal = dataclasses.replace(self.goal, region=tuple(wider), fields=("y",))
+        state = self.model.shapes.state
+        goal = self.goal.around(trial.halo.sum(axis=0).reshape(state), trial.grid(state))
         bench = Bench(self.model, goal, self.pulses, self.bar)
         bench.capacity = self.capacity
         return bench
@@ -167,6 +157,8 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
         # By differences, jumps cost the square of the size.
         cheap = 1 if isinstance(trial.scheme, FourierScheme) else -bool(model.jumps and rough)
         size = 240 * 2 ** min(rough + cheap, 3)
+        if isinstance(trial.scheme, CompactScheme):
+            cheap, size = 1, 3072 if model.american else 1024
         while size < trial.shape[0] * (1 if present else 2):
             size *= 2 if cheap < 0 else 4
         shape: Shape = (size,)

@@ -1,0 +1,203 @@
+"""Expectations on three points, for one state whose coefficients are free of x.
+
+v solves ∂v/∂s = L v + F over the step, and stays above the obstacle all the while. Solving for both
+at once keeps order 2 at a free boundary. Weighting the rates of three nodes gives order 4 in space
+elsewhere. Two implicit stages with one matrix take the step, and jumps are explicit in both.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._base.errors import Status
+from ..._grid.box import open_sides
+from ..._grid.cells import rows
+from ..._grid.grid import Grid, mesh
+from ..._grid.interpolation import Stencil, interpolate
+from ..._problem.model import JumpModel, Model, T, X
+from ..differences.derivatives import shifted
+from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
+from . import tails
+from .sweeps import factor
+
+_IMPLICIT = 1 - 0.5**0.5  # The share of the step, in either stage.
+# At each of five nodes, the slope of the polynomial through them all.
+_POWERS = np.vander(np.arange(5.0), increasing=True)
+_SLOPES = np.roll(_POWERS, 1, axis=1) * np.arange(5) @ np.linalg.inv(_POWERS)
+
+
+class _Stage(NamedTuple):
+    """The weights of Ascher, Ruuth and Spiteri's method (2, 2, 2)."""
+
+    left: Any  # The share of the step that remains after it.
+    on_change: Any  # The last stage's.
+    on_earlier: Any  # The explicit rate of the last stage,
+    on_latest: Any  # and of this one.
+
+
+_STAGES = _Stage(
+    np.array([1 - _IMPLICIT, 0]),
+    np.array([0, 1 / _IMPLICIT - 1]),
+    np.array([0, _IMPLICIT - 0.5 / _IMPLICIT]),
+    np.array([_IMPLICIT, 0.5 / _IMPLICIT]),
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CompactScheme(Scheme):
+    """Three-point differences that solve for a free boundary. `tune` picks it."""
+
+    _meets_obstacle = _cubic = True
+    mark_nodes = None
+
+    @staticmethod
+    def unsupported(model: Model) -> str | None:
+        if model.forward_depends_on(X):
+            return "coefficients that depend on x, control or coupling"
+        plain = lambda jumps: jumps.size_is_mark and not (jumps.integrand or jumps.weight.degree(0))
+        if not all(plain(each) and type(each.marks) in tails.OVERSHOOTS for each in model.jumps):
+            return "these `jumps`"
+        if model.jumps and model.box and (model.american or model.box.value.degree(X)):
+            return "jumps out of `absorbing` to a value that varies, or under an obstacle"
+        return None
+
+    def objection(self, model: Model, grid: Grid) -> str | None:
+        axis, *others = grid.dimensions
+        if others or axis.periodic or axis.grading is not None or axis.size < len(_SLOPES):
+            return "any grid but five or more even points on one bounded axis"
+        return self.unsupported(model)
+
+    def floats(self, model: Model, grid: Grid) -> int:
+        return 64 * model.terminal.shape[0] * grid.size
+
+    def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
+        return _Compact(model, grid)
+
+    def grades_steps(self, model: Model) -> bool:
+        return True
+
+
+class _Band(NamedTuple):
+    """An operator on the differences from each node to its neighbours."""
+
+    below: Array
+    above: Array
+
+    def __call__(self, field: Array) -> Array:
+        behind, _, ahead = shifted(field, 1, 1, periodic=False)
+        return self.below * (behind - field) + self.above * (ahead - field)
+
+
+class _Generator(NamedTuple):
+    """L = (1 + mass)⁻¹·local + outward + jumps."""
+
+    mass: _Band
+    local: _Band
+    outward: _Band  # A drift across an open edge.
+    jumps: tails.Kernel | None
+
+
+class _Compact:
+    def __init__(self, model: Model, grid: Grid) -> None:
+        self.model, (self.axis,), self.points = model, grid.dimensions, mesh(grid)
+        index, ((low, high),) = np.arange(grid.size), open_sides(model, grid)
+        self.first, self.last = (index == 0) & low, (index == self.axis.last) & high
+        self.inner = (index > 0) & (index < self.axis.last)
+        self.closed = ~(self.inner | self.first | self.last)  # Spare nodes too.
+        self.kernels = [tails.kernel(jumps.marks, self.axis) for jumps in model.jumps]
+        self.generator = once_unless(model.forward_depends_on(T), self._generator)
+        on_grid = lambda term: once_unless(term.degree(T), lambda t: term.on(t, self.points))
+        self.floor = on_grid(model.obstacle) if model.american else None
+        self.stopped = model.box and on_grid(model.box.value)
+
+    def over(self, h: Array) -> Expectation:
+        def prepare(t: Any) -> tuple[_Generator, Any]:
+            generator = self.generator(t)
+            pairs = zip(generator.mass, generator.local, strict=True)
+            below, above = (mass - _IMPLICIT * h * local for mass, local in pairs)
+            return generator, jax.vmap(factor(below, above, self.axis.live, bool(self.floor)))
+
+        prepared = once_unless(self.model.forward_depends_on(T), prepare)
+
+        @jax.checkpoint  # Otherwise a gradient keeps dozens of fields for every step.
+        def advance(later: Later, t: Array) -> tuple[Array, Array]:
+            (mass, local, outward, jumps), solve = prepared(t + h / 2)
+            start, source = later.y, later.f + outward(later.y)
+            pull = _IMPLICIT * h * local(start)
+            if self.floor is not None:
+                # A kink on the grid dips below the floor. Lifting that would add mass, so steps
+                # too short to smooth it leave it.
+                unsmoothed = jnp.maximum(1 - h * (local.below + local.above) / 2, 0) * self.inner
+                dip = unsmoothed * jnp.where((short := self.floor(t + h) - start) > 0, short, 0)
+
+            def stage(carry: Any, own: _Stage) -> tuple[Any, None]:
+                v, earlier, _ = carry
+                latest = source if jumps is None else source + self._jumped(v, jumps)
+                moved = own.on_change * (v - start)
+                moved += h * (own.on_earlier * earlier + own.on_latest * latest)
+                moved += mass(moved) + pull
+                time, held = t + own.left * h, self.closed
+                if self.stopped:
+                    moved = jnp.where(held, self.stopped(time) - start, moved)
+                if self.floor is None:
+                    return (start + solve(moved, None), latest, held), None
+                floor = self.floor(time) - dip
+                change = solve(moved, gap := floor - start)
+                binds = change <= gap + jnp.finfo(gap.dtype).eps * abs(floor)
+                return (jnp.where(binds, floor, start + change), latest, held | binds), None
+
+            held = self.closed if self.floor is None else jnp.zeros(start.shape, bool)
+            return lax.scan(stage, (start, later.f, held), _STAGES)[0][::2]
+
+        def expect(later: Later, t: Array) -> Expected:
+            v, held = advance(later, t)
+            weight = jnp.where(held, 0, h / 2)
+            return Expected(v - weight * later.f, weight, lambda: self.fluxes(v, t))
+
+        return expect
+
+    def fluxes(self, y: Array, t: Array) -> tuple[Array, Array]:
+        index = jnp.minimum(np.arange(self.axis.size), self.axis.last)
+        first = jnp.clip(index - 2, 0, self.axis.last - 4)
+        five = Stencil(first[:, None] + np.arange(5), rows(_SLOPES, index - first))
+        slope = interpolate(y, [five]) / self.axis.spacing
+        z = slope[:, None] * self.model.diffusion.on(t, self.points)
+        jumps = self._jumps(t, lambda jumps: jumps.weight(np.zeros(())))
+        return z, jnp.zeros_like(y) if jumps is None else self._jumped(y, jumps)
+
+    def status(self, y: Array, longest_step: Array) -> Array:
+        return jnp.asarray(Status.OK)
+
+    def _jumped(self, y: Array, jumps: tails.Kernel) -> Array:
+        return tails.change(y, jumps, self.axis, self.closed)
+
+    def _jumps(self, t: Any, share: Callable[[JumpModel], Any]) -> tails.Kernel | None:
+        rates = [share(jumps) * jumps.rate(t, self.points)[0] for jumps in self.model.jumps]
+        total = lambda *parts: sum(rate * part for rate, part in zip(rates, parts, strict=True))
+        return jax.tree.map(total, *self.kernels) if rates else None
+
+    def _generator(self, t: Any) -> _Generator:
+        model, spacing, inner = self.model, self.axis.spacing, self.inner
+        drift = model.drift.on(t, self.points)[0, 0]
+        if compensated := self._jumps(t, lambda jumps: float(jumps.compensated)):
+            drift -= compensated.mean
+        spread = jnp.sum(model.diffusion.on(t, self.points) ** 2) / (2 * spacing**2)
+        carry = drift / (2 * spacing)
+        # The mass leans upwind: as order 4 asks if diffusion dominates, and by half a cell if not.
+        lean = carry / jnp.sqrt(9 * spread**2 + carry**2 + 1e-15)
+        spread += carry * lean
+        up, down = jnp.where(carry > 0, 2 * carry, 0), jnp.where(carry > 0, 0, -2 * carry)
+        return _Generator(
+            _Band(inner * (1 / 12 - lean / 4), inner * (1 / 12 + lean / 4)),
+            _Band(
+                inner * (spread - carry) + self.last * down,
+                inner * (spread + carry) + self.first * up,
+            ),
+            _Band(self.last * -up, self.first * -down),
+            self._jumps(t, lambda jumps: 1.0),
+        )

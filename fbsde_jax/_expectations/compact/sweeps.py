@@ -1,0 +1,64 @@
+"""A tridiagonal system whose solution may not fall below a floor."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Rule = Callable[..., Array]  # From the last result and a node's entries to the next result.
+
+
+def factor(below: Array, above: Array, live: Any, floored: bool) -> Callable[[Array, Any], Array]:
+    """The solver for rows that sum to 1, given values and a floor, for the first `live` nodes.
+
+    Brennan and Schwartz apply the floor while substituting back, which is exact if it binds at the
+    end where that starts. The larger result from the two ends is exact if it binds in one interval.
+    Otherwise it misses only the paths that could stop in either of two within one step.
+    """
+    ways = [(below, above), (above, below)][: 1 + floored]
+    onward = _sweep(lambda last, low, high: high / (1 - high - low - low * last), ways, live)
+    # Each way's pivots, from the node before.
+    pivots = [
+        1 / (1 - below - above - low * jnp.roll(each, by))
+        for (low, _), each, by in zip(ways, onward, (1, -1), strict=False)
+    ]
+
+    def carry(last: Array, low: Array, pivot: Array, value: Array) -> Array:
+        return pivot * value - pivot * low * last
+
+    def substitute(last: Array, high: Array, value: Array, *floor: Array) -> Array:
+        value -= high * last
+        return lax.select(floor[0] > value, floor[0], value) if floor else value
+
+    def solve(values: Array, floor: Any) -> Array:
+        rows = [(low, pivot, values) for (low, _), pivot in zip(ways, pivots, strict=True)]
+        pairs = zip(onward, _sweep(carry, rows, live), strict=True)
+        first, *second = _sweep(
+            substitute, [pair + (floor,) * floored for pair in pairs], live, True
+        )
+        return jnp.where(second[0] > first, second[0], first) if second else first
+
+    return solve
+
+
+def _sweep(rule: Rule, ways: Sequence[Any], live: Any, back: bool = False) -> list[Array]:
+    """Up the nodes for the first of `ways` and down them for the second, or the reverse."""
+    zeros, falls = [jnp.zeros(())] * len(ways), [back, not back][: len(ways)]
+    if live is None:
+        turned = lambda fields, fall: [field[::-1] if fall else field for field in fields]
+        both = lambda lasts, rows: 2 * ([rule(a, *b) for a, b in zip(lasts, rows, strict=True)],)
+        results = lax.scan(both, zeros, list(map(turned, ways, falls)))[1]
+        return [turned([each], fall)[0] for each, fall in zip(results, falls, strict=True)]
+
+    def visit(i: Array, states: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+        news = []
+        for (last, results), fields, fall in zip(states, ways, falls, strict=True):
+            at = {"index": live - 1 - i if fall else i, "axis": 0, "allow_negative_indices": False}
+            last = rule(last, *(lax.dynamic_index_in_dim(x, keepdims=False, **at) for x in fields))
+            news.append((last, lax.dynamic_update_index_in_dim(results, last, **at)))
+        return news
+
+    # A count that is data rules out reverse mode.
+    states = lax.fori_loop(0, live, visit, [(zero, jnp.zeros(len(ways[0][0]))) for zero in zeros])
+    return [results for _, results in states]
