@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,9 +35,18 @@ def readme(near: Draw) -> Any:
     return fj.tune(problem, (0.0, 1.0), 1e-8)(problem).y(0.5)
 
 
+def _skewed(level: float, t: Any, spot: Any) -> Any:
+    return level * (1 - jnp.tanh(jnp.log(spot / 100)) / 2)
+
+
 MODELS = {
     "Black–Scholes": lambda n: fin.BlackScholes(n(0.25), rate=n(0.05)),
     "Merton": lambda n: fin.Merton(n(0.2), n(1), n(-0.1), n(0.15), rate=n(0.05)),
+    "Kou": lambda n: fin.Kou(n(0.2), n(3), n(0.3), n(40), n(20), rate=n(0.05)),
+    "variance gamma": lambda n: fin.VarianceGamma(n(0.2), n(0.2), n(-0.14), rate=n(0.05)),
+    "NIG": lambda n: fin.NIG(n(15), n(-5), n(0.5), rate=n(0.05)),
+    "CGMY": lambda n: fin.CGMY(n(1), n(5), n(10), n(0.5), rate=n(0.05)),
+    "local volatility": lambda n: fin.LocalVolatility(partial(_skewed, n(0.25)), rate=n(0.05)),
     "Heston": lambda n: fin.Heston(n(0.04), n(2), n(0.04), n(0.3), n(-0.5), rate=n(0.05)),
     "Bates": lambda n: fin.Bates(
         n(0.04), n(2), n(0.04), n(0.3), n(-0.5), n(1), n(-0.1), n(0.1), rate=n(0.05)
@@ -65,7 +75,7 @@ CASES: dict[str, Callable[[Draw], Any]] = {
     **{
         f"{contract}, {model}": price(model, contract)
         for contract in ("European", "American", "Barrier")
-        for model in ("Black–Scholes", "Merton")
+        for model in list(MODELS)[:-2]
     },
     "American, Heston, `tol=1e-3`": price("Heston", "American", tol=1e-3),
     "American, Bates, `tol=1e-3`": price("Bates", "American", tol=1e-3),

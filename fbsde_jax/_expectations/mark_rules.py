@@ -1,11 +1,12 @@
 """Integrals over the marks by quadrature."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.compiling import namespace
 from .._grid.grid import Grid
 from .._problem.model import JumpModel, Model
 
@@ -35,9 +36,17 @@ def _usual_nodes(model: Model, jumps: JumpModel) -> int:
 
 
 def mark_rule(jumps: JumpModel, grid: Grid, count: int) -> MarkRule:
-    axes = [grid.dimensions[axis] for axis in jumps.moving_axes]
-    spacing = jnp.stack([jnp.diff(axis.edges).min() for axis in axes]).min()
-    span = jnp.stack([axis.span for axis in axes]).max()
+    return rule_at(jumps, count, *resolution(jumps, grid))
+
+
+def resolution(jumps: JumpModel, grid: Grid) -> tuple[Any, Any]:
+    """The narrowest cell and the widest span along which the jumps move."""
+    xp, axes = namespace(grid), [grid.dimensions[axis] for axis in jumps.moving_axes]
+    spacing = xp.stack([xp.diff(axis.edges).min() for axis in axes]).min()
+    return spacing, xp.stack([axis.span for axis in axes]).max()
+
+
+def rule_at(jumps: JumpModel, count: int, spacing: Any, span: Any) -> MarkRule:
     marks, weights = jumps.marks.rule(count, *jax.lax.stop_gradient((spacing, span)))
     return MarkRule(marks, jnp.stack([weights, weights * jax.vmap(jumps.weight)(marks)]))
 

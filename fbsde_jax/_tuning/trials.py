@@ -153,10 +153,10 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
         doublings = lambda n, size: max(math.ceil(math.log2(room * n / size)), 0)
         return tuple(int(m) << (0 if present and n <= m else doublings(n, m)) for n, m in pairs)
     if len(trial.shape) == 1:
-        rough = model.kinked * (1 + bool(model.feedback)) + model.keeps_kinking + bool(model.events)
+        rough = model.kinked + (model.keeps_kinking and not model.feedback) + bool(model.events)
         # By differences, jumps cost the square of the size.
         cheap = 1 if isinstance(trial.scheme, FourierScheme) else -bool(model.jumps and rough)
-        size = 240 * 2 ** min(rough + cheap, 3)
+        size = 240 * 2 ** min(max(rough + cheap, bool(model.box)), 3)
         if isinstance(trial.scheme, CompactScheme):
             cheap, size = 1, 3072 if model.american else 1024
         while size < trial.shape[0] * (1 if present else 2):

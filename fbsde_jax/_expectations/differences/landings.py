@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,45 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base.compiling import Program, to_host
 from ..._grid.grid import Grid, along, mesh
 from ..._grid.interpolation import Stencil, interpolate, resample, stencil
-from ..._problem.model import Box, JumpModel, T, X
-from ..mark_rules import MarkRule, mark_rule
+from ..._problem.model import Box, JumpModel, T, Term, X
+from ..mark_rules import MarkRule
 from .sides import land_inside
 
 # Numbers held at once while summing over nodes, and kept from step to step.
 CHUNK, KEPT = 2**22, 2**24
 LARGEST_MATRIX = 2048
-_LISTED = 72, 64  # Chunks, and nodes in each.
-_LANDING = 20  # The work of one, in nodes × steps.
 
 
-class _Nodes(NamedTuple):
+class Nodes(NamedTuple):
     """Some of the quadrature's nodes, along a first axis."""
 
     marks: Array
     weights: Array  # (nodes, 2)
     widths: Array  # Of the interval of marks that each node stands for.
     tails: Array  # The mass of a Lévy measure's marks that are at least as large; else 1.
-
-
-class _Listed(NamedTuple):
-    nodes: _Nodes  # In chunks.
-    chunks: Any  # How many are in use.
-    matrices: Array | None = None
-
-
-def listed(
-    jumps: JumpModel, box: Box | None, grid: Grid, count: int, degree: int, unbiased: bool
-) -> JumpModel:
-    """Concrete jumps with their nodes and matrices, in shapes that are the same for most counts."""
-    nodes, (room, size) = to_host(_nodes_of(jumps, grid, count)), _LISTED
-    chunks = -(-len(nodes.marks) // size)
-    own = _Listed(_laid_out(nodes, max(room, chunks), size), np.asarray(chunks))
-    work = _LANDING * grid.size * len(nodes.marks)
-    matrices = _matrices_of(replace(jumps, listed=own), box, grid, degree, unbiased, work=work)
-    return replace(jumps, listed=own._replace(matrices=matrices))
 
 
 class _Landed(NamedTuple):
@@ -90,7 +68,7 @@ class Landings:
         as_matrix = self.separable and len(self.moving) == 1 and reused
         as_matrix &= size <= min(LARGEST_MATRIX, 4 * count * (degree + 1))
         reads = degree + 1 if self.separable else (degree + 1) ** len(self.moving)
-        self.nodes = _in_chunks(_describe(jumps, rule), max(CHUNK // (grid.size * reads), 1))
+        self.nodes = _in_chunks(describe(jumps, rule), max(CHUNK // (grid.size * reads), 1))
         self.mass = rule.weights.sum(axis=1)
         self.kept = lax.map(self._land, self.nodes) if count * entries <= KEPT else None
         self.matrices = self._total(self._matrices) if as_matrix else None
@@ -100,10 +78,13 @@ class Landings:
         which = int(weighted)
         if self.matrices is not None:
             axis = self.moving[0] + 1
-            product = jnp.tensordot(field, self.matrices[which], (axis, 1), precision="highest")
+            # Two rows make it a library's product, which is as quick in a hasty program.
+            rows = field if self.chunks is None else jnp.concatenate([field, -field])
+            product = jnp.tensordot(rows, self.matrices[which], (axis, 1), precision="highest")
+            product = product[: len(field)]
             return jnp.moveaxis(product, -1, axis) - self.mass[which] * field
 
-        def term(nodes: _Nodes, landed: _Landed) -> Array:
+        def term(nodes: Nodes, landed: _Landed) -> Array:
             values = jax.vmap(self._read, (None, 0))(field, landed.stencils)
             return _sum(nodes.weights[:, which], values - field)
 
@@ -116,7 +97,7 @@ class Landings:
     def frequent_moments(self, exposure: Array) -> Array:
         """∫ (c, |c|, c²) ν(de) over the jumps that occur more than once in `exposure` = λ·h."""
 
-        def term(nodes: _Nodes, landed: _Landed) -> Array:
+        def term(nodes: Nodes, landed: _Landed) -> Array:
             frequent = 1 - 1 / (1 + (exposure * nodes.tails) ** 4)
             powers = jnp.stack([landed.sizes, abs(landed.sizes), landed.sizes**2], axis=1)
             return _sum(frequent * nodes.weights[:, 0], powers)
@@ -126,7 +107,7 @@ class Landings:
     def stopped(self, box: Box, t: Any) -> Array:
         """What `change` leaves out: ∫ value(t, x + c) ν(de) outside the box, without η and with."""
 
-        def term(nodes: _Nodes, landed: _Landed) -> Array:
+        def term(nodes: Nodes, landed: _Landed) -> Array:
             values = jax.vmap(box.value.on, (None, 0))(t, self.points + landed.sizes)
             inside = math.prod(self._on_grid(share, a) for a, share in enumerate(landed.inside))
             outside = jnp.where(inside < 1, values, 0) * (1 - inside)  # type: ignore[operator]
@@ -134,9 +115,9 @@ class Landings:
 
         return self._total(term)
 
-    def _total(self, term: Callable[[_Nodes, _Landed], Array]) -> Array:
+    def _total(self, term: Callable[[Nodes, _Landed], Array]) -> Array:
         @jax.checkpoint
-        def chunk(item: tuple[_Nodes, _Landed | None]) -> Array:
+        def chunk(item: tuple[Nodes, _Landed | None]) -> Array:
             nodes, kept = item
             return term(nodes, kept or self._land(nodes))
 
@@ -150,9 +131,8 @@ class Landings:
             return lax.fori_loop(0, self.chunks, add, zero)
         return lax.scan(lambda total, item: (total + chunk(item), None), zero, items)[0]
 
-    def _land(self, nodes: _Nodes) -> _Landed:
-        sizes_of = jax.vmap(lambda mark: self.jumps.size.on(self.t, self.points, mark))
-        sizes, widths = jax.jvp(sizes_of, (nodes.marks,), (nodes.widths,))
+    def _land(self, nodes: Nodes) -> _Landed:
+        sizes, widths = sizes_of(self.jumps.size, self.t, self.points, nodes)
         stencils: list[Stencil | None] = []
         inside = []
         for a, axis in enumerate(self.grid.dimensions):
@@ -177,7 +157,7 @@ class Landings:
         full = [moved or stay for moved, stay in zip(stencils, staying, strict=True)]
         return interpolate(field, full).reshape(field.shape)
 
-    def _matrices(self, nodes: _Nodes, landed: _Landed) -> Array:
+    def _matrices(self, nodes: Nodes, landed: _Landed) -> Array:
         indices, weights = landed.stencils[self.moving[0]]  # type: ignore[misc]
         size = indices.shape[1]
         build = lambda w: (
@@ -195,35 +175,28 @@ class Landings:
         return share[:, None]
 
 
-def _describe(jumps: JumpModel, rule: MarkRule) -> _Nodes:
+def describe(jumps: JumpModel, rule: MarkRule) -> Nodes:
     marks, weights = rule
     spread = jumps.marks.continuous and len(marks) > 1
     widths = jnp.gradient(marks) if spread else jnp.zeros_like(marks)
     tails = jnp.ones(len(marks))
     if jumps.infinite:
         tails = jnp.sum((abs(marks) >= abs(marks)[:, None]) * weights[0], axis=1)
-    return _Nodes(marks, weights.T, widths, tails)  # type: ignore[arg-type]
+    return Nodes(marks, weights.T, widths, tails)  # type: ignore[arg-type]
 
 
-@Program
-def _nodes_of(jumps: JumpModel, grid: Grid, count: int) -> _Nodes:
-    return _describe(jumps, mark_rule(jumps, grid, count))
+def sizes_of(size: Term, t: Any, points: Array, nodes: Nodes) -> tuple[Array, Array]:
+    """The jumps from each point, and the widths that they stand for."""
+    at_marks = jax.vmap(lambda mark: size.on(t, points, mark))
+    return jax.jvp(at_marks, (nodes.marks,), (nodes.widths,))
 
 
-@Program
-def _matrices_of(
-    jumps: JumpModel, box: Box | None, grid: Grid, degree: int, unbiased: bool
-) -> Array:
-    landings = Landings(jumps, box, grid, None, degree, 0.0, unbiased)
-    return landings._total(landings._matrices)
-
-
-def _in_chunks(nodes: _Nodes, most: int) -> _Nodes:
+def _in_chunks(nodes: Nodes, most: int) -> Nodes:
     chunks = -(-len(nodes.marks) // most)
-    return _laid_out(nodes, chunks, -(-len(nodes.marks) // chunks))
+    return laid_out(nodes, chunks, -(-len(nodes.marks) // chunks))
 
 
-def _laid_out(nodes: _Nodes, chunks: int, size: int) -> _Nodes:
+def laid_out(nodes: Nodes, chunks: int, size: int) -> Nodes:
     """In equal chunks, filled up with copies that have no weight."""
     count, index = len(nodes.marks), np.arange(chunks * size).reshape(chunks, size)
     nodes = jax.tree.map(lambda leaf: leaf[np.minimum(index, count - 1)], nodes)

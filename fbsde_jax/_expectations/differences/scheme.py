@@ -25,7 +25,8 @@ from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unl
 from ..mark_rules import default_nodes, mark_rule, share_of
 from .derivatives import derivatives, differentiate
 from .implicit import AxisPart
-from .landings import CHUNK, KEPT, LARGEST_MATRIX, Landings, listed
+from .landings import CHUNK, KEPT, LARGEST_MATRIX, Landings
+from .listing import listed
 from .sides import Sides
 from .tridiagonal import Solve
 
@@ -65,7 +66,7 @@ class FiniteDifferenceScheme(Scheme):
 
     def _effort(self, model: Model, grid: Grid) -> float:
         if len(grid.shape) == 1 and grid.size <= LARGEST_MATRIX:
-            return 2 + len(model.jumps) * grid.size / 16  # A row of each source's matrix.
+            return 2 + len(model.jumps) * grid.size / 64  # A row of each source's matrix.
         reads = (self.mark_nodes or default_nodes(model)) * self._order(grid)
         return 1 + len(grid.shape) + reads / 200
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.compiling import namespace
 from ..._grid.box import open_sides
 from ..._grid.grid import Grid, along, mesh
 from ..._problem.model import Box, Model
@@ -55,10 +56,11 @@ def land_inside(
     Spreading each node over its `width` makes the result smooth in x and in the sides. If a node
     on a side is read at this depth, a kink there is then integrated without bias, as a jump is.
     """
-    depth = jnp.minimum(landing - lower, upper - landing)
+    xp = namespace(landing, width, lower, upper)
+    depth = xp.minimum(landing - lower, upper - landing)
     partly = abs(depth) < width / 2
-    share = 0.5 + jnp.where(partly, depth, 0) / jnp.where(partly, width, 1)
-    inset = jnp.where(partly, width / 2 * share**2, 0) if unbiased else 0
+    share = 0.5 + xp.where(partly, depth, 0) / xp.where(partly, width, 1)
+    inset = xp.where(partly, width / 2 * share**2, 0) if unbiased else 0
     lower, upper = lower + inset, upper - inset
-    inside = jnp.where(landing < lower, lower, jnp.where(landing > upper, upper, landing))
-    return inside, jnp.where(partly, share, depth >= 0)
+    inside = xp.where(landing < lower, lower, xp.where(landing > upper, upper, landing))
+    return inside, xp.where(partly, share, depth >= 0)
