@@ -50,9 +50,10 @@ def first_extents(model: Model, region: np.ndarray, tol: float, scheme: Any) -> 
             if abs(wall - centre[a]) < spread:
                 focus, spread = wall, abs(wall - centre[a])
         graded = banded or isinstance(scheme, FiniteDifferenceScheme)
+        graded |= isinstance(scheme, CompactScheme) and model.forward_depends_on(X)
         pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
         extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded, focus)  # type: ignore
-        if not isinstance(scheme, CompactScheme):
+        if graded:
             extent = dataclasses.replace(extent, layers=_layers(model, extent, a, motion))
         extents.append(extent.refined(_points(model, extent, centre, a, motion, tol, scheme) / 16))
     if model.feedback and model.kinked:
@@ -66,7 +67,9 @@ def suits_three_points(model: Model, region: np.ndarray) -> bool:
         return False
     if CompactScheme.unsupported(model):
         return False
-    motion = motions(model, region.mean(axis=0)[None], 0, 1, 1.0)[0]
+    motion, *at_walls = motions(model, np.append(region.mean(), _USUAL_WALLS)[:, None], 0, 1, 1.0)
+    if any(each.variance < 1e-9 < abs(each.mean) for each in at_walls):
+        return False  # A drift off a wall would be taken to first order.
     others = abs(motion.mean) + abs(motion.counts @ motion.sizes) + motion.spread
     return bool(motion.counts.sum() < _MOST_JUMPS and others < _OUTDONE * motion.diffusive_spread)
 
@@ -213,7 +216,11 @@ def _points(
     if planar and axis == scheme.axis and not np.ptp(profile, axis=0).any():
         return 16
     if model.kinked and np.ptp(profile, axis=0).any():
-        width = motion.diffusive_spread or extent.spread / 4 or extent.length / 50
+        width = (
+            motion.diffusive_spread
+            or extent.spread / (2 if model.american else 4)
+            or extent.length / 50
+        )
         size = abs(profile[abs(nodes - centre[axis]) <= extent.spread + np.ptp(nodes) / 1024]).max()
         if planar and axis != scheme.axis:
             # Long tails come with a sharp peak, growth needs a tilt, and a free boundary on too

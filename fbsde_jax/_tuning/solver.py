@@ -117,7 +117,9 @@ class Solver(Setting):
                 # Traced pulses are not looked for, so the check has to see any that have moved.
                 timing = timing._replace(steps=_FEWEST_SAVED * timing.steps)
             # A special scheme stands in for the general one, which takes any problem.
-            unfit = isinstance(setting.scheme, CompactScheme) and setting.scheme.unsupported(model)
+            unfit = isinstance(setting.scheme, CompactScheme) and setting.scheme.objection(
+                model, grid
+            )
             request = request_for(
                 model, grid, timing, setting.order, None if unfit else setting.scheme
             )

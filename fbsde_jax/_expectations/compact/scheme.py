@@ -1,4 +1,4 @@
-"""Expectations on three points, for one state whose coefficients are free of x.
+"""Expectations on three points, for one state that diffuses.
 
 v solves ∂v/∂s = L v + F over the step, and stays above the obstacle all the while. Solving for both
 at once keeps order 2 at a free boundary. Weighting the rates of three nodes gives order 4 in space
@@ -20,9 +20,10 @@ from ..._grid.cells import rows
 from ..._grid.grid import Grid, mesh
 from ..._grid.interpolation import Stencil, interpolate
 from ..._problem.model import JumpModel, Model, T, X
-from ..differences.derivatives import shifted
+from ..differences.sides import Sides
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
 from . import tails
+from .bands import Band, compact
 from .sweeps import factor
 
 _IMPLICIT = 1 - 0.5**0.5  # The share of the step, in either stage.
@@ -57,8 +58,10 @@ class CompactScheme(Scheme):
 
     @staticmethod
     def unsupported(model: Model) -> str | None:
-        if model.forward_depends_on(X):
-            return "coefficients that depend on x, control or coupling"
+        if model.feedback or model.drift.may_jump() or model.diffusion.may_jump():
+            return "control, coupling, or coefficients that jump in x"
+        if model.jumps and model.forward_depends_on(X):
+            return "jumps with coefficients that depend on x"
         plain = lambda jumps: jumps.size_is_mark and not (jumps.integrand or jumps.weight.degree(0))
         if not all(plain(each) and type(each.marks) in tails.OVERSHOOTS for each in model.jumps):
             return "these `jumps`"
@@ -68,8 +71,10 @@ class CompactScheme(Scheme):
 
     def objection(self, model: Model, grid: Grid) -> str | None:
         axis, *others = grid.dimensions
-        if others or axis.periodic or axis.grading is not None or axis.size < len(_SLOPES):
-            return "any grid but five or more even points on one bounded axis"
+        if others or axis.periodic or axis.size < len(_SLOPES):
+            return "any grid but five or more points on one bounded axis"
+        if model.jumps and axis.grading is not None:
+            return "jumps on a graded grid"
         return self.unsupported(model)
 
     def floats(self, model: Model, grid: Grid) -> int:
@@ -82,38 +87,33 @@ class CompactScheme(Scheme):
         return True
 
 
-class _Band(NamedTuple):
-    """An operator on the differences from each node to its neighbours."""
-
-    below: Array
-    above: Array
-
-    def __call__(self, field: Array) -> Array:
-        behind, _, ahead = shifted(field, 1, 1, periodic=False)
-        return self.below * (behind - field) + self.above * (ahead - field)
-
-
 class _Generator(NamedTuple):
     """L = (1 + mass)⁻¹·local + outward + jumps."""
 
-    mass: _Band
-    local: _Band
-    outward: _Band  # A drift across an open edge.
+    mass: Band
+    local: Band
+    outward: Band  # A drift across an open edge.
     jumps: tails.Kernel | None
+    stopped: Array  # The nodes that take the box's value, and spare ones.
 
 
 class _Compact:
     def __init__(self, model: Model, grid: Grid) -> None:
         self.model, (self.axis,), self.points = model, grid.dimensions, mesh(grid)
         index, ((low, high),) = np.arange(grid.size), open_sides(model, grid)
-        self.first, self.last = (index == 0) & low, (index == self.axis.last) & high
+        self.ends = first, last = index == 0, index == self.axis.last
         self.inner = (index > 0) & (index < self.axis.last)
-        self.closed = ~(self.inner | self.first | self.last)  # Spare nodes too.
+        self.closed = ~(self.inner | first & low | last & high)
+        self.cells = self.axis.spacing, self.axis.spacing
+        if self.axis.grading is not None:
+            widths = jnp.pad(jnp.diff(self.axis.nodes), 1, "edge")
+            self.cells = widths[:-1], widths[1:]
+        self.sides = model.box and Sides(model, model.box, grid)
         self.kernels = [tails.kernel(jumps.marks, self.axis) for jumps in model.jumps]
         self.generator = once_unless(model.forward_depends_on(T), self._generator)
         on_grid = lambda term: once_unless(term.degree(T), lambda t: term.on(t, self.points))
         self.floor = on_grid(model.obstacle) if model.american else None
-        self.stopped = model.box and on_grid(model.box.value)
+        self.value = model.box and on_grid(model.box.value)
 
     def over(self, h: Array) -> Expectation:
         def prepare(t: Any) -> tuple[_Generator, Any]:
@@ -126,7 +126,7 @@ class _Compact:
 
         @jax.checkpoint  # Otherwise a gradient keeps dozens of fields for every step.
         def advance(later: Later, t: Array) -> tuple[Array, Array]:
-            (mass, local, outward, jumps), solve = prepared(t + h / 2)
+            (mass, local, outward, jumps, stopped), solve = prepared(t + h / 2)
             start, source = later.y, later.f + outward(later.y)
             pull = _IMPLICIT * h * local(start)
             if self.floor is not None:
@@ -141,9 +141,9 @@ class _Compact:
                 moved = own.on_change * (v - start)
                 moved += h * (own.on_earlier * earlier + own.on_latest * latest)
                 moved += mass(moved) + pull
-                time, held = t + own.left * h, self.closed
-                if self.stopped:
-                    moved = jnp.where(held, self.stopped(time) - start, moved)
+                time, held = t + own.left * h, stopped
+                if self.value:
+                    moved = jnp.where(held, self.value(time) - start, moved)
                 if self.floor is None:
                     return (start + solve(moved, None), latest, held), None
                 floor = self.floor(time) - dip
@@ -151,7 +151,7 @@ class _Compact:
                 binds = change <= gap + jnp.finfo(gap.dtype).eps * abs(floor)
                 return (jnp.where(binds, floor, start + change), latest, held | binds), None
 
-            held = self.closed if self.floor is None else jnp.zeros(start.shape, bool)
+            held = stopped if self.floor is None else jnp.zeros(start.shape, bool)
             return lax.scan(stage, (start, later.f, held), _STAGES)[0][::2]
 
         def expect(later: Later, t: Array) -> Expected:
@@ -165,7 +165,12 @@ class _Compact:
         index = jnp.minimum(np.arange(self.axis.size), self.axis.last)
         first = jnp.clip(index - 2, 0, self.axis.last - 4)
         five = Stencil(first[:, None] + np.arange(5), rows(_SLOPES, index - first))
-        slope = interpolate(y, [five]) / self.axis.spacing
+        slope = interpolate(y, [five])
+        slope /= (
+            self.axis.spacing
+            if self.axis.grading is None
+            else interpolate(jnp.asarray(self.axis.nodes), [five])
+        )
         z = slope[:, None] * self.model.diffusion.on(t, self.points)
         jumps = self._jumps(t, lambda jumps: jumps.weight(np.zeros(())))
         return z, jnp.zeros_like(y) if jumps is None else self._jumped(y, jumps)
@@ -182,22 +187,23 @@ class _Compact:
         return jax.tree.map(total, *self.kernels) if rates else None
 
     def _generator(self, t: Any) -> _Generator:
-        model, spacing, inner = self.model, self.axis.spacing, self.inner
-        drift = model.drift.on(t, self.points)[0, 0]
+        model, inner, (left, right) = self.model, self.inner, self.cells
+        drift = jnp.squeeze(model.drift.on(t, self.points))
         if compensated := self._jumps(t, lambda jumps: float(jumps.compensated)):
             drift -= compensated.mean
-        spread = jnp.sum(model.diffusion.on(t, self.points) ** 2) / (2 * spacing**2)
-        carry = drift / (2 * spacing)
-        # The mass leans upwind: as order 4 asks if diffusion dominates, and by half a cell if not.
-        lean = carry / jnp.sqrt(9 * spread**2 + carry**2 + 1e-15)
-        spread += carry * lean
-        up, down = jnp.where(carry > 0, 2 * carry, 0), jnp.where(carry > 0, 0, -2 * carry)
+        variance = jnp.squeeze(jnp.sum(model.diffusion.on(t, self.points) ** 2, axis=1))
+        stopped = np.arange(self.axis.size) > self.axis.last
+        if self.sides:
+            stopped |= self.sides.absorbed(drift[None], [(variance > 0) | bool(model.jumps)])
+        first, last = (end & ~stopped for end in self.ends)
+        up, down = jnp.where(drift > 0, drift, 0), jnp.where(drift > 0, 0, -drift)
+        mass, local = (
+            Band(*(inner * each for each in band)) for band in compact(left, right, drift, variance)
+        )
         return _Generator(
-            _Band(inner * (1 / 12 - lean / 4), inner * (1 / 12 + lean / 4)),
-            _Band(
-                inner * (spread - carry) + self.last * down,
-                inner * (spread + carry) + self.first * up,
-            ),
-            _Band(self.last * -up, self.first * -down),
+            mass,
+            Band(local.below + last * down / left, local.above + first * up / right),
+            Band(last * -up / left, first * -down / right),
             self._jumps(t, lambda jumps: 1.0),
+            stopped,
         )

@@ -37,7 +37,8 @@ def listed(
     chunk = lambda i: jax.tree.map(lambda leaf: leaf[i], nodes)
     parts = to_host([_sizes_of(jumps.size, 0.0, mesh(grid), chunk(i)) for i in range(chunks)])
     sizes, widths = np.concatenate(parts, axis=1)[:, :, 0, : len(starts)]
-    landing, share = starts + sizes, np.ones(())
+    landing = starts + sizes
+    share: Any = 1.0
     if box is not None:
         landing, share = land_inside(landing, abs(widths), box.lower[0], box.upper[0], unbiased)
     weights = nodes.weights[:chunks].reshape(-1, 2).T[..., None] * share
@@ -50,7 +51,7 @@ def _nodes_of(jumps: JumpModel, count: int, spacing: Array, span: Array) -> Node
     return describe(jumps, rule_at(jumps, count, spacing, span))
 
 
-def _matrices(axis: Axis, landing: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarray:
+def _matrices(axis: Axis, landing: Any, weights: np.ndarray, degree: int) -> np.ndarray:
     """For each set of weights, from values at the nodes to their sum where each node's jumps land.
 
     The interpolant is one polynomial in each cell, so only moments of the landings there matter.
