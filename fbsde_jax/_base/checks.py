@@ -26,7 +26,7 @@ def is_eager(tree: Any) -> bool:
 
 def epsilon() -> float:
     """The relative round-off of the working precision."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
 def fresh(tree: Any) -> Any:

@@ -55,6 +55,8 @@ def on_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
 
 def to_host(tree: Any) -> Any:
+    if not any(map(_on_device, jax.tree.leaves(tree))):
+        return tree  # Rebuilding it takes far longer than looking.
     return jax.tree.map(lambda x: np.asarray(x) if _on_device(x) else x, tree)
 
 
@@ -64,7 +66,11 @@ def to_device(array: Any) -> jax.Array:
 
 
 def _on_device(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return (
+        type(leaf) is not np.ndarray
+        and isinstance(leaf, jax.Array)
+        and not isinstance(leaf, jax.core.Tracer)
+    )
 
 
 class Program:

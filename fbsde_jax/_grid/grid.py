@@ -22,7 +22,7 @@ from .._base.checks import (
     is_concrete,
 )
 from .._base.compiling import namespace, to_device, to_host
-from .._problem.tracing import Shape
+from .._problem.tracing import Shape, pytree
 
 _FEWEST_POINTS = 4
 _LONGEST_SWEEP = 128
@@ -30,7 +30,8 @@ _WIDEST = 6  # Cells that a stencil reaches.
 _ABRUPT = 1.8  # The ratio of neighbouring cells.
 
 
-class Axis(eqx.Module):
+@pytree
+class Axis:
     """One axis of a grid. A uniform one stores no nodes, so a huge grid costs nothing to state.
 
     A padded axis has `size` nodes, of which the first `live` reach from `lower` to `upper`. As that

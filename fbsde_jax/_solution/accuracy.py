@@ -12,6 +12,7 @@ from .._base.compiling import namespace, to_host
 from .._grid.grid import Grid, region_points
 from .._problem.model import Model, same_time
 from .._problem.samples import known_values
+from .._problem.tracing import pytree
 
 if TYPE_CHECKING:
     from .solution import Solution
@@ -22,7 +23,8 @@ _AFAR = np.array([-1, -0.6, -0.3, 0.3, 0.6, 1])  # In halos.
 _FAR_OFF = 10  # Times the tolerance.
 
 
-class Goal(eqx.Module):
+@pytree
+class Goal:
     region: tuple[Any, Any]
     tol: float = eqx.field(static=True)
     fields: tuple[str, ...] = eqx.field(static=True, default=("y",))
@@ -73,7 +75,8 @@ def _is_held(model: Model, x: Any, t: Any, y: Any) -> Any:
     return y == to_host(known_values(model, t, x).floor).reshape(y.shape)
 
 
-class Accuracy(eqx.Module):
+@pytree
+class Accuracy:
     goal: Goal
     check: "Solution"  # Finer in time and space, and wider.
     safety: float = eqx.field(static=True)  # The error, over the difference from the check.

@@ -16,9 +16,11 @@ from .._grid.grid import Grid
 from .._grid.interpolation import Stencil, interpolate, stencil
 from .._problem.model import Model, same_time
 from .._problem.samples import known_values
+from .._problem.tracing import pytree
 
 
-class Field(eqx.Module):
+@pytree
+class Field:
     """Y, Z or Γ. The leading axes of `ok` are a batch's, and so are those of every array."""
 
     grid: Grid

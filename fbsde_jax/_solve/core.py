@@ -22,6 +22,7 @@ from .program import compute_fields, lasting
 
 NEWTON_ITERATIONS = 3
 _CALL = 2e4  # The work, in nodes × steps, that any call counts for.
+_RULE = 40  # The steps that putting the result of a rule on the grid counts for.
 
 
 class Request(NamedTuple):
@@ -52,7 +53,8 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
         if capacity and all(map(operator.le, grid.shape, capacity)):
             room = padded(grid, capacity)
         effort = scheme._effort(model, room) + extra_effort(model)
-        work = _CALL + room.size * effort * len(schedule.table.time)
+        dates = model.dates.size * (order - 1) * bool(model.events)
+        work = _CALL + room.size * (effort * len(schedule.table.time) + _RULE * dates)
         schedule, runs = schedule.padded(), runs.padded()
     set_up = [] if set_up is None else set_up
     if not set_up:

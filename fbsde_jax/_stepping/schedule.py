@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._base.checks import epsilon
 from .._base.compiling import namespace, on_host
 from .._problem.model import same_time
+from .._problem.tracing import pytree
 
 _SIZES = (2**13, 2**18)  # Marches of up to this many steps in all share a compilation.
 
@@ -62,7 +63,8 @@ class Grading(NamedTuple):
         return xp.where(inside, start + (stop - start) * warp(share), points)
 
 
-class Schedule(eqx.Module):
+@pytree
+class Schedule:
     """The steps of every leg, end to end. No shape depends on a time, so times may be traced."""
 
     table: Step

@@ -228,6 +228,8 @@ def _points(
             growth = np.log1p(abs(profile).max() / max(size, tol))
             wanted = (extent.length / width) ** 1.5, 12 * growth, 256 if model.american else 48
             fewest, most = max(wanted), 512 if model.american else 640
+        if model.events and not model.american and len(centre) == 1:
+            fewest = max(fewest, min(16 * np.sqrt(model.dates.size), 240))  # Each may kink anew.
         order: float = 3 if model.obstacle else 11
         if isinstance(scheme, CompactScheme):
             order = 2.6 if model.american else 4

@@ -12,6 +12,7 @@ from .._expectations.compact import CompactScheme
 from .._expectations.fourier import FourierScheme
 from .._expectations.hybrid import HybridScheme
 from .._grid.grid import Grid, assemble
+from .._problem.levy import Stable
 from .._problem.model import Model
 from .._problem.tracing import Shape
 from .._solution.accuracy import Goal
@@ -141,8 +142,8 @@ class Bench:
 def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | None:
     """A shape with room for this trial and the next few: the `present` one, if that will do.
 
-    In one dimension it depends on little but the kind of problem, so that problems share it. It is
-    15 times a power of two, of which the FFT of every smaller trial's grid is a divisor.
+    In one dimension it depends on little but the kind of problem, so that problems share it. For
+    the FFT it is 15 times a power of two, of which every smaller trial's length is a divisor.
     """
     if present and all(np.less_equal(trial.shape, present)):
         return present
@@ -153,14 +154,9 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
         doublings = lambda n, size: max(math.ceil(math.log2(room * n / size)), 0)
         return tuple(int(m) << (0 if present and n <= m else doublings(n, m)) for n, m in pairs)
     if len(trial.shape) == 1:
-        rough = model.kinked + (model.keeps_kinking and not model.feedback) + bool(model.events)
-        # By differences, jumps cost the square of the size.
-        cheap = 1 if isinstance(trial.scheme, FourierScheme) else -bool(model.jumps and rough)
-        size = 240 * 2 ** min(max(rough + cheap, bool(model.box)), 3)
-        if isinstance(trial.scheme, CompactScheme):
-            cheap, size = 1, 3072 if model.american else 1024
+        size, growth = _room_on_a_line(model, trial)
         while size < trial.shape[0] * (1 if present else 2):
-            size *= 2 if cheap < 0 else 4
+            size *= growth
         shape: Shape = (size,)
     else:
         shape = tuple(round_points(1.5 * n if present else 2.25 * n) for n in trial.shape)
@@ -170,3 +166,20 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
                 for n, old, new in zip(trial.shape, present, shape, strict=True)
             )
     return shape if math.prod(shape) <= _MOST_PADDED else None
+
+
+def _room_on_a_line(model: Model, trial: Trial) -> tuple[int, int]:
+    """The nodes to start with, and the factor by which to add more. Spare ones cost time too."""
+    scheme = trial.scheme
+    if isinstance(scheme, CompactScheme):
+        return 3072 if model.american else 1024, 4
+    if isinstance(scheme, FourierScheme) and any(isinstance(j.marks, Stable) for j in model.jumps):
+        return 16 * trial.shape[0], 4  # A power tail would feel a period that did not divide it.
+    if model.events and not model.american:  # A date costs as much as dozens of steps.
+        return 480, 4
+    rough = model.kinked + (model.keeps_kinking and not model.feedback) + bool(model.events)
+    if isinstance(scheme, FourierScheme):
+        return 480 * 2 ** min(rough, 2), 4
+    if model.jumps and (rough or model.box):  # They cost the square of the size.
+        return 240 * 2 ** max(rough - 1, bool(model.box)), 2
+    return 240 * 2 ** max(rough, bool(model.box)), 4

@@ -190,10 +190,13 @@ def _prices(desk: Desk, table: Table, tol: Any, slack: float = 1.0) -> Priced:
 
 def _greeks(desk: Desk, table: Table, tol: Any) -> Greeks:
     aim, limit = tolerances(table, tol)
-    base = desk.price(table, aim, SHIFTS)
+    # On one axis the error swings as a free boundary passes nodes, and differences magnify that.
+    swings = exercised_at_will(table.contract) and not isinstance(table.model, Heston)
+    finer = aim / 4 if swings else aim
+    base = desk.price(table, finer, SHIFTS)
     missed = desk.report(table, Priced(base.value[:1], base.error[:1]), limit)
     # Other rows' solvers would do, but a change of solver would enter the differences.
     desk.pinned, desk.trusting = desk.chosen, (table.columns["maturity"] > 0).all()
-    prices = lambda table, shifts, wanted: desk.price(table, aim, shifts, wanted)
+    prices = lambda table, shifts, wanted: desk.price(table, finer, shifts, wanted)
     base = Priced(np.where(missed, np.nan, base.value), base.error)
     return differentiate(prices, table, base, (aim, limit))
