@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.special import ndtr
+from scipy.special import factorial
 
 import fbsde_jax as fj
 from tests.many_states import manufactured, merton_basket
@@ -117,41 +119,48 @@ def growth():
 
 def moved(key, x, span, intensity):
     """An exact step of the prices, which all fall by a tenth at each jump. The peers use it."""
-    keys = jax.random.split(key)
-    noise = 0.2 * jnp.sqrt(span) * jax.random.normal(keys[0], x.shape, x.dtype)
-    jumps = jax.random.poisson(keys[1], intensity * span) if intensity else 0
-    return x * jnp.exp(noise + 0.1 * intensity * span) * 0.9**jumps
+    normals, mean = jax.random.normal(key, (len(x) + 1,), x.dtype), intensity * span
+    # By inversion, since JAX's Poisson sampler is a loop that is slow to compile.
+    chances = jnp.exp(-mean) * mean ** np.arange(9) / factorial(np.arange(9))
+    jumps = jnp.sum(jnp.cumsum(chances) < ndtr(normals[0])) if intensity else 0
+    return x * jnp.exp(0.2 * jnp.sqrt(span) * normals[1:] + 0.1 * mean) * 0.9**jumps
 
 
-def picard(terminal, x0, intensity, key, levels):
-    """Multilevel Picard iteration, with as many samples at each level as there are levels."""
-    f = lambda y: default_risk(0, 0, y, 0, 0)
+def picard(terminal, x0, intensity, setting):
+    """Multilevel Picard iteration with these levels and base, as a function of a key.
+
+    Each level takes all its samples as one batch, which keeps the program small.
+    """
+    (levels, base), f = setting, lambda y: default_risk(0, 0, y, 0, 0)
 
     def u(level, t, x, key):
-        def change(key, lower):
-            keys = jax.random.split(key, 4)
-            span = (1 - t) * jax.random.uniform(keys[0], dtype=x.dtype)
-            later = t + span, moved(keys[1], x, span, intensity)
-            # f(0) = 0, so the lowest level adds nothing.
-            coarse = f(u(lower - 1, *later, keys[3])) if lower > 1 else 0
-            return (1 - t) * (f(u(lower, *later, keys[2])) - coarse)
+        def onward(count, key, spans):
+            starts = jnp.repeat(x, count, axis=0)
+            return jax.vmap(moved, (0, 0, 0, None))(
+                jax.random.split(key, len(starts)), starts, spans, intensity
+            )
 
-        def mean(function, depth):
-            keys = jax.random.split(jax.random.fold_in(key, depth), levels**depth)
-            return jax.vmap(function)(keys).mean()
+        keys, mean = jax.random.split(key, (level, 4)), lambda v: v.reshape(len(x), -1).mean(axis=1)
+        count = base**level
+        value = mean(jax.vmap(terminal)(onward(count, keys[0, 0], jnp.repeat(1 - t, count))))
+        for lower in range(1, level):  # f(0) = 0, so the lowest level adds nothing.
+            starts = jnp.repeat(t, count := base ** (level - lower))
+            spans = (1 - starts) * jax.random.uniform(keys[lower, 0], starts.shape)
+            later = starts + spans, onward(count, keys[lower, 1], spans)
+            coarse = f(u(lower - 1, *later, keys[lower, 2])) if lower > 1 else 0
+            value += (1 - t) * mean(f(u(lower, *later, keys[lower, 3])) - coarse)
+        return value
 
-        value = mean(lambda key: terminal(moved(key, x, 1 - t, intensity)), level)
-        return value + sum(mean(lambda k, n=n: change(k, n), level - n) for n in range(1, level))
-
-    return jax.jit(lambda key: u(levels, 0.0, x0, key))(key)
+    run = jax.jit(u, static_argnums=0)  # Given t and x as constants, XLA would spend long on them.
+    return lambda key: run(levels, np.zeros(1, np.float32), x0[None], key)[0]
 
 
-def deep_bsde(terminal, x0, intensity, key, iterations, steps=20, batch=64, width=64):
-    """Han, Jentzen and E's method, with one network for all times and a warm start for Y."""
-    h, keys = 1 / steps, jax.random.split(key, 3)
-    first = jax.random.normal(keys[0], (len(x0) + 1, width), x0.dtype) / 10
-    draws = jax.vmap(lambda key: terminal(moved(key, x0, 1.0, intensity)))
-    start = draws(jax.random.split(keys[1], batch)).mean(), first, 0 * first[1:].T
+def deep_bsde(terminal, x0, intensity, iterations, steps=10, batch=64, width=32):
+    """Han, Jentzen and E's method as a function of a key.
+
+    It has one network for all times, a warm start for Y, and the midpoint rule for the generator.
+    """
+    h, f = 1 / steps, lambda y: default_risk(0, 0, y, 0, 0)
 
     def miss(parameters, key):
         y, first, second = parameters
@@ -161,7 +170,7 @@ def deep_bsde(terminal, x0, intensity, key, iterations, steps=20, batch=64, widt
             slopes = jax.nn.relu(jnp.append(5 * jnp.log(x / x0), t) @ first) @ second / len(x0)
             later = moved(key, x, h, intensity)
             gain = slopes @ (later - np.exp(0.02 * h).item() * x)
-            return (later, y - h * default_risk(t, x, y, 0, 0) + gain), None
+            return (later, y - h * f(y - h / 2 * f(y) + gain / 2) + gain), None
 
         items = h * jnp.arange(steps, dtype=x0.dtype), jax.random.split(key, steps)
         x, y = jax.lax.scan(step, (x0, y), items)[0]
@@ -174,12 +183,19 @@ def deep_bsde(terminal, x0, intensity, key, iterations, steps=20, batch=64, widt
         updates, moments = optimiser.update(jax.grad(loss)(state[0], key), state[1])
         return (optax.apply_updates(state[0], updates), moments), None
 
-    run = jax.jit(lambda keys: jax.lax.scan(train, (start, optimiser.init(start)), keys)[0][0][0])
-    return run(jax.random.split(keys[2], iterations))
+    def run(key):
+        keys = jax.random.split(key, 3)
+        first = jax.random.normal(keys[0], (len(x0) + 1, width), x0.dtype) / 10
+        draws = jax.vmap(lambda key: terminal(moved(key, x0, 1.0, intensity)))
+        start = draws(jax.random.split(keys[1], batch)).mean(), first, 0 * first[1:].T
+        state = start, optimiser.init(start)
+        return jax.lax.scan(train, state, jax.random.split(keys[2], iterations))[0][0][0]
+
+    return jax.jit(run)
 
 
 def peers():
-    """The peers get float32 and exact paths. Each figure is from one key."""
+    """The peers get float32 and exact paths and XLA's own generator, which compiles quickest."""
     geometric = lambda x: jnp.exp(jnp.log(x).mean())
     fall = fj.Discrete([np.log(0.9)], [1.0])
     jumps = fj.Jumps(1.0, fall, lambda t, x, e: x * jnp.expm1(e))
@@ -196,18 +212,29 @@ def peers():
         ("Least of 100", jnp.min, 100.0, 0.0, 57.3),
         ("Geometric mean of 100, with jumps", geometric, 65.0, 1.0, with_jumps),
     ]
-    header("Problem", "Method", "Setting", "Off by, %", "Seconds")
+    header("Problem", "Method", "Setting", "RMS error, %", "First call, s", "Warm, s")
+    ladders = {picard: [(3, 16), (4, 8), (4, 16)], deep_bsde: [500, 2000, 8000]}
     for name, terminal, spot, intensity, exact in cases:
         x0 = np.full(100, spot)
         problem = prices(terminal, jumps=jumps if intensity else None)
         for points in (2**12, 2**15):
-            _, y, seconds = timed(problem, x0, 8, points)
-            row(name, "Cloud", points, 100 * (y / exact - 1), seconds)
-        for method, setting in ((picard, 4), (picard, 5), (deep_bsde, 500), (deep_bsde, 2000)):
-            start = time.perf_counter()
+            value = lambda seed, p=problem, x=x0, n=points: timed(p, x, 8, n, seed)[1]
+            row(name, "Cloud", points, *over_keys(value, exact))
+        for method, setting in ((m, each) for m, ladder in ladders.items() for each in ladder):
             with jax.enable_x64(False):
-                y = float(method(terminal, jnp.asarray(x0), intensity, jax.random.key(0), setting))
-            row(name, method.__name__, setting, 100 * (y / exact - 1), time.perf_counter() - start)
+                run = method(terminal, jnp.asarray(x0), intensity, setting)
+                value = lambda seed, run=run: float(run(jax.random.key(seed, impl="rbg")))
+                row(name, method.__name__, setting, *over_keys(value, exact))
+
+
+def over_keys(value, exact, keys=4):
+    """The error in per cent, and the seconds of the first call and of the quickest."""
+    errors, seconds = [], []
+    for seed in range(keys):
+        start = time.perf_counter()
+        errors.append(value(seed) / exact - 1)
+        seconds.append(time.perf_counter() - start)
+    return 100 * np.sqrt(np.mean(np.square(errors))), seconds[0], min(seconds)
 
 
 if __name__ == "__main__":

@@ -109,8 +109,7 @@ def _on_surface(solution: SampledSolution, field: str, x: Array, index: Array, t
     model, sources = solution._model, solution._sources
     surface: Surface = jax.tree.map(lambda leaf: leaf[index], solution._surfaces)
     exact = model.same_time(surface.time, model.horizon)
-    fit = surface.after(model, surface.y if field == "y" else surface.v)
-    function = before(model, t, fit)
+    function = before(model, t, surface.after(model, surface.y))
     indices = surface.basis.indices(payoffs(model, surface.time), x)
     near = exact | (_within(x, surface.basis.bounds) & _within(indices, surface.index_bounds))
     value, slopes = with_slopes(function, x)

@@ -21,7 +21,7 @@ class Surface(NamedTuple):
     time: Array
     basis: Basis
     y: Fit
-    v: Fit  # Z and Γ are its fluxes.
+    v: Fit  # The generator is given its Z and Γ.
     index_bounds: Float[Array, "2 indices"]
 
     def after(self, model: Model, fit: Fit) -> Function:
