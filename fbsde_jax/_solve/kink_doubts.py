@@ -37,7 +37,7 @@ def kink_doubts(model: Model, grid: Grid, scheme: Scheme) -> Iterator[str]:
         "size": True,
         "generator": isinstance(model.feedback, Control)
         or (model.feedback and not running_payoff(model)),
-        "obstacle": not model.events or model.american,
+        "obstacle": (not model.events or model.american) and not getattr(scheme, "peaked", False),
     }
     for name, term in model.functions.items():
         if not (sampled.get(name) or name == "diffusion") or not term.may_jump():

@@ -46,7 +46,7 @@ def compute_fields(
     build = _with_feedback if model.feedback else _decoupled
     core = build(timed, grid, scheme, final_values(model, grid, scheme._cubic), iterations)
     stepper = with_source_kinks(core.stepper, model, grid)
-    stepper = stepper if scheme._meets_obstacle else with_obstacle(stepper, model)
+    stepper = stepper if scheme._meets_obstacle else with_obstacle(stepper, model, grid)
     stepper = with_events(stepper, core.change)
     stepper = with_edge_guard(stepper, timed, grid)
     outcome = march(stepper, core.final, schedule, runs)

@@ -13,12 +13,12 @@ from .._expectations.compact import CompactScheme
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.hybrid import HybridScheme
 from .._problem.events import Event
-from .._problem.model import Model, X
-from .._problem.samples import pointwise
+from .._problem.model import Model, T, X
+from .._problem.samples import known_values, pointwise
 from .._solve.reach import Motion, final_profile, motions, ray, truncation_errors
 from .extent import SIDES, Extent, Pair
 
-_LEGS = 6
+_LEGS, _SCAN = 6, 2304
 _THINNEST = 400  # The ratio of cells in the interior to those by a side of the box.
 # Past these, explicit jumps need short steps, and even cells are too wide for a boundary layer.
 _MOST_JUMPS, _OUTDONE = 30, 12
@@ -67,11 +67,24 @@ def suits_three_points(model: Model, region: np.ndarray) -> bool:
         return False
     if CompactScheme.unsupported(model):
         return False
-    motion, *at_walls = motions(model, np.append(region.mean(), _USUAL_WALLS)[:, None], 0, 1, 1.0)
-    if any(each.variance < 1e-9 < abs(each.mean) for each in at_walls):
-        return False  # A drift off a wall would be taken to first order.
+    motion = motions(model, region.mean(axis=0)[None], 0, 1, 1.0)[0]
     others = abs(motion.mean) + abs(motion.counts @ motion.sizes) + motion.spread
     return bool(motion.counts.sum() < _MOST_JUMPS and others < _OUTDONE * motion.diffusive_spread)
+
+
+def on_three_points(model: Model, extent: Extent) -> CompactScheme | None:
+    """The scheme for this axis, unless a drift leads off a wall: it would have only order 1."""
+    nodes = np.linspace(extent.axis().lower, extent.axis().upper, _SCAN)[:, None]
+    at_edges = motions(model, nodes[[0, -1]], 0, 1, 1.0)
+    if any(each.variance < 1e-9 < abs(each.mean) for each in at_edges):
+        return None
+    if not (model.obstacle and model.american):
+        return CompactScheme(peaked=False)
+    floor = known_values(model, np.zeros(_SCAN), nodes).floor
+    bends = np.diff(np.nan_to_num(floor), 2, axis=0)
+    noise = 100 * epsilon() * abs(floor[3:-3])
+    peaks = -bends[2:-2] > 2 * (abs(bends[:-4]) + abs(bends[4:])) + noise
+    return CompactScheme(peaked=bool(peaks.any() or model.obstacle.degree(T)))
 
 
 def _layers(model: Model, extent: Extent, index: int, motion: Motion) -> Pair:
@@ -131,7 +144,7 @@ def _distance(
 ) -> float:
     """The nearest edge at which truncation should cost well under `tol`."""
     # Rare jumps add little to the spread, but still have to fit.
-    typical_jump = motion.counts @ abs(motion.sizes) / max(motion.counts.sum(), 1e-300)
+    typical_jump = motion.counts @ abs(motion.sizes) / (motion.counts.sum() or 1)
     scale = motion.spread + abs(motion.mean) + typical_jump / 10
     if not scale > 0:
         return 0.0

@@ -21,7 +21,7 @@ from .._problem.model import Model, X, build_model
 from .._solution.accuracy import FIELDS, Goal
 from .._solve.core import Request, schedule_for
 from .._solve.reach import final_profile, travel
-from .domain import first_extents, suits_three_points
+from .domain import first_extents, on_three_points, suits_three_points
 from .following import Following
 from .pulses import find_pulses
 from .search import Found, Search
@@ -111,12 +111,18 @@ def _best_solver(model: Model, goal: Goal, budget: float, bar: Any) -> tuple[Sol
     for scheme in schemes:
         is_last = scheme is schemes[-1]
         first = Trial(first_extents(model, region, max(goal.tol, 10 * epsilon()), scheme), scheme)
+        if isinstance(scheme, CompactScheme):
+            if (suited := on_three_points(model, *first.extents)) is None:
+                continue
+            first = first.replace(scheme=suited)
         following, pulses = _observed(model, region, first, goal.tol)
         bench = Bench(model, goal, pulses, bar)
         try:
             best = Search(bench, first, budget).run()
         except SolveError:
-            if is_last or bench.failure != Status.ROUND_OFF:
+            if is_last or not (
+                isinstance(scheme, CompactScheme) or bench.failure == Status.ROUND_OFF
+            ):
                 raise
             continue
         found.append((_solver(bench, best, following), best.obstacle))

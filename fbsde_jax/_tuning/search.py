@@ -128,7 +128,7 @@ class Search:
         """With differences, long steps can pass for a coarse grid. If so, this shortens them."""
         before = self.trial
         slow = any(source.history[1:] and source.estimate.order < 2 for source in sources)
-        if isinstance(before.scheme, FiniteDifferenceScheme):
+        if isinstance(before.scheme, FiniteDifferenceScheme) or self.model.box:
             if slow:
                 self.time = Estimate(np.inf, 2.0)
             if self.time.error > 16 * target:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import SolveError, Status
+from .._expectations.compact import CompactScheme
 from .._expectations.hybrid import HybridScheme
 from .._problem.model import GAMMA, Y, Z
 from .trials import Bench, Trial
@@ -40,7 +41,7 @@ def fewest_steps(bench: Bench, scheme: Any) -> int:
     model = bench.model
     # Next to an absorbing side, long steps leave an error that looks like one of spacing.
     fewest = max(16 if model.keeps_kinking or model.box else 4, 4 * bench.pulses.pieces)
-    if scheme._meets_obstacle:
+    if isinstance(scheme, CompactScheme):
         fewest = max(8, 4 * bench.pulses.pieces)
     if isinstance(scheme, HybridScheme) and scheme.takes_long_steps(model):
         fewest = 2

@@ -112,5 +112,41 @@ def test_a_tuned_solver_takes_problems_that_the_scheme_does_not():
     solver = fj.tune(put, (0.0, 0.0), 1e-3)
     other = dataclasses.replace(put, jumps=fj.Jumps(1.0, fj.Uniform(-0.2, 0.1)))
     solution = solver(other)
-    assert solver.scheme == SCHEME != solution.scheme
+    assert isinstance(solver.scheme, CompactScheme) and solution.scheme == fj.FourierScheme()
     assert solution.ok
+
+
+def test_an_obstacle_that_jumps_between_nodes_keeps_order_two():
+    """It pays 1 on first reaching a level, which has a closed form."""
+    level, x, touched = 0.3171, np.linspace(-0.3, 0, 4), lambda x: 1.0 * (x > 0.3171)
+    problem = fj.FBSDE(
+        terminal=touched, obstacle=lambda t, x: touched(x), horizon=1.0, diffusion=0.4
+    )
+    exact = 2 * norm.cdf((x - level) / 0.4)
+    runs = (fj.solve(problem, fj.Grid(-3, 2, n), 128, order=3, scheme=SCHEME) for n in (200, 800))
+    coarse, fine = (abs(run.y(x) - exact).max() for run in runs)
+    assert fine < 1e-4 and coarse / fine > 4**1.7
+    assert abs(fj.tune(problem, (-0.3, 0), 1e-5)(problem).y(x) - exact).max() < 1e-5
+
+
+@pytest.mark.parametrize("scheme", [None, SCHEME])
+def test_an_obstacle_that_appears_at_a_time_lifts_once(scheme):
+    """The value is from a binomial tree of 20,000 steps."""
+    put = lambda x: jnp.maximum(100 - 100 * jnp.exp(x), 0)
+    problem = fj.FBSDE(
+        terminal=put,
+        obstacle=lambda t, x: jnp.where((t > 0.3) & (t < 0.6), put(x), 0.0),
+        horizon=1.0,
+        drift=0.02,
+        diffusion=0.25,
+        generator=lambda t, x, y, z, gamma: -0.05 * y,
+    )
+    value = fj.solve(problem, fj.Grid(-1.5, 1.5, 512), 512, scheme=scheme).y(0.0)
+    assert abs(value - 7.81105) < 2e-3
+
+
+def test_error_looks_around_a_region_that_the_obstacle_holds():
+    put = lambda rate: merton(call=False, american=True, intensity=0.0, rate=rate)
+    solver = fj.tune(put(0.08), (-0.185, -0.185), 1e-2)
+    for solution in solver(put(0.081)), jax.jit(lambda rate: solver(put(rate)))(0.081):
+        assert solution.y(-0.185) == 100 - 100 * jnp.exp(-0.185) and solution.error > 1e-6

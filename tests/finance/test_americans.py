@@ -110,3 +110,8 @@ def test_a_put_that_coarse_solves_would_exercise_keeps_its_time_value():
 def test_options_out_of_the_money(kind, strike, days, sigma, rate, dividend, exact):
     model = fin.BlackScholes(sigma, rate=rate, dividend=dividend)
     assert abs(fin.price(model, fin.American(kind, strike, days / 365), 100) - exact) < 1e-4
+
+
+def test_single_precision_without_jumps():
+    with jax.enable_x64(False):
+        assert abs(fin.price(MODEL, PUT, 100, tol=1e-3) - GREEKS[1, -1]) < 1e-3

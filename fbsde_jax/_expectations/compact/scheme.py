@@ -6,6 +6,7 @@ elsewhere. Two implicit stages with one matrix take the step, and jumps are expl
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.checks import fresh
 from ..._base.errors import Status
 from ..._grid.box import open_sides
 from ..._grid.cells import rows
@@ -24,7 +26,8 @@ from ..differences.sides import Sides
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
 from . import tails
 from .bands import Band, compact
-from .sweeps import factor
+from .peaks import ties_at_peaks
+from .sweeps import Tie, factor
 
 _IMPLICIT = 1 - 0.5**0.5  # The share of the step, in either stage.
 # At each of five nodes, the slope of the polynomial through them all.
@@ -52,6 +55,8 @@ _STAGES = _Stage(
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CompactScheme(Scheme):
     """Three-point differences that solve for a free boundary. `tune` picks it."""
+
+    peaked: bool = True  # Whether the obstacle may peak or jump between nodes.
 
     _meets_obstacle = _cubic = True
     mark_nodes = None
@@ -81,7 +86,7 @@ class CompactScheme(Scheme):
         return 64 * model.terminal.shape[0] * grid.size
 
     def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
-        return _Compact(model, grid)
+        return _Compact(model, grid, self.peaked)
 
     def grades_steps(self, model: Model) -> bool:
         return True
@@ -98,7 +103,7 @@ class _Generator(NamedTuple):
 
 
 class _Compact:
-    def __init__(self, model: Model, grid: Grid) -> None:
+    def __init__(self, model: Model, grid: Grid, peaked: bool) -> None:
         self.model, (self.axis,), self.points = model, grid.dimensions, mesh(grid)
         index, ((low, high),) = np.arange(grid.size), open_sides(model, grid)
         self.ends = first, last = index == 0, index == self.axis.last
@@ -113,6 +118,10 @@ class _Compact:
         self.generator = once_unless(model.forward_depends_on(T), self._generator)
         on_grid = lambda term: once_unless(term.degree(T), lambda t: term.on(t, self.points))
         self.floor = on_grid(model.obstacle) if model.american else None
+        self.ties: Callable[[Any], list[Tie]] = lambda t: []
+        if peaked and model.obstacle and model.american:
+            find = functools.partial(ties_at_peaks, model.obstacle, self.axis)
+            self.ties = once_unless(model.obstacle.degree(T), find)
         self.value = model.box and on_grid(model.box.value)
 
     def over(self, h: Array) -> Expectation:
@@ -129,11 +138,7 @@ class _Compact:
             (mass, local, outward, jumps, stopped), solve = prepared(t + h / 2)
             start, source = later.y, later.f + outward(later.y)
             pull = _IMPLICIT * h * local(start)
-            if self.floor is not None:
-                # A kink on the grid dips below the floor. Lifting that would add mass, so steps
-                # too short to smooth it leave it.
-                unsmoothed = jnp.maximum(1 - h * (local.below + local.above) / 2, 0) * self.inner
-                dip = unsmoothed * jnp.where((short := self.floor(t + h) - start) > 0, short, 0)
+            floor_at = self.floor and self._floors(start, local, t, h)
 
             def stage(carry: Any, own: _Stage) -> tuple[Any, None]:
                 v, earlier, _ = carry
@@ -141,18 +146,17 @@ class _Compact:
                 moved = own.on_change * (v - start)
                 moved += h * (own.on_earlier * earlier + own.on_latest * latest)
                 moved += mass(moved) + pull
-                time, held = t + own.left * h, stopped
                 if self.value:
-                    moved = jnp.where(held, self.value(time) - start, moved)
-                if self.floor is None:
-                    return (start + solve(moved, None), latest, held), None
-                floor = self.floor(time) - dip
-                change = solve(moved, gap := floor - start)
+                    moved = jnp.where(stopped, self.value(t + own.left * h) - start, moved)
+                if floor_at is None:
+                    return (start + solve(moved, None), latest, stopped), None
+                floor, ties = floor_at(own.left)
+                change = solve(moved, gap := floor - start, ties)
                 binds = change <= gap + jnp.finfo(gap.dtype).eps * abs(floor)
-                return (jnp.where(binds, floor, start + change), latest, held | binds), None
+                return (jnp.where(binds, floor, start + change), latest, stopped | binds), None
 
             held = stopped if self.floor is None else jnp.zeros(start.shape, bool)
-            return lax.scan(stage, (start, later.f, held), _STAGES)[0][::2]
+            return lax.scan(stage, (start, later.f, held), fresh(_STAGES))[0][::2]
 
         def expect(later: Later, t: Array) -> Expected:
             v, held = advance(later, t)
@@ -164,7 +168,7 @@ class _Compact:
     def fluxes(self, y: Array, t: Array) -> tuple[Array, Array]:
         index = jnp.minimum(np.arange(self.axis.size), self.axis.last)
         first = jnp.clip(index - 2, 0, self.axis.last - 4)
-        five = Stencil(first[:, None] + np.arange(5), rows(_SLOPES, index - first))
+        five = Stencil(first[:, None] + np.arange(5), rows(fresh(_SLOPES), index - first))
         slope = interpolate(y, [five])
         slope /= (
             self.axis.spacing
@@ -177,6 +181,28 @@ class _Compact:
 
     def status(self, y: Array, longest_step: Array) -> Array:
         return jnp.asarray(Status.OK)
+
+    def _floors(self, start: Array, local: Band, t: Array, h: Array) -> Callable[[Array], Any]:
+        """From the share of the step that is left to a stage's floor, and ties on its change."""
+        assert self.floor is not None and self.model.obstacle is not None
+        moves = bool(self.model.obstacle.degree(T))
+        below = start < (later := self.floor(t + h))
+        # A kink on the grid dips below the floor. Lifting that would add mass, so steps too short
+        # to smooth it leave it.
+        unsmoothed = jnp.maximum(1 - h * (local.below + local.above) / 2, 0) * self.inner
+        floor = self.floor(t) - unsmoothed * jnp.where(below, later - start, 0)
+        ties = [
+            tie._replace(level=tie.level + tie.weight * jnp.roll(start, by, -1) - start)
+            for tie, by in zip(self.ties(t), (1, -1), strict=False)
+        ]
+
+        def at(left: Array) -> tuple[Array, list[Tie]]:
+            # The second stage carries on as the first began, so a sudden rise has to be spread.
+            spread = lambda rise: jnp.where(moves & (rise > 0), (1 - left) * rise, rise)
+            own = floor + left * (jnp.where(below, start, later) - floor)
+            return own, [tie._replace(level=spread(tie.level)) for tie in ties]
+
+        return at
 
     def _jumped(self, y: Array, jumps: tails.Kernel) -> Array:
         return tails.change(y, jumps, self.axis, self.closed)

@@ -1,7 +1,7 @@
 """A tridiagonal system whose solution may not fall below a floor."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,8 +9,18 @@ from jax import Array, lax
 Rule = Callable[..., Array]  # From the last result and a node's entries to the next result.
 
 
-def factor(below: Array, above: Array, live: Any, floored: bool) -> Callable[[Array, Any], Array]:
-    """The solver for rows that sum to 1, given values and a floor, for the first `live` nodes.
+class Tie(NamedTuple):
+    """Where it applies, a node is at least `level` + `weight` times its neighbour on one side."""
+
+    applies: Array
+    level: Array
+    weight: Array
+
+
+def factor(below: Array, above: Array, live: Any, floored: bool) -> Callable[..., Array]:
+    """The solver for rows that sum to 1, on the first `live` nodes.
+
+    It takes values, a floor, and ties to the node below and to that above, if any.
 
     Brennan and Schwartz apply the floor while substituting back, which is exact if it binds at the
     end where that starts. The larger result from the two ends is exact if it binds in one interval.
@@ -31,12 +41,16 @@ def factor(below: Array, above: Array, live: Any, floored: bool) -> Callable[[Ar
         value -= high * last
         return lax.select(floor[0] > value, floor[0], value) if floor else value
 
-    def solve(values: Array, floor: Any) -> Array:
+    def solve(values: Array, floor: Any, ties: Sequence[Tie] = ()) -> Array:
         rows = [(low, pivot, values) for (low, _), pivot in zip(ways, pivots, strict=True)]
-        pairs = zip(onward, _sweep(carry, rows, live), strict=True)
-        first, *second = _sweep(
-            substitute, [pair + (floor,) * floored for pair in pairs], live, True
-        )
+        carried, floors = _sweep(carry, rows, live), [(floor,) * floored] * len(ways)
+        for way, (applies, level, weight) in enumerate(ties):
+            # Elimination has left the neighbour as a function of the node.
+            high, value = (jnp.roll(each[way], 1 - 2 * way) for each in (onward, carried))
+            least = (level + weight * value) / (1 + weight * high)
+            floors[way] = (jnp.where(applies & (least > floor), least, floor),)
+        back = [(a, b, *c) for a, b, c in zip(onward, carried, floors, strict=True)]
+        first, *second = _sweep(substitute, back, live, back=True)
         return jnp.where(second[0] > first, second[0], first) if second else first
 
     return solve
