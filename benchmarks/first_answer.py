@@ -23,7 +23,7 @@ from benchmarks.costs import bare_steps
 from fbsde_jax import finance as fin
 from tests.models import nonlinear
 
-REPEATS = 20
+REPEATS, PATIENCE = 20, 20  # Later answers stop after this many, or this many seconds.
 UNIT = "The bare scan"
 Draw = Callable[[float], float]  # A number, or for later answers a random one near it.
 
@@ -96,9 +96,13 @@ def measure(name: str) -> None:
         return time.perf_counter() - start
 
     first, programs = timed(float), len(compiled)
-    repeats = 1 if name == UNIT else 2 if "tol" in name else REPEATS
-    later = [timed(lambda number: number * rng.uniform(0.6, 1.4)) for _ in range(repeats)]
-    print(json.dumps([first, programs, np.median(later), len(compiled) - programs, repeats]))
+    later: list[float] = []
+    while (
+        len(later) < (1 if name == UNIT else 2 if "tol" in name else REPEATS)
+        and sum(later) < PATIENCE
+    ):
+        later.append(timed(lambda number: number * rng.uniform(0.6, 1.4)))
+    print(json.dumps([first, programs, np.median(later), len(compiled) - programs, len(later)]))
 
 
 def in_fresh_process(name: str) -> list[float]:
