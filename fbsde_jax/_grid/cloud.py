@@ -4,11 +4,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from .._base.checks import Requirement, as_count, as_floats, describe, enforce, finite, non_negative
+from .._base.checks import (
+    Requirement,
+    as_count,
+    as_floats,
+    as_key,
+    describe,
+    enforce,
+    finite,
+    non_negative,
+)
 
 _FEWEST_POINTS = 2**10
 
@@ -39,12 +46,9 @@ class Cloud(eqx.Module):
                 f"`spread` must be a scalar or have `x0`'s shape, {self.x0.shape}, "
                 f"not {self.spread.shape}."
             )
-        typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        if not (eqx.is_array(key) and (key.shape == () if typed else _is_raw_key(key))):
-            raise TypeError(f"`key` must be one key, such as `jax.random.key(0)`, not {key!r}.")
         default = 2**16 if self.x0.size <= 32 else 2**15
         self.points = as_count("points", default if points is None else points, _FEWEST_POINTS)
-        self.key, self._state_axes = key, self.x0.ndim
+        self.key, self._state_axes = as_key(key), self.x0.ndim
         enforce(self.requirements())
 
     def __repr__(self) -> str:
@@ -58,7 +62,3 @@ class Cloud(eqx.Module):
 
     def requirements(self) -> Iterator[Requirement]:
         yield from (finite("x0", self.x0), non_negative("spread", self.spread))
-
-
-def _is_raw_key(key: Array) -> bool:
-    return key.shape == (2,) and key.dtype == jnp.uint32

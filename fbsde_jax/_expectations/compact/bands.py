@@ -1,11 +1,20 @@
-"""The local part of L on three points, as (1 + mass)⁻¹·local: of order 4 on a smooth grid."""
+"""Differences of order 4 on a smooth grid: L's local part, as (1 + mass)⁻¹·local, and slopes."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..._base.checks import fresh
+from ..._grid.cells import rows
+from ..._grid.grid import Axis
+from ..._grid.interpolation import Stencil, interpolate
 from ..differences.derivatives import shifted
+
+# At each of five nodes, the slope of the polynomial through them all.
+_POWERS = np.vander(np.arange(5.0), increasing=True)
+_SLOPES = np.roll(_POWERS, 1, axis=1) * np.arange(5) @ np.linalg.inv(_POWERS)
 
 
 class Band(NamedTuple):
@@ -30,8 +39,8 @@ def compact(left: Array, right: Array, drift: Array, variance: Array) -> tuple[B
     a, b = three(variance) / (2 * unit**2 * scale), three(drift) / (unit * scale)
     x = jnp.stack([-left, 0 * left, right]).reshape(3, -1)
     # The local operator cannot see a cubic that vanishes at the nodes, nor x times that cubic.
-    slope, bend = (3 * x + 2 * (left - right)) * x - left * right, 6 * x + 2 * (left - right)
-    weights = jnp.cross(a * bend + b * slope, a * (2 * slope + x * bend) + b * x * slope, axis=0)
+    tilt, bend = (3 * x + 2 * (left - right)) * x - left * right, 6 * x + 2 * (left - right)
+    weights = jnp.cross(a * bend + b * tilt, a * (2 * tilt + x * bend) + b * x * tilt, axis=0)
     total = weights.sum(axis=0)
     regular = (abs(b[1]) < 2 * a[1]) & (abs(weights[::2]).max(axis=0) < abs(total) / 5)
     low, high = jnp.where(regular, weights[::2] / jnp.where(regular, total, 1), 0)
@@ -40,3 +49,11 @@ def compact(left: Array, right: Array, drift: Array, variance: Array) -> tuple[B
     spread = jnp.maximum(spread, jnp.maximum(carry * right, -carry * left))
     below, above = (spread - carry * right) / left, (spread + carry * left) / right
     return Band(low, high), Band(scale / 2 * below, scale / 2 * above)
+
+
+def slope(field: Array, axis: Axis) -> Array:
+    index = jnp.minimum(np.arange(axis.size), axis.last)
+    first = jnp.clip(index - 2, 0, axis.last - 4)
+    five = [Stencil(first[:, None] + np.arange(5), rows(fresh(_SLOPES), index - first))]
+    cell = axis.spacing if axis.grading is None else interpolate(jnp.asarray(axis.nodes), five)
+    return interpolate(field, five) / cell

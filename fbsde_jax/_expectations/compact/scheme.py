@@ -6,7 +6,6 @@ elsewhere. Two implicit stages with one matrix take the step, and jumps are expl
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,21 +17,16 @@ from jax import Array, lax
 from ..._base.checks import fresh
 from ..._base.errors import Status
 from ..._grid.box import open_sides
-from ..._grid.cells import rows
 from ..._grid.grid import Grid, mesh
-from ..._grid.interpolation import Stencil, interpolate
 from ..._problem.model import JumpModel, Model, T, X
 from ..differences.sides import Sides
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
 from . import tails
-from .bands import Band, compact
-from .peaks import ties_at_peaks
-from .sweeps import Tie, factor
+from .bands import Band, compact, slope
+from .floors import Floors
+from .sweeps import factor
 
 _IMPLICIT = 1 - 0.5**0.5  # The share of the step, in either stage.
-# At each of five nodes, the slope of the polynomial through them all.
-_POWERS = np.vander(np.arange(5.0), increasing=True)
-_SLOPES = np.roll(_POWERS, 1, axis=1) * np.arange(5) @ np.linalg.inv(_POWERS)
 
 
 class _Stage(NamedTuple):
@@ -76,7 +70,7 @@ class CompactScheme(Scheme):
 
     def objection(self, model: Model, grid: Grid) -> str | None:
         axis, *others = grid.dimensions
-        if others or axis.periodic or axis.size < len(_SLOPES):
+        if others or axis.periodic or axis.size < 5:
             return "any grid but five or more points on one bounded axis"
         if model.jumps and axis.grading is not None:
             return "jumps on a graded grid"
@@ -116,20 +110,19 @@ class _Compact:
         self.sides = model.box and Sides(model, model.box, grid)
         self.kernels = [tails.kernel(jumps.marks, self.axis) for jumps in model.jumps]
         self.generator = once_unless(model.forward_depends_on(T), self._generator)
-        on_grid = lambda term: once_unless(term.degree(T), lambda t: term.on(t, self.points))
-        self.floor = on_grid(model.obstacle) if model.american else None
-        self.ties: Callable[[Any], list[Tie]] = lambda t: []
-        if peaked and model.obstacle and model.american:
-            find = functools.partial(ties_at_peaks, model.obstacle, self.axis)
-            self.ties = once_unless(model.obstacle.degree(T), find)
-        self.value = model.box and on_grid(model.box.value)
+        self.floors = (
+            Floors(model.obstacle, grid, peaked) if model.obstacle and model.american else None
+        )
+        self.value = (box := model.box) and once_unless(
+            box.value.degree(T), lambda t: box.value.on(t, self.points)
+        )
 
     def over(self, h: Array) -> Expectation:
         def prepare(t: Any) -> tuple[_Generator, Any]:
             generator = self.generator(t)
             pairs = zip(generator.mass, generator.local, strict=True)
             below, above = (mass - _IMPLICIT * h * local for mass, local in pairs)
-            return generator, jax.vmap(factor(below, above, self.axis.live, bool(self.floor)))
+            return generator, jax.vmap(factor(below, above, self.axis.live, bool(self.floors)))
 
         prepared = once_unless(self.model.forward_depends_on(T), prepare)
 
@@ -138,7 +131,8 @@ class _Compact:
             (mass, local, outward, jumps, stopped), solve = prepared(t + h / 2)
             start, source = later.y, later.f + outward(later.y)
             pull = _IMPLICIT * h * local(start)
-            floor_at = self.floor and self._floors(start, local, t, h)
+            mixing = h * (local.below + local.above)
+            floor_at = self.floors.over(start, mixing, t, h) if self.floors else None
 
             def stage(carry: Any, own: _Stage) -> tuple[Any, None]:
                 v, earlier, _ = carry
@@ -155,7 +149,7 @@ class _Compact:
                 binds = change <= gap + jnp.finfo(gap.dtype).eps * abs(floor)
                 return (jnp.where(binds, floor, start + change), latest, stopped | binds), None
 
-            held = stopped if self.floor is None else jnp.zeros(start.shape, bool)
+            held = stopped if self.floors is None else jnp.zeros(start.shape, bool)
             return lax.scan(stage, (start, later.f, held), fresh(_STAGES))[0][::2]
 
         def expect(later: Later, t: Array) -> Expected:
@@ -166,43 +160,12 @@ class _Compact:
         return expect
 
     def fluxes(self, y: Array, t: Array) -> tuple[Array, Array]:
-        index = jnp.minimum(np.arange(self.axis.size), self.axis.last)
-        first = jnp.clip(index - 2, 0, self.axis.last - 4)
-        five = Stencil(first[:, None] + np.arange(5), rows(fresh(_SLOPES), index - first))
-        slope = interpolate(y, [five])
-        slope /= (
-            self.axis.spacing
-            if self.axis.grading is None
-            else interpolate(jnp.asarray(self.axis.nodes), [five])
-        )
-        z = slope[:, None] * self.model.diffusion.on(t, self.points)
+        z = slope(y, self.axis)[:, None] * self.model.diffusion.on(t, self.points)
         jumps = self._jumps(t, lambda jumps: jumps.weight(np.zeros(())))
         return z, jnp.zeros_like(y) if jumps is None else self._jumped(y, jumps)
 
     def status(self, y: Array, longest_step: Array) -> Array:
         return jnp.asarray(Status.OK)
-
-    def _floors(self, start: Array, local: Band, t: Array, h: Array) -> Callable[[Array], Any]:
-        """From the share of the step that is left to a stage's floor, and ties on its change."""
-        assert self.floor is not None and self.model.obstacle is not None
-        moves = bool(self.model.obstacle.degree(T))
-        below = start < (later := self.floor(t + h))
-        # A kink on the grid dips below the floor. Lifting that would add mass, so steps too short
-        # to smooth it leave it.
-        unsmoothed = jnp.maximum(1 - h * (local.below + local.above) / 2, 0) * self.inner
-        floor = self.floor(t) - unsmoothed * jnp.where(below, later - start, 0)
-        ties = [
-            tie._replace(level=tie.level + tie.weight * jnp.roll(start, by, -1) - start)
-            for tie, by in zip(self.ties(t), (1, -1), strict=False)
-        ]
-
-        def at(left: Array) -> tuple[Array, list[Tie]]:
-            # The second stage carries on as the first began, so a sudden rise has to be spread.
-            spread = lambda rise: jnp.where(moves & (rise > 0), (1 - left) * rise, rise)
-            own = floor + left * (jnp.where(below, start, later) - floor)
-            return own, [tie._replace(level=spread(tie.level)) for tie in ties]
-
-        return at
 
     def _jumped(self, y: Array, jumps: tails.Kernel) -> Array:
         return tails.change(y, jumps, self.axis, self.closed)

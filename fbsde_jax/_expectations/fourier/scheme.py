@@ -69,7 +69,7 @@ class FourierScheme(Scheme):
         return model.kinked and model.generator.degree(Y, Z, GAMMA) > 1
 
     def exact_in_time(self, model: Model) -> bool:
-        return _only_discounts(model) and not model.forward_depends_on(T) and not model.american
+        return only_discounts(model) and not model.forward_depends_on(T) and not model.american
 
     def _nodes(self, model: Model) -> int:
         return self.mark_nodes or default_nodes(model)
@@ -101,12 +101,12 @@ class _Convolution:
             for frequency, axis, tilt in zip(frequencies, axes, self.tilt, strict=True)
         ]
         self.symbols = Symbols(model, grid, nodes, wavenumbers)
-        self.stopped = {a: _stop_band(self.symbols.k[a] * axes[a].spacing) for a in self.bounded}
+        self.stopped = {a: stop_band(self.symbols.k[a] * axes[a].spacing) for a in self.bounded}
         self.passed = math.prod(1 - stopped for stopped in self.stopped.values())
 
     def over(self, h: Array) -> Expectation:
         # A constant rate·y in the generator joins L, where it is integrated exactly.
-        rate = _constant_rate(self.model)
+        rate = constant_rate(self.model)
         growth, duration = jnp.exp(rate * h), h * exprel(rate * h)
         weight = duration / (1 + growth)  # h/2 at rate 0.
 
@@ -121,7 +121,7 @@ class _Convolution:
             step, integral, fluxes = prepared(t)
             y = self._analyse(later.y)
             v = _Spectrum(step.on_waves * y.waves, growth * y.slope)
-            if _only_discounts(self.model):
+            if only_discounts(self.model):
                 generator = self.model.generator
                 source = generator(*map(jnp.zeros, generator.argument_shapes))
                 shift = _on_line(v, step) + duration * source
@@ -206,7 +206,7 @@ class _Convolution:
         return field.reshape(*leading, -1)
 
 
-def _stop_band(angle: Array) -> Array:
+def stop_band(angle: Array) -> Array:
     """One minus the maximally flat low-pass filter, a polynomial in sin²(angle / 2)."""
     s = jnp.sin(angle / 2) ** 2
     series = jnp.zeros_like(s)
@@ -219,7 +219,7 @@ def _on_line(field: _Spectrum, symbol: Symbol) -> Array:
     return jnp.sum(field.slope * symbol.on_lines, axis=-1, keepdims=True)
 
 
-def _only_discounts(model: Model) -> bool:
+def only_discounts(model: Model) -> bool:
     """Whether the generator is a·y + b, for constant scalars."""
     generator = model.generator
     return (
@@ -229,7 +229,7 @@ def _only_discounts(model: Model) -> bool:
     )
 
 
-def _constant_rate(model: Model) -> Array | float:
+def constant_rate(model: Model) -> Array | float:
     """∂f/∂y if that is one constant, and otherwise 0."""
     generator = model.generator
     if generator.shape != (1,) or not generator.degree(Y) or not generator.has_constant_slope(Y):

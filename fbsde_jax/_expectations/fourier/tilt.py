@@ -29,14 +29,14 @@ def choose_tilt(model: Model, grid: Grid, final: Array, nodes: int) -> Array:
     size = abs(final) + model.horizon * abs(source(mesh(grid), final))
     size = jnp.where(jnp.isfinite(size), size, 0).max(axis=0).reshape(grid.shape)
     profile = lambda a: jnp.moveaxis(size, a, 0).reshape(grid.shape[a], -1).max(axis=1)
-    tilt = jnp.stack([_levelling(axis, profile(a)) for a, axis in enumerate(grid.dimensions)])
+    tilt = jnp.stack([levelling_rate(axis, profile(a)) for a, axis in enumerate(grid.dimensions)])
     probe = 1.2 * tilt
     waves, lines = Symbols(model, grid, nodes, list(-1j * probe[:, None])).generator(middle)
     cumulant = model.horizon * (waves.real.sum() - jnp.sum(probe * lines))
     return jnp.where(cumulant < _LARGEST_CUMULANT, tilt, 0)
 
 
-def _levelling(axis: Axis, profile: Array) -> Array:
+def levelling_rate(axis: Axis, profile: Array) -> Array:
     if axis.periodic:
         return jnp.zeros(())
     precision = jnp.finfo(profile.dtype)

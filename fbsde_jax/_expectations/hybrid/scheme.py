@@ -17,8 +17,8 @@ from ..._grid.grid import Grid
 from ..._problem.marks import exprel
 from ..._problem.model import GAMMA, JumpModel, Model, T, X, Y, Z
 from ..differences.derivatives import derivatives, differentiate
-from ..fourier.scheme import _constant_rate, _only_discounts
-from ..fourier.tilt import _levelling
+from ..fourier.scheme import constant_rate, only_discounts
+from ..fourier.tilt import levelling_rate
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
 from ..mark_rules import default_nodes, mark_rule, rule_size, share_of
 from .banded import Banded, Rational, flow
@@ -57,7 +57,7 @@ class HybridScheme(Scheme):
     @staticmethod
     def takes_long_steps(model: Model) -> bool:
         """Whether the only error in time is that of the exponential, which is then of order 6."""
-        return _only_discounts(model) and not model.forward_depends_on(T) and not model.american
+        return only_discounts(model) and not model.forward_depends_on(T) and not model.american
 
     def objection(self, model: Model, grid: Grid) -> str | None:
         if feature := _unsupported(model):
@@ -99,10 +99,10 @@ class _Hybrid:
 
     def over(self, h: Array) -> Expectation:
         model, waves = self.model, self.waves
-        linear, varies = _only_discounts(model), model.forward_depends_on(T)
+        linear, varies = only_discounts(model), model.forward_depends_on(T)
         rational = _AT_OBSTACLE if model.american else _SHORT
         rational = _LONG if HybridScheme.takes_long_steps(model) else rational
-        rate = _constant_rate(model) if linear else 0.0
+        rate = constant_rate(model) if linear else 0.0
         growth, duration = jnp.exp(rate * h), h * exprel(rate * h)
         weight = duration / (1 + growth)  # h/2 at rate 0.
         live = self.grid.dimensions[self.axis].live
@@ -194,7 +194,9 @@ class _Hybrid:
         size = jnp.where(jnp.isfinite(final), abs(final), 0).reshape(-1, *self.grid.shape)
         profile = lambda a: size.max(axis=[b for b in range(size.ndim) if b != a + 1])
         axes = list(enumerate(self.grid.dimensions))
-        tilt = jnp.stack([0.0 if a == self.axis else _levelling(x, profile(a)) for a, x in axes])
+        tilt = jnp.stack(
+            [0.0 if a == self.axis else levelling_rate(x, profile(a)) for a, x in axes]
+        )
         steepest = _STEEPEST_TILT / jnp.stack([axis.spacing for _, axis in axes])
         tilt = jnp.clip(tilt, -steepest, steepest)
         probe = {a: -1.2j * tilt[a, None] for a, _ in axes if a != self.axis}

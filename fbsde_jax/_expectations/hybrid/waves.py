@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float
 from ..._base.checks import epsilon
 from ..._grid.grid import Grid, along
 from ..fourier.padding import Padding
-from ..fourier.scheme import _stop_band
+from ..fourier.scheme import stop_band
 from ..fourier.transforms import from_waves, to_waves
 
 Spectrum = Complex[Array, "rows p waves"]
@@ -47,7 +47,7 @@ class Waves:
         self.k = dict(zip(others, k, strict=True))  # The wavenumbers along each axis.
 
         shortest = lambda b: self.lengths[b] // 2 * math.prod(self.shape[b + 1 :])
-        self.stopped = {shortest(b): _stop_band(k[b] * axes[b].spacing) for b in self.bounded}
+        self.stopped = {shortest(b): stop_band(k[b] * axes[b].spacing) for b in self.bounded}
         self.passed = math.prod(1 - stopped for stopped in self.stopped.values())
         slow = long[self.bounded] / jnp.array([axes[b].spacing for b in x])
         self.lines = [jnp.exp(1j * slow[i] * x[b]) * (1 / slow[i]) for i, b in enumerate(x)]
