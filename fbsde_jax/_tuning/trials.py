@@ -143,7 +143,7 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
     """A shape with room for this trial and the next few: the `present` one, if that will do.
 
     In one dimension it depends on little but the kind of problem, so that problems share it. For
-    the FFT it is 15 times a power of two, of which every smaller trial's length is a divisor.
+    the FFT it is 15 times a power of two, which the lengths of most trials divide.
     """
     if present and all(np.less_equal(trial.shape, present)):
         return present

@@ -34,8 +34,8 @@ def listed(
     nodes = to_host(_nodes_of(jumps, count, *resolution(jumps, grid)))
     chunks, (axis,) = -(-len(nodes.marks) // _CHUNK), grid.dimensions
     nodes, starts = laid_out(nodes, max(_ROOM, chunks), _CHUNK), axis.nodes[: axis.last + 1]
-    chunk = lambda i: jax.tree.map(lambda leaf: leaf[i], nodes)
-    parts = to_host([_sizes_of(jumps.size, 0.0, mesh(grid), chunk(i)) for i in range(chunks)])
+    points, chunk = mesh(grid), lambda i: jax.tree.map(lambda leaf: leaf[i], nodes)
+    parts = to_host([_sizes_of(jumps.size, 0.0, points, chunk(i)) for i in range(chunks)])
     sizes, widths = np.concatenate(parts, axis=1)[:, :, 0, : len(starts)]
     landing = starts + sizes
     share: Any = 1.0
