@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +49,11 @@ class Newton(NamedTuple):
         """`given` is Z, Γ and a guess at f."""
         z, gamma, guess = given
         weights = jnp.broadcast_to(terms.scale * weight, known.shape)
-        at_node = lambda x, *rest: self._at_node(t, x, terms.floor and terms.floor(t, x), *rest)
+
+        def at_node(x: Array, *rest: Array) -> tuple[Array, ...]:
+            floor = terms.floor and terms.floor(t, x)
+            return _at_node(_Equation(self.generator, t, x, floor, *rest), self.iterations)
+
         known = known + weights * terms.source
         y, f, *rest = jax.vmap(at_node, -1, -1)(
             nodes, known, weights, z, gamma, guess - terms.source
@@ -56,48 +61,80 @@ class Newton(NamedTuple):
         f += terms.source
         return Root(y, f, *rest, weight * (f - guess))  # type: ignore[call-arg]
 
-    def _at_node(
-        self, t: Array, x: Array, floor: Any, known: Array, weight: Array, *given: Array
-    ) -> tuple[Array, ...]:
-        """Each iteration finds the root of the last tangent."""
-        z, gamma, guess = given
-        generator = self.generator.staged(Y, t, x, known, z, gamma)
-        mismatch = lambda y, f: y - known - weight * f
 
-        def root(tangent: _Tangent) -> Array:
-            y, f, slopes = tangent
-            jacobian, target = -weight[:, None] * slopes + np.eye(y.size), mismatch(y, f)
-            if floor is not None and y.size > 1:
-                held = y - floor < target
-                jacobian = jnp.where(held[:, None], np.eye(y.size), jacobian)
-                target = jnp.where(held, y - floor, target)
-            y -= _eliminate(jacobian, target)
-            return y if floor is None else jnp.where(y > floor, y, floor)
+class _Equation(NamedTuple):
+    """y = max(floor, known + weight·f), at one node."""
 
-        def iterate(tangent: _Tangent, _: None) -> tuple[_Tangent, None]:
-            y = root(tangent)
-            along = lambda unit: jax.jvp(generator, (y,), (unit,))
-            f, slopes = jax.vmap(along, out_axes=(None, 1))(np.eye(y.size, dtype=y.dtype))
-            return _Tangent(y, f, slopes), None
+    generator: Term
+    t: Array
+    x: Array
+    floor: Any
+    known: Array
+    weight: Array
+    z: Array
+    gamma: Array
+    guess: Array
 
-        # One iteration solves an affine equation, unless a floor holds part of a system. But a
-        # real loop keeps XLA from redoing a source term in every kernel that needs f.
-        exact = self.generator.degree(Y) <= 1 and (known.size == 1 or floor is None)
-        iterations = 1 + bool(self.generator.degree(X)) if exact else self.iterations
-        first = _Tangent(known, guess, jnp.zeros(2 * known.shape))
-        if iterations == 1:
-            last = iterate(first, None)[0]
-        else:
-            last = lax.scan(iterate, first, length=iterations)[0]
-        y = root(last)
-        slopes = last.slopes[0] if y.size == 1 else jnp.diagonal(last.slopes)
-        f = last.f + jnp.sum(last.slopes * (y - last.y), axis=1)
+    @property
+    def is_affine(self) -> bool:
+        """Then one iteration solves it. A floor may hold only part of a system."""
+        return self.generator.degree(Y) <= 1 and (self.known.size == 1 or self.floor is None)
 
-        residual = 0 if exact else _residual(y, y - last.y, weight, f, guess, slopes)
-        # Past a singular Jacobian lies a root, but not the one that continues the solution.
-        residual = jnp.where(weight * slopes < 1, residual, jnp.inf)
-        push = jnp.zeros_like(y) if floor is None else jnp.maximum(mismatch(y, f), 0)
-        return y, f, push, slopes.max(), residual
+
+def _at_node(equation: _Equation, iterations: int) -> tuple[Array, ...]:
+    if not equation.is_affine:
+        return _converged(equation, iterations=iterations)
+    # A real loop keeps XLA from redoing a source term in every kernel that needs f.
+    return _iterated(equation, 1 + bool(equation.generator.degree(X)))
+
+
+@eqx.filter_custom_jvp
+def _converged(equation: _Equation, *, iterations: int) -> tuple[Array, ...]:
+    return _iterated(equation, iterations)
+
+
+@_converged.def_jvp
+def _converged_jvp(primals: Any, tangents: Any, *, iterations: int) -> tuple[Any, Any]:
+    """One more iteration from the root has the root's derivative, and needs no loop."""
+    root = _converged(*primals, iterations=iterations)
+    once_more = lambda equation: _iterated(equation, 1, root[0])
+    return root, eqx.filter_jvp(once_more, primals, tangents)[1]
+
+
+def _iterated(equation: _Equation, iterations: int, start: Any = None) -> tuple[Array, ...]:
+    """Each iteration finds the root of the last tangent."""
+    term, t, x, floor, known, weight, z, gamma, guess = equation
+    generator = term.staged(Y, t, x, known, z, gamma)
+    mismatch = lambda y, f: y - known - weight * f
+
+    def root(tangent: _Tangent) -> Array:
+        y, f, slopes = tangent
+        jacobian, target = -weight[:, None] * slopes + np.eye(y.size), mismatch(y, f)
+        if floor is not None and y.size > 1:
+            held = y - floor < target
+            jacobian = jnp.where(held[:, None], np.eye(y.size), jacobian)
+            target = jnp.where(held, y - floor, target)
+        y -= _eliminate(jacobian, target)
+        return y if floor is None else jnp.where(y > floor, y, floor)
+
+    def tangent_at(y: Array) -> _Tangent:
+        along = lambda unit: jax.jvp(generator, (y,), (unit,))
+        return _Tangent(y, *jax.vmap(along, out_axes=(None, 1))(np.eye(y.size, dtype=y.dtype)))
+
+    last = _Tangent(known, guess, jnp.zeros(2 * known.shape))
+    if iterations == 1:
+        last = tangent_at(root(last) if start is None else start)
+    else:
+        last = lax.scan(lambda last, _: (tangent_at(root(last)), None), last, length=iterations)[0]
+    y = root(last)
+    slopes = last.slopes[0] if y.size == 1 else jnp.diagonal(last.slopes)
+    f = last.f + jnp.sum(last.slopes * (y - last.y), axis=1)
+
+    residual = 0 if equation.is_affine else _residual(y, y - last.y, weight, f, guess, slopes)
+    # Past a singular Jacobian lies a root, but not the one that continues the solution.
+    residual = jnp.where(weight * slopes < 1, residual, jnp.inf)
+    push = jnp.zeros_like(y) if floor is None else jnp.maximum(mismatch(y, f), 0)
+    return y, f, push, slopes.max(), residual
 
 
 def _residual(y: Array, last: Array, weight: Array, f: Array, guess: Array, slopes: Array) -> Array:

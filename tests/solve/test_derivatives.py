@@ -20,7 +20,7 @@ def central_differences(function, point, step=1e-5):
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_merton_derivatives_match_the_closed_form(mode):
     price = lambda p: fj.solve(merton(call=False, **p), fj.Grid(-4, 4, 2048), 32).y(0.0)
-    expected = jax.grad(lambda p: closed_forms.merton(100.0, **p, call=False))(MERTON)
+    expected = jax.jit(jax.grad(lambda p: closed_forms.merton(100.0, **p, call=False)))(MERTON)
     for name, value in jax.jit(mode(price))(MERTON).items():
         np.testing.assert_allclose(value, expected[name], rtol=1e-4, err_msg=name)
 
