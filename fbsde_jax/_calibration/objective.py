@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.checks import fill_masked, is_concrete
+from .._base.compiling import REPEATED, Program
 from .flatten import flatten, is_numeric, name_entries, read_like, unflatten
 from .least_squares import Bounds, Linearization, Vector, magnitude
 
@@ -35,7 +36,7 @@ class Objective(eqx.Module):
         return self.weights * xp.where(self.weights > 0, values, 0)
 
     def linearize(self, x: Vector) -> Linearization:
-        jacobian, predicted = jax.device_get(_with_jacobian(self, x))
+        jacobian, predicted = jax.device_get(_with_jacobian(self, x, work=REPEATED))
         precision = max(jnp.finfo(a.dtype).eps for a in (x, predicted))
         round_off = float(32 * precision * np.linalg.norm(self.weigh(predicted)))
         jacobian = self.weigh(jacobian.T).T
@@ -46,7 +47,7 @@ class Objective(eqx.Module):
         return Linearization(x, residuals, jacobian, predicted, round_off)
 
 
-@eqx.filter_jit
+@Program
 def _with_jacobian(objective: Objective, x: Any) -> tuple[Array, Array]:
     """The one program that the default search compiles."""
     differentiate = jax.jacfwd if x.size <= 4 * objective.observed.size else jax.jacrev
