@@ -62,6 +62,7 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
         os.environ["TEST_PROGRAMS"] = cache.name
     jax.config.update("jax_compilation_cache_dir", os.environ["TEST_PROGRAMS"])
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
@@ -73,10 +74,16 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def optimise_if_it_pays(request, monkeypatch):
+    from fbsde_jax._base import compiling  # After the hook for shapes.
+
     pays = request.config.getoption("optimise") or request.node.get_closest_marker("heavy")
     jax.config.update("jax_disable_most_optimizations", not pays)
+    if not pays:  # A program that has earned optimising still gets some.
+        monkeypatch.setattr(
+            compiling, "_BRISK", (*compiling._BRISK, ("xla_backend_optimization_level", 1))
+        )
     if request.node.get_closest_marker("heavy"):
-        monkeypatch.setattr("fbsde_jax._base.compiling._WORTH_OPTIMISING", 0)
+        monkeypatch.setattr(compiling, "_WORTH_OPTIMISING", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

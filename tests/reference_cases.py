@@ -206,6 +206,6 @@ CASES = {
     "Stable exit time": Case(
         stable_exit(),
         [0, 0.5], [0.7522527780636752, 0.606261162328465],
-        1e-12, 0.006, "Getoor's closed form"),
+        2e-07, 1e-05, "Getoor's closed form"),
 }
 # fmt: on

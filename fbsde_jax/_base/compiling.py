@@ -34,6 +34,7 @@ _HASTY: Options = (
 # In nodes × steps: the work on which a hasty program loses the time that optimising it takes, and
 # that of a single call which repays XLA's slower code generator too.
 _WORTH_OPTIMISING, _WORTH_WAITING = 1.5e7, 2e8
+REPEATED = 2e7  # Work that earns optimising at once, without the slower generator.
 
 
 def namespace(*trees: Any) -> Any:

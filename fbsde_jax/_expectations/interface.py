@@ -55,6 +55,11 @@ class Scheme(abc.ABC):
     _meets_obstacle: ClassVar[bool] = False
     _cubic: ClassVar[bool] = False  # Whether cubics put a kink on the grid well enough for it.
 
+    def _fewest_steps(self, model: Model) -> int:
+        """Below this, solves can agree with each other and all be wrong."""
+        # Next to an absorbing side, long steps leave an error that looks like one of spacing.
+        return 16 if model.keeps_kinking or model.box else 4
+
     def _leading(self, order: float) -> Self:
         same = order == self._leading_order
         return self if same else dataclasses.replace(self, _leading_order=order)
@@ -90,6 +95,31 @@ class Scheme(abc.ABC):
     def doubt(self, model: Model, expected_jumps: float) -> str | None:
         """A warning about a finished solve, given the most jumps expected in one step."""
         return None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LineScheme(Scheme):
+    """For some problems on one bounded axis. Only `tune` picks one, and it can fall back."""
+
+    _cubic = True
+    mark_nodes = None  # It needs no rule for the marks.
+
+    @abc.abstractmethod
+    def unsupported(self, model: Model) -> str | None:
+        """What it cannot handle on any grid."""
+
+    @abc.abstractmethod
+    def room(self, model: Model) -> tuple[int, int]:
+        """The nodes that most searches need, and the factor by which to add more."""
+
+    def objection(self, model: Model, grid: Grid) -> str | None:
+        axis, *others = grid.dimensions
+        if others or axis.periodic or axis.size < 5:
+            return "any grid but five or more points on one bounded axis"
+        return self.unsupported(model)
+
+    def _fewest_steps(self, model: Model) -> int:
+        return 8
 
 
 def once_unless(varies: int, compute: Callable[[Any], _Result]) -> Callable[[Any], _Result]:

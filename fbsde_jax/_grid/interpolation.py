@@ -14,6 +14,7 @@ from .grid import Axis
 # Weights that reach the edge one-sidedly are large and can destabilise a scheme, so there the
 # degree falls to this.
 _DEGREE_AT_EDGE = 3
+_LARGEST_MATRIX = 256  # Nodes. Unlike a stencil, a product costs more on a longer axis.
 
 
 class Stencil(NamedTuple):
@@ -88,7 +89,14 @@ def interpolate(values: Array, stencils: Sequence[Stencil]) -> Array:
 def resample(values: Array, stencils: Sequence[Stencil | None]) -> Array:
     """Values on another tensor grid, an axis at a time. None leaves an axis as it is."""
     for axis, each in enumerate(stencils, start=values.ndim - len(stencils)):
-        if each is not None:
+        if each is None:
+            continue
+        if len(stencils) > 1 and (size := values.shape[axis]) <= _LARGEST_MATRIX:
+            # XLA would fuse the axes' reads into the product of their counts.
+            matrix = ((each.indices[..., None] == np.arange(size)) * each.weights[..., None]).sum(1)
+            product = jnp.tensordot(values, matrix, (axis, 1), precision="highest")
+            values = jnp.moveaxis(product, -1, axis)
+        else:
             shape = (-1,) + (1,) * (values.ndim - 1 - axis)
             terms = (
                 jnp.take(values, indices, axis, mode="clip") * weights.reshape(shape)

@@ -6,7 +6,8 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from .._base import quadrature
@@ -141,7 +142,7 @@ class CGMY(LevyMeasure):
     def exponent(self, k: Array) -> Array:
         log_ratio = jnp.log(self.G / self.M)
         mean = self.M ** (self.Y - 1) * log_ratio * exprel((self.Y - 1) * log_ratio)
-        sides = self._side(k, self.M) + self._side(-k, self.G)
+        sides = self._side(jnp.stack([k, -k], -1), jnp.stack([self.M, self.G])).sum(axis=-1)
         return self.C * jnp.exp(gammaln(2 - self.Y)) * (sides + 1j * k * mean)
 
     def _side(self, k: Array, rate: Array) -> Array:
@@ -177,13 +178,8 @@ class NIG(LevyMeasure):
         return jnp.ones(())
 
     def regular_part(self, e: Array) -> Array:
-        # JAX has no Bessel function K₁: z K₁(z) = ∫ exp(−√(z² + s²)) ds, by the trapezoid rule
-        # in log s, which converges geometrically.
-        spacing = 0.25
-        s = jnp.exp(spacing * jnp.arange(-128, 29))
-        z = (self.alpha * e)[..., None]
-        terms = s * jnp.exp((self.beta * e)[..., None] - jnp.sqrt(z**2 + s**2))
-        return self.delta / jnp.pi * spacing * terms.sum(axis=-1)
+        z = self.alpha * abs(e)
+        return self.delta / jnp.pi * jnp.exp(self.beta * e - z) * _scaled_bessel(z)
 
     def longest_jump(self, span: Array) -> Array:
         return 40 / (self.alpha - abs(self.beta))
@@ -230,3 +226,15 @@ class Stable(LevyMeasure):
         size = jnp.where(k.real == 0, 1, abs(k.real))
         value = jnp.where(k.real == 0, 0, -((self.scale * size) ** self.alpha))
         return where_finite(k.imag == 0, value + 0j)
+
+
+def _scaled_bessel(z: Array) -> Array:
+    """z·exp(z)·K₁(z), to 1e-11. JAX has no such function."""
+    small, large = jnp.clip(z, 1e-30, 0.03), jnp.maximum(z, 0.03)[..., None]
+    log = jnp.log(small / 2) + np.euler_gamma
+    series = jnp.exp(small) * (1 + small**2 / 2 * (log - 0.5 + small**2 / 8 * (log - 1.25)))
+    # The midpoint rule on z·∫ exp(z − z cosh t) cosh t dt converges geometrically.
+    step = lax.stop_gradient(jnp.arcsinh(jnp.sqrt(15 / large)) / 12)
+    excess = 2 * jnp.sinh(step * np.arange(0.25, 12, 0.5)) ** 2
+    integral = jnp.sum(large * step * jnp.exp(-large * excess) * (1 + excess), axis=-1)
+    return jnp.where(z < 0.03, series, integral)

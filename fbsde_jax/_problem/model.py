@@ -141,6 +141,11 @@ class JumpModel:
     def infinite(self) -> bool:
         return isinstance(self.marks, LevyMeasure)
 
+    @property
+    def plain(self) -> bool:
+        """Whether the marks are the jumps, and Γ weights them all alike."""
+        return self.size_is_mark and not (self.integrand or self.weight.degree(0))
+
 
 @pytree
 class Box:

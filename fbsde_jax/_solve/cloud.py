@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh
 
 from .._base.boundary import warn
 from .._base.checks import epsilon, is_concrete, is_eager
-from .._base.compiling import Program, namespace, on_host, to_device, to_host
+from .._base.compiling import REPEATED, Program, namespace, on_host, to_device, to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
 from .._expectations.cloud.continuity import barred, steps_crossed
@@ -36,7 +36,6 @@ from .._stepping.schedule import Schedule, Timing, build_schedule
 _DEVIATIONS = 2.1
 _UNEXPLAINED = 0.75  # The share of the variance that a fit may leave without a warning.
 _VAGUE = 0.03  # The same for `error`, relative to Y and its spread.
-_LEAST_WORK = 2e7  # In a grid's nodes × steps. Even a small cloud's fits repay optimising.
 _MESSAGES = {
     Status.TOO_MANY_JUMPS: "Some paths jump too often in one step. Raise `steps`.",
     Status.NOT_FINITE: (
@@ -166,7 +165,8 @@ def _report(fine: _Run, error: Array) -> None:
 
 def _one_by_one(job: _Job) -> tuple[_Run, Array]:
     runs, half = [], job.schedule.size // 2
-    work = _LEAST_WORK + 6 * half * job.cloud.points * (job.cloud.x0.size + 20)
+    # Even a small cloud's fits repay optimising.
+    work = REPEATED + 6 * half * job.cloud.points * (job.cloud.x0.size + 20)
     with progress_bar("solve", None, total=3 * half, unit="step") as bar:
         for split in (1, 2):
             runs.append(jax.block_until_ready(_run(job, np.asarray(split), work=work)))

@@ -10,23 +10,27 @@ from jax import Array
 
 from .._base.checks import epsilon
 from .._expectations.compact import CompactScheme
-from .._expectations.differences import FiniteDifferenceScheme
+from .._expectations.dense import DenseScheme
 from .._expectations.hybrid import HybridScheme
 from .._problem.events import Event
-from .._problem.model import Model, T, X
-from .._problem.samples import known_values, pointwise
+from .._problem.model import Model, X
+from .._problem.samples import pointwise
 from .._solve.reach import Motion, final_profile, motions, ray, truncation_errors
 from .extent import SIDES, Extent, Pair
 
-_LEGS, _SCAN = 6, 2304
+_LEGS = 6
 _THINNEST = 400  # The ratio of cells in the interior to those by a side of the box.
-# Past these, explicit jumps need short steps, and even cells are too wide for a boundary layer.
-_MOST_JUMPS, _OUTDONE = 30, 12
 _USUAL_WALLS = np.array([0.0, 1.0, -1.0])
 
 
-def first_extents(model: Model, region: np.ndarray, tol: float, scheme: Any) -> tuple[Extent, ...]:
-    """`region` has shape (2, q)."""
+def first_extents(
+    model: Model,
+    region: np.ndarray,
+    tol: float,
+    scheme: Any,
+    crowded: bool,
+) -> tuple[Extent, ...]:
+    """`region` has shape (2, q). If `crowded`, the nodes are closest there on every axis."""
     centre, q = region.mean(axis=0), region.shape[1]
     # How far X goes along one axis may depend on where it is on the others: two passes.
     box = region
@@ -49,56 +53,31 @@ def first_extents(model: Model, region: np.ndarray, tol: float, scheme: Any) -> 
             wall = min(walls, key=lambda wall: abs(wall - centre[a]))
             if abs(wall - centre[a]) < spread:
                 focus, spread = wall, abs(wall - centre[a])
-        graded = banded or isinstance(scheme, FiniteDifferenceScheme)
-        graded |= isinstance(scheme, CompactScheme) and model.forward_depends_on(X)
+        graded = banded or crowded
         pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
         extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded, focus)  # type: ignore
         if graded:
-            extent = dataclasses.replace(extent, layers=_layers(model, extent, a, motion))
+            extent = dataclasses.replace(extent, layers=_layers(model, extent, a, motion, scheme))
         extents.append(extent.refined(_points(model, extent, centre, a, motion, tol, scheme) / 16))
     if model.feedback and model.kinked:
         extents = [_at_jump(model, extent, centre, a) for a, extent in enumerate(extents)]
     return tuple(extents)
 
 
-def suits_three_points(model: Model, region: np.ndarray) -> bool:
-    """Whether X diffuses onto an obstacle or a side, on a machine that is quick at recurrences."""
-    if region.shape[1] > 1 or not (model.american or model.box) or jax.default_backend() != "cpu":
-        return False
-    if CompactScheme.unsupported(model):
-        return False
-    motion = motions(model, region.mean(axis=0)[None], 0, 1, 1.0)[0]
-    others = abs(motion.mean) + abs(motion.counts @ motion.sizes) + motion.spread
-    return bool(motion.counts.sum() < _MOST_JUMPS and others < _OUTDONE * motion.diffusive_spread)
-
-
-def on_three_points(model: Model, extent: Extent) -> CompactScheme | None:
-    """The scheme for this axis, unless a drift leads off a wall: it would have only order 1."""
-    nodes = np.linspace(extent.axis().lower, extent.axis().upper, _SCAN)[:, None]
-    at_edges = motions(model, nodes[[0, -1]], 0, 1, 1.0)
-    if any(each.variance < 1e-9 < abs(each.mean) for each in at_edges):
-        return None
-    if not (model.obstacle and model.american):
-        return CompactScheme(peaked=False)
-    floor = known_values(model, np.zeros(_SCAN), nodes).floor
-    bends = np.diff(np.nan_to_num(floor), 2, axis=0)
-    noise = 100 * epsilon() * abs(floor[3:-3])
-    peaks = -bends[2:-2] > 2 * (abs(bends[:-4]) + abs(bends[4:])) + noise
-    return CompactScheme(peaked=bool(peaks.any() or model.obstacle.degree(T)))
-
-
-def _layers(model: Model, extent: Extent, index: int, motion: Motion) -> Pair:
+def _layers(model: Model, extent: Extent, index: int, motion: Motion, scheme: Any) -> Pair:
     """Where X drifts onto a side of the box, Y meets its value within variance / drift of it.
 
     With endless short jumps and no diffusion, it does so as a fractional power of the depth.
     """
     axis = extent.axis()
-    if motion.variance > 0:
-        thinness = SIDES * motion.mean * axis.span / (30 * motion.variance)
+    on_side = np.array([axis.lower, axis.upper]) == extent.box
+    if isinstance(scheme, DenseScheme):  # It bears any grading.
+        thinness = epsilon() ** (-1 / 3)
+    elif motion.variance > 0:
+        thinness = np.minimum(SIDES * motion.mean * axis.span / (30 * motion.variance), _THINNEST)
     else:
         thinness = _THINNEST * any(j.infinite and index in j.moving_axes for j in model.jumps)
-    on_side = np.array([axis.lower, axis.upper]) == extent.box
-    lower, upper = np.log(np.clip(on_side * thinness, 1, _THINNEST)).tolist()
+    lower, upper = np.log(np.maximum(on_side * thinness, 1)).tolist()
     return lower, upper
 
 
@@ -129,13 +108,13 @@ def _reach(
     unit = max(width, 1.0)
     origin = region.mean(axis=0)
     origin[axis] = start
-    reach = 0.0
-    for _ in range(_LEGS):
+    reach, legs = 0.0, _LEGS if model.forward_depends_on(X) else 1
+    for _ in range(legs):
         views[:, axis] = start + side * reach
         found = [m for m in motions(model, views, axis, side, unit) if m.is_finite]
         if found:
             fastest = max(found, key=lambda motion: 3 * motion.spread + motion.mean)
-            reach += _distance(model, origin, axis, side, fastest, tol) / _LEGS
+            reach += _distance(model, origin, axis, side, fastest, tol) / legs
     return max(reach, width / 8, 1e-3 * (1 + abs(start)))
 
 
@@ -223,6 +202,7 @@ def _points(
 ) -> float:
     """Enough to see the terminal value's features, and to resolve a kink once it has spread."""
     fewest, most = {1: (48, 4096), 2: (24, 192)}.get(len(centre), (16, 48))
+    fewest *= 1 + isinstance(scheme, DenseScheme)  # Its layers take up many.
     nodes = np.linspace(extent.axis().lower, extent.axis().upper, 1025)
     profile = np.nan_to_num(final_profile(model, ray(centre, axis, nodes - centre[axis])))
     planar = isinstance(scheme, HybridScheme) and len(centre) == 2
@@ -245,7 +225,7 @@ def _points(
             fewest = max(fewest, min(16 * np.sqrt(model.dates.size), 240))  # Each may kink anew.
         order: float = 3 if model.obstacle else 11
         if isinstance(scheme, CompactScheme):
-            order = 2.6 if model.american else 4
+            order = 4 if not model.american else 2.3 if extent.graded and model.jumps else 2.6
         spacing = 2.5 * width * (tol / max(size, 1e3 * tol)) ** (1 / order)
         return float(np.clip(extent.length / spacing, fewest, most))
     # A narrow bump can hide between the nodes of two grids alike, but not from its own integral.

@@ -6,22 +6,19 @@ from typing import Any
 import numpy as np
 
 from .._base.boundary import entry_point
-from .._base.checks import as_floats, as_region, as_scalar, enforce, epsilon, is_eager, positive
+from .._base.checks import as_floats, as_region, as_scalar, enforce, is_eager, positive
 from .._base.compiling import to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
-from .._expectations.compact import CompactScheme
-from .._expectations.differences import FiniteDifferenceScheme
-from .._expectations.fourier import FourierScheme
-from .._expectations.hybrid import HybridScheme
+from .._expectations.interface import LineScheme
 from .._grid.grid import region_points
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.feedback import Controlled
-from .._problem.model import Model, X, build_model
+from .._problem.model import Model, build_model
 from .._solution.accuracy import FIELDS, Goal
 from .._solve.core import Request, schedule_for
 from .._solve.reach import final_profile, travel
-from .domain import first_extents, on_three_points, suits_three_points
+from .candidates import first_trials
 from .following import Following
 from .pulses import find_pulses
 from .search import Found, Search
@@ -100,31 +97,16 @@ def _as_fields(fields: Any) -> tuple[str, ...]:
 
 def _best_solver(model: Model, goal: Goal, budget: float, bar: Any) -> tuple[Solver, str]:
     """Use the most special scheme that suits, unless the solution's growth makes it round badly."""
-    schemes: list[Any] = [FiniteDifferenceScheme(_unbiased_sides=bool(model.box and model.jumps))]
-    if not (model.forward_depends_on(X) or model.box):
-        schemes.insert(0, FourierScheme())
-    elif hybrid := HybridScheme.suiting(model):
-        schemes.insert(0, hybrid)
     region, found = np.clip(np.reshape(goal.region, (2, -1)), *model.walls), []
-    if suits_three_points(model, region):
-        schemes.insert(0, CompactScheme())
-    for scheme in schemes:
-        is_last = scheme is schemes[-1]
-        first = Trial(first_extents(model, region, max(goal.tol, 10 * epsilon()), scheme), scheme)
-        if isinstance(scheme, CompactScheme):
-            if (suited := on_three_points(model, *first.extents)) is None:
-                continue
-            first = first.replace(scheme=suited)
+    for first in first_trials(model, region, goal.tol):
         following, pulses = _observed(model, region, first, goal.tol)
         bench = Bench(model, goal, pulses, bar)
         try:
             best = Search(bench, first, budget).run()
         except SolveError:
-            if is_last or not (
-                isinstance(scheme, CompactScheme) or bench.failure == Status.ROUND_OFF
-            ):
-                raise
-            continue
+            if isinstance(first.scheme, LineScheme) or bench.failure == Status.ROUND_OFF:
+                continue  # Differences come last, and never report round-off.
+            raise
         found.append((_solver(bench, best, following), best.obstacle))
         if best.error <= goal.tol or not _grows(model, found[-1][0]):
             break

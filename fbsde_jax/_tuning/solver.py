@@ -10,8 +10,7 @@ from jax import Array, lax
 from .._base.boundary import entry_point, warn
 from .._base.checks import as_floats, describe, is_concrete, is_eager
 from .._base.compiling import namespace, to_device, to_host
-from .._expectations.compact import CompactScheme
-from .._expectations.interface import Scheme
+from .._expectations.interface import LineScheme, Scheme
 from .._grid.grid import Grid, assemble
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Controlled
@@ -117,13 +116,11 @@ class Solver(Setting):
                 # Traced pulses are not looked for, so the check has to see any that have moved.
                 timing = timing._replace(steps=_FEWEST_SAVED * timing.steps)
             # A special scheme stands in for the general one, which takes any problem.
-            unfit = isinstance(setting.scheme, CompactScheme) and setting.scheme.objection(
-                model, grid
-            )
+            unfit = isinstance(setting.scheme, LineScheme) and setting.scheme.objection(model, grid)
             request = request_for(
                 model, grid, timing, setting.order, None if unfit else setting.scheme
             )
-            requests.append(request._replace(capacity=self._capacity))
+            requests.append(request._replace(capacity=None if unfit else self._capacity))
         return requests
 
     def _halo(self, request: Request) -> Any:

@@ -7,9 +7,9 @@ import math
 import jax
 import numpy as np
 
-from .._expectations.compact import CompactScheme
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.hybrid import HybridScheme
+from .._expectations.interface import LineScheme
 from .._expectations.mark_rules import default_nodes, rule_size
 from .._problem.model import GAMMA, JumpModel, Model
 from .time_search import Estimate, is_wild, may_be_unstable, observed
@@ -157,7 +157,7 @@ def sources_of(model: Model, trial: Trial) -> list[Source]:
 
 
 def _by_quadrature(model: Model, jumps: JumpModel, trial: Trial) -> bool:
-    if isinstance(trial.scheme, CompactScheme) or rule_size(jumps, 4) == rule_size(jumps, 8):
+    if isinstance(trial.scheme, LineScheme) or rule_size(jumps, 4) == rule_size(jumps, 8):
         return False
     closed_form = (
         jumps.size.degree(2) <= 1 if isinstance(trial.scheme, HybridScheme) else jumps.size_is_mark

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import SolveError, Status
-from .._expectations.compact import CompactScheme
-from .._expectations.hybrid import HybridScheme
 from .._problem.model import GAMMA, Y, Z
 from .trials import Bench, Trial
 
@@ -37,14 +35,9 @@ def observed(coarser: float, change: float, apart: float, ratio: float, highest:
 
 
 def fewest_steps(bench: Bench, scheme: Any) -> int:
-    """Below this, solves can agree with each other and all be wrong."""
-    model = bench.model
-    # Next to an absorbing side, long steps leave an error that looks like one of spacing.
-    fewest = max(16 if model.keeps_kinking or model.box else 4, 4 * bench.pulses.pieces)
-    if isinstance(scheme, CompactScheme):
-        fewest = max(8, 4 * bench.pulses.pieces)
-    if isinstance(scheme, HybridScheme) and scheme.takes_long_steps(model):
-        fewest = 2
+    """What the scheme asks for, and enough to see every pulse and date."""
+    model, pieces = bench.model, bench.pulses.pieces
+    fewest = max(scheme._fewest_steps(model), 4 * pieces if pieces > 1 else 0)
     if bench.pulses.knots is not None:
         return 4 if len(bench.pulses.knots) > 8 else fewest
     multiple = 2 * max(len(np.unique(model.dates)), 1)  # So that equal dates fall on steps.

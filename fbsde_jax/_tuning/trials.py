@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import Status
-from .._expectations.compact import CompactScheme
 from .._expectations.fourier import FourierScheme
 from .._expectations.hybrid import HybridScheme
+from .._expectations.interface import LineScheme
 from .._grid.grid import Grid, assemble
 from .._problem.levy import Stable
 from .._problem.model import Model
@@ -171,8 +171,8 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
 def _room_on_a_line(model: Model, trial: Trial) -> tuple[int, int]:
     """The nodes to start with, and the factor by which to add more. Spare ones cost time too."""
     scheme = trial.scheme
-    if isinstance(scheme, CompactScheme):
-        return 3072 if model.american else 1024, 4
+    if isinstance(scheme, LineScheme):
+        return scheme.room(model)
     if isinstance(scheme, FourierScheme) and any(isinstance(j.marks, Stable) for j in model.jumps):
         return 16 * trial.shape[0], 4  # A power tail would feel a period that did not divide it.
     if model.events and not model.american:  # A date costs as much as dozens of steps.

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from .._base.boundary import warn
-from .._base.checks import as_choice, enforce, epsilon
+from .._base.checks import as_choice, enforce, epsilon, is_eager
 from .._base.errors import AccuracyWarning, SolveError
 from .._base.progress import progress_bar
 from .._tuning.entry import ToleranceError, tune
@@ -127,13 +127,14 @@ class Desk:
         best = Priced(*np.full((2, len(shifts), len(rows)), np.nan))
         share = lambda priced: np.nan_to_num(priced.error / tol[rows], nan=np.inf).max(axis=0)
 
-        def attempt(solver: Any, allowed: float, borrowed: bool = False) -> bool:
+        def attempt(solver: Any, allowed: float, borrowed: bool = False, known: Any = 0) -> bool:
             nonlocal best
             try:
-                priced = Priced(*map(np.asarray, read(solver, *where)))
+                value, error = read(solver._unchecked if np.any(known) else solver, *where)
             except (SolveError, ValueError) as failure:  # Such as a spot off its grid.
                 self.failure = failure
                 return False
+            priced = Priced(np.asarray(value), np.asarray(error) + known)
             if borrowed:  # One that contradicts an earlier try may have a lucky estimate.
                 gap, allowed = abs(priced.value - best.value), _BORROWED * allowed
                 error = np.where(gap > priced.error + best.error, gap + best.error, priced.error)
@@ -155,8 +156,8 @@ class Desk:
         index = next(filter(serves, at_hand), None)
         if index is None:
             solver = None
-            for solver in self._fresh_solvers(where, tol[rows]):
-                if attempt(solver, 1.0):
+            for solver, known in self._fresh_solvers(where, tol[rows]):
+                if attempt(solver, 1.0, known=known):
                     break
             if solver is None and len(set(group.dated)) > 1:
                 maturity = table.columns["maturity"]
@@ -176,22 +177,25 @@ class Desk:
         yield rows, best
 
     def _fresh_solvers(self, where: tuple[Any, ...], tol: Any) -> Any:
+        """Each with the errors, if its search has checked these very prices, and otherwise 0."""
         table, leg, rows = where[:3]
         if leg.one_step:
-            yield from one_steps((tol / table.columns["strike"][rows]).min())
+            relative = (tol / table.columns["strike"][rows]).min()
+            yield from ((solver, 0) for solver in one_steps(relative))
             return
         problem, model, x, _, saved, unit = state(*where)
         region = model.state(x.min()), model.state(x.max())
-        times: Any = {} if saved is None else {"times": np.append(0, saved)}
+        times = 0.0 if saved is None else np.append(0, saved)
         try:
             # By a free boundary, a row between the points that `tune` looks at may be further off.
             for share in (1, 1 / 2):
                 aim = share * (tol / unit).min()
-                yield tune(problem, region, aim, progress=self.progress, **times)
+                solver = tune(problem, region, aim, times=times, progress=self.progress)
+                yield solver, solver.error * unit * (x.min() == x.max())
         except SolveError as failure:
             self.failure = failure
             if getattr(failure, "solver", None) is not None:
-                yield failure.solver  # type: ignore[attr-defined]
+                yield failure.solver, 0  # type: ignore[attr-defined]
 
 
 def price_by_plan(solvers: Any, plan: Plan, table: Table, shifts: Any = HERE) -> Priced:
@@ -224,6 +228,11 @@ def price_by_plan(solvers: Any, plan: Plan, table: Table, shifts: Any = HERE) ->
     # Multiplying by NaN, unlike selecting it, spoils the derivatives too.
     spoilt = jnp.where(table.valid(), 1, jnp.nan)[None]
     return Priced(value * spoilt, lax.stop_gradient(error * spoilt))
+
+
+def unchecked_solvers(solvers: Any) -> list[Any]:
+    """For prices alone. `jit` would drop the checks after tracing them; outside it, they warn."""
+    return [each if is_eager(()) else getattr(each, "_unchecked", each) for each in solvers]
 
 
 def _one(solver: Any, table: Table, leg: Leg, anchor: Any, shifts: Any, at: Any) -> Any:

@@ -103,7 +103,7 @@ def _unit_puts(model: Model, maturity: Any, reach: Any, width: Any, x: Array, po
 
     def blurred(x: Array) -> Array:
         # The payoff, averaged over a normal of one cell: there is no kink for the solver to seek.
-        price = jnp.exp(x * step(20 * cell - x) + cell**2 / 2)
+        price = jnp.exp(x * lax.logistic(48 - x / cell) + cell**2 / 2)
         taper = step((x + edge) / 2.5 - 8 * cell)  # So that it repeats smoothly.
         return (step(-x) - price * step(-x - cell**2)) * taper
 

@@ -17,7 +17,7 @@ from .._base.errors import AccuracyWarning
 from .._calibration.fit import Fit, calibrate
 from ._columns import FINITE, common_shape, in_every_row, unchecked
 from ._contracts import Contract
-from ._desk import Desk, Plan, price_by_plan
+from ._desk import Desk, Plan, price_by_plan, unchecked_solvers
 from ._implied import black_scholes_table, european_volatility, needs_solves
 from ._market import Curve
 from ._models import Model
@@ -166,7 +166,8 @@ class _Quotes(eqx.Module):
     tangent: _Tangent | None
 
     def __call__(self, params: dict[str, Any]) -> Array:
-        prices = price_by_plan(self.solvers, self.plan, _with(self.table, params)).value[0]
+        solvers = unchecked_solvers(self.solvers)
+        prices = price_by_plan(solvers, self.plan, _with(self.table, params)).value[0]
         if self.tangent is not None:
             return self.tangent.volatility + (prices - self.tangent.price) / self.tangent.vega
         if self.market is not None:

@@ -13,7 +13,7 @@ from .._problem.fbsde import FBSDE
 from .._tuning.solver import Solver
 from ._columns import common_shape
 from ._contracts import Contract, exercised_at_will
-from ._desk import Desk, Plan, Priced, price_by_plan
+from ._desk import Desk, Plan, Priced, price_by_plan, unchecked_solvers
 from ._greeks import SHIFTS, Greeks, differentiate
 from ._models import Heston, Model
 from ._problems import state_problem
@@ -88,12 +88,12 @@ class Pricer(eqx.Module):
     @entry_point
     def price(self, model: Model, contract: Contract, spot: Any) -> Array:
         """The prices, shaped like all the numbers broadcast together."""
-        return jax.device_put(self._priced(model, contract, spot).value)
+        return jax.device_put(self._priced(model, contract, spot, checked=False).value)
 
     @entry_point
     def error(self, model: Model, contract: Contract, spot: Any) -> Array:
         """The estimated absolute error of each price."""
-        return jax.device_put(self._priced(model, contract, spot).error)
+        return jax.device_put(self._priced(model, contract, spot, checked=True).error)
 
     @entry_point
     def greeks(self, model: Model, contract: Contract, spot: Any) -> Greeks:
@@ -104,11 +104,12 @@ class Pricer(eqx.Module):
         prices = lambda table, shifts: price_by_plan(self._solvers, plan, table, shifts)
         return differentiate(prices, table, prices(table, SHIFTS))
 
-    def _priced(self, model: Model, contract: Contract, spot: Any) -> Priced:
+    def _priced(self, model: Model, contract: Contract, spot: Any, checked: bool) -> Priced:
         table, plan, tol = self._prepared(model, contract, spot)
         if is_eager((self, table)):
             return _prices(Desk([*self._solvers], [*plan.legs], plan.anchors), table, tol, _SLACK)
-        priced = price_by_plan(self._solvers, plan, table)
+        solvers = self._solvers if checked else unchecked_solvers(self._solvers)
+        priced = price_by_plan(solvers, plan, table)
         return Priced(*(each.reshape(table.shape) for each in priced))
 
     def _prepared(self, model: Model, contract: Contract, spot: Any) -> tuple[Table, Plan, Any]:

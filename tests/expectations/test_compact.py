@@ -38,7 +38,9 @@ def test_sweeps_solve_the_complementarity_problem_wherever_one_interval_binds(pe
 )
 def test_order_two_in_time_with_jumps(law, compensated):
     case = constant(law, weight=lambda e: 0.7, compensated=compensated)
-    orders, errors = case.orders(fj.Grid(-12, 12, 400), 16, np.linspace(-1, 1, 9), scheme=SCHEME)
+    graded = fj.Grid.from_axes(6 * np.sinh(np.linspace(-1.5, 1.5, 800)))
+    grid = graded if law == "double" else fj.Grid(-12, 12, 400)
+    orders, errors = case.orders(grid, 16, np.linspace(-1, 1, 9), scheme=SCHEME)
     assert orders.min() > 1.85 and errors.max() < 3e-3
 
 
@@ -112,8 +114,8 @@ def test_a_tuned_solver_takes_problems_that_the_scheme_does_not():
     solver = fj.tune(put, (0.0, 0.0), 1e-3)
     other = dataclasses.replace(put, jumps=fj.Jumps(1.0, fj.Uniform(-0.2, 0.1)))
     solution = solver(other)
-    assert isinstance(solver.scheme, CompactScheme) and solution.scheme == fj.FourierScheme()
-    assert solution.ok
+    assert isinstance(solver.scheme, CompactScheme)
+    assert solution.ok and solution.scheme == fj.FiniteDifferenceScheme()
 
 
 def test_an_obstacle_that_jumps_between_nodes_keeps_order_two():

@@ -16,8 +16,8 @@ VECTOR_MARKS = multivariate_normal(np.array([0.2, -0.1]), np.array([[0.04, 0.01]
 @pytest.mark.parametrize("law", LAWS)
 def test_both_schemes_have_order_two_and_agree(law):
     case, values = constant(law), []
-    for scheme in (None, fj.TensorScheme(degree=5, brownian_nodes=4, mark_nodes=5)):
-        runs = [case.run(GRID, steps, scheme=scheme) for steps in (24, 48)]
+    for scheme in (None, fj.TensorScheme(degree=5, brownian_nodes=3, mark_nodes=5)):
+        runs = [case.run(fj.Grid(-8, 8, 144), steps, scheme=scheme) for steps in (24, 48)]
         assert np.all(np.log2(case.errors(runs[0], X) / case.errors(runs[1], X)) > 1.8)
         values.append([[run.y(X), run.z(X), run.gamma(X)] for run in runs])
     coarse, fine = abs(np.subtract(*values)).max(axis=(1, 2))

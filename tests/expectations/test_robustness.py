@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fbsde_jax as fj
+from fbsde_jax._expectations.fourier.tilt import levelling_rate
 from tests.closed_forms import black_scholes
 from tests.models import MERTON_CALL, merton, nonlinear
 
@@ -52,3 +53,11 @@ def test_a_kink_near_the_middle_does_not_pass_for_exponential_growth(strike):
     problem = fj.FBSDE(drift=-(0.44**2) / 2, diffusion=0.44, terminal=put, horizon=0.08)
     solution = fj.solve(problem, fj.Grid(-0.55, 0.44, 48), 16, save="all")
     assert abs(solution.y(0.0) - black_scholes(1, strike, 0.08, 0, 0.44, call=False)) < 1e-6
+
+
+def test_only_growth_that_lasts_is_tilted_and_not_a_kink_near_the_middle():
+    (axis,) = fj.Grid(-1, 1, 512).dimensions
+    rates = jax.jit(jax.vmap(lambda profile: levelling_rate(axis, profile)))
+    puts = np.maximum(np.exp(np.linspace(-0.26, -0.2, 200))[:, None] - np.exp(axis.nodes), 0)
+    assert not rates(puts).any()
+    assert rates(np.exp(10 * axis.nodes)[None]) > 3

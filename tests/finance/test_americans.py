@@ -6,6 +6,7 @@ import pytest
 
 import fbsde_jax as fj
 from fbsde_jax import finance as fin
+from fbsde_jax.finance import _desk, _table
 
 MODEL, PUT = fin.BlackScholes(0.25, rate=0.06), fin.American("put", 100, 1)
 # Spot, price, delta, gamma, theta, vega and rho. It is exercised below 76.5.
@@ -110,6 +111,19 @@ def test_a_put_that_coarse_solves_would_exercise_keeps_its_time_value():
 def test_options_out_of_the_money(kind, strike, days, sigma, rate, dividend, exact):
     model = fin.BlackScholes(sigma, rate=rate, dividend=dividend)
     assert abs(fin.price(model, fin.American(kind, strike, days / 365), 100) - exact) < 1e-4
+
+
+def test_a_borrowed_solver_that_contradicts_another_is_not_believed(monkeypatch):
+    exact, read = GREEKS[1, -1], _desk.read
+    scripts = {"lucky": ([[exact + 0.1]], [[1e-6]]), "coarse": ([[exact]], [[2e-2]])}
+    scripted = lambda solver, *where: (
+        scripts[solver] if isinstance(solver, str) else read(solver, *where)
+    )
+    monkeypatch.setattr(_desk, "read", scripted)
+    table = _table.tabulate(MODEL, PUT, 100)
+    legs, others = 2 * [table.groups[0].leg], dict.fromkeys((0, 1), (7,))
+    priced = _desk.Desk([*scripts], legs, tuned_for=others).price(table, np.array([1e-2]))
+    assert abs(priced.value - exact) < priced.error < 1e-2
 
 
 def test_single_precision_without_jumps():

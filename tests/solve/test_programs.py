@@ -77,9 +77,8 @@ def test_a_long_gradient_is_right_and_keeps_a_root_of_the_steps():
     assert temporary_bytes(jax.grad(price(1009)), 1.0) < 4 * temporary_bytes(
         jax.grad(price(101)), 1.0
     )
-    expected = jax.grad(lambda rate: closed_forms.merton(100.0, **MERTON | {"intensity": rate}))(
-        1.0
-    )
+    exact = lambda rate: closed_forms.merton(100.0, **MERTON | {"intensity": rate})
+    expected = jax.jit(jax.grad(exact))(1.0)
     np.testing.assert_allclose(jax.jit(jax.grad(price(101)))(1.0), expected, rtol=1e-7)
 
 

@@ -1,7 +1,6 @@
 """Sampled paths."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -23,8 +22,9 @@ def within_monte_carlo_error(samples, expected):
 
 def test_the_backward_equation_holds_along_paths(solution):
     paths = fj.sample_paths(CASE.problem, solution, 0.2, KEY, 4000)
-    generator = jax.vmap(jax.vmap(CASE.problem.generator), (None, 0, 0, 0, 0))
-    earned = jnp.trapezoid(generator(paths.t, paths.x, paths.y, paths.z, paths.gamma), paths.t)
+    generator = jax.jit(jax.vmap(jax.vmap(CASE.problem.generator), (None, 0, 0, 0, 0)))
+    paths = jax.device_get(paths)
+    earned = np.trapezoid(generator(paths.t, paths.x, paths.y, paths.z, paths.gamma), paths.t)
     residual = paths.y[:, -1] - paths.y[:, 0] + earned
     assert within_monte_carlo_error(residual, 0)
     assert not within_monte_carlo_error(residual - earned, 0)

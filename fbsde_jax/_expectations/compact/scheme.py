@@ -15,14 +15,17 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.checks import fresh
+from ..._base.compiling import to_host
 from ..._base.errors import Status
 from ..._grid.box import open_sides
 from ..._grid.grid import Grid, mesh
+from ..._grid.interpolation import interpolate
 from ..._problem.model import JumpModel, Model, T, X
 from ..differences.sides import Sides
-from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
+from ..interface import Expectation, Expected, Later, LineScheme, Operator, Scheme, once_unless
 from . import tails
 from .bands import Band, compact, slope
+from .even import beside
 from .floors import Floors
 from .sweeps import factor
 
@@ -47,40 +50,44 @@ _STAGES = _Stage(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class CompactScheme(Scheme):
+class CompactScheme(LineScheme):
     """Three-point differences that solve for a free boundary. `tune` picks it."""
 
     peaked: bool = True  # Whether the obstacle may peak or jump between nodes.
 
-    _meets_obstacle = _cubic = True
-    mark_nodes = None
+    _meets_obstacle = True
 
-    @staticmethod
-    def unsupported(model: Model) -> str | None:
+    def unsupported(self, model: Model) -> str | None:
         if model.feedback or model.drift.may_jump() or model.diffusion.may_jump():
             return "control, coupling, or coefficients that jump in x"
         if model.jumps and model.forward_depends_on(X):
             return "jumps with coefficients that depend on x"
-        plain = lambda jumps: jumps.size_is_mark and not (jumps.integrand or jumps.weight.degree(0))
-        if not all(plain(each) and type(each.marks) in tails.OVERSHOOTS for each in model.jumps):
+        if not all(each.plain and type(each.marks) in tails.OVERSHOOTS for each in model.jumps):
             return "these `jumps`"
         if model.jumps and model.box and (model.american or model.box.value.degree(X)):
             return "jumps out of `absorbing` to a value that varies, or under an obstacle"
         return None
 
     def objection(self, model: Model, grid: Grid) -> str | None:
-        axis, *others = grid.dimensions
-        if others or axis.periodic or axis.size < 5:
-            return "any grid but five or more points on one bounded axis"
-        if model.jumps and axis.grading is not None:
-            return "jumps on a graded grid"
-        return self.unsupported(model)
+        if model.jumps and model.box and grid.dimensions[0].grading is not None:
+            return "jumps out of a graded grid"
+        return super().objection(model, grid)
+
+    def room(self, model: Model) -> tuple[int, int]:
+        return 3072 if model.american else 1024, 4
 
     def floats(self, model: Model, grid: Grid) -> int:
         return 64 * model.terminal.shape[0] * grid.size
 
     def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
         return _Compact(model, grid, self.peaked)
+
+    def _sharing(self, model: Model, grid: Grid) -> tuple[Scheme, Model]:
+        (axis,) = to_host(grid.dimensions)
+        if not model.jumps or axis.grading is None:
+            return self, model
+        first = dataclasses.replace(model.jumps[0], listed=beside(axis))
+        return self, dataclasses.replace(model, jumps=(first, *model.jumps[1:]))
 
     def grades_steps(self, model: Model) -> bool:
         return True
@@ -108,7 +115,11 @@ class _Compact:
             widths = jnp.pad(jnp.diff(self.axis.nodes), 1, "edge")
             self.cells = widths[:-1], widths[1:]
         self.sides = model.box and Sides(model, model.box, grid)
-        self.kernels = [tails.kernel(jumps.marks, self.axis) for jumps in model.jumps]
+        self.even = None
+        if model.jumps and self.axis.grading is not None:
+            self.even = model.jumps[0].listed or beside(self.axis)
+        even = self.even.axis if self.even else self.axis
+        self.kernels = [tails.kernel(jumps.marks, even) for jumps in model.jumps]
         self.generator = once_unless(model.forward_depends_on(T), self._generator)
         self.floors = (
             Floors(model.obstacle, grid, peaked) if model.obstacle and model.american else None
@@ -168,7 +179,10 @@ class _Compact:
         return jnp.asarray(Status.OK)
 
     def _jumped(self, y: Array, jumps: tails.Kernel) -> Array:
-        return tails.change(y, jumps, self.axis, self.closed)
+        if self.even is None:
+            return tails.change(y, jumps, self.axis, self.closed)
+        axis, there, back = self.even
+        return interpolate(tails.change(interpolate(y, [there]), jumps, axis, np.False_), [back])
 
     def _jumps(self, t: Any, share: Callable[[JumpModel], Any]) -> tails.Kernel | None:
         rates = [share(jumps) * jumps.rate(t, self.points)[0] for jumps in self.model.jumps]

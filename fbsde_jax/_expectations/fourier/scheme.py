@@ -119,16 +119,18 @@ class _Convolution:
 
         def expect(later: Later, t: Array) -> Expected:
             step, integral, fluxes = prepared(t)
-            y = self._analyse(later.y)
-            v = _Spectrum(step.on_waves * y.waves, growth * y.slope)
             if only_discounts(self.model):
-                generator = self.model.generator
+                y, generator = self._analyse(later.y), self.model.generator
                 source = generator(*map(jnp.zeros, generator.argument_shapes))
+                v = _Spectrum(step.on_waves * y.waves, growth * y.slope)
                 shift = _on_line(v, step) + duration * source
             else:
-                f = self._analyse(source := later.f - rate * later.y)
-                shift = _on_line(v, step) + duration / 2 * _on_line(f, step)
-                v = _Spectrum(v.waves + integral * f.waves, v.slope + duration * f.slope)
+                source = later.f - rate * later.y
+                both = self._analyse(jnp.concatenate([later.y, source]))  # Hardly dearer than one.
+                y, f = map(_Spectrum, *(jnp.split(part, 2) for part in both))
+                waves = step.on_waves * y.waves + integral * f.waves
+                v = _Spectrum(waves, growth * y.slope + duration * f.slope)
+                shift = growth * _on_line(y, step) + duration / 2 * _on_line(f, step)
             values = self._synthesise(v.waves) + self._inside(self._line(v.slope)) + shift
             known = (1 - weight * rate) * values - weight * source
             return Expected(known, weight, lambda: self._apply(fluxes, v))

@@ -54,10 +54,8 @@ class HybridScheme(Scheme):
         terms = model.forward_functions.values()
         return None if any(term.may_jump() for term in terms) else cls(axis=min(varying))
 
-    @staticmethod
-    def takes_long_steps(model: Model) -> bool:
-        """Whether the only error in time is that of the exponential, which is then of order 6."""
-        return only_discounts(model) and not model.forward_depends_on(T) and not model.american
+    def _fewest_steps(self, model: Model) -> int:
+        return 2 if _takes_long_steps(model) else super()._fewest_steps(model)
 
     def objection(self, model: Model, grid: Grid) -> str | None:
         if feature := _unsupported(model):
@@ -101,7 +99,7 @@ class _Hybrid:
         model, waves = self.model, self.waves
         linear, varies = only_discounts(model), model.forward_depends_on(T)
         rational = _AT_OBSTACLE if model.american else _SHORT
-        rational = _LONG if HybridScheme.takes_long_steps(model) else rational
+        rational = _LONG if _takes_long_steps(model) else rational
         rate = constant_rate(model) if linear else 0.0
         growth, duration = jnp.exp(rate * h), h * exprel(rate * h)
         weight = duration / (1 + growth)  # h/2 at rate 0.
@@ -202,6 +200,11 @@ class _Hybrid:
         probe = {a: -1.2j * tilt[a, None] for a, _ in axes if a != self.axis}
         cumulant = self.model.horizon * self._symbol(self.model.horizon / 2, probe).real
         return jnp.where((cumulant < _LARGEST_CUMULANT).all(), tilt, 0)
+
+
+def _takes_long_steps(model: Model) -> bool:
+    """Whether the only error in time is that of the exponential, which is then of order 6."""
+    return only_discounts(model) and not model.forward_depends_on(T) and not model.american
 
 
 def _unsupported(model: Model) -> str | None:

@@ -1,0 +1,31 @@
+"""A dense linear solve, one matrix at a time: batched LAPACK calls can deadlock on a CPU."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from ..._grid.cells import rows
+
+
+def factor(matrix: Array) -> Callable[[Array], Array]:
+    """The solver for each row of a field."""
+    singly: Any = sequential_vmap if jax.default_backend() == "cpu" else lambda function: function
+    factors, order = singly(lambda matrix: lax.linalg.lu(matrix)[::2])(lax.stop_gradient(matrix))
+    ways: Any = [partial(singly(each), factors, order) for each in (_forwards, _transposed)]
+    product = lambda y: jnp.matmul(y, matrix.T, precision="highest")
+    return lambda y: lax.custom_linear_solve(product, y, *(lambda _, y, f=f: f(y) for f in ways))
+
+
+def _forwards(factors: Array, order: Array, y: Array) -> Array:
+    solve = partial(lax.linalg.triangular_solve, factors, left_side=True)
+    return solve(solve(rows(y.T, order), lower=True, unit_diagonal=True)).T
+
+
+def _transposed(factors: Array, order: Array, y: Array) -> Array:
+    solve = partial(lax.linalg.triangular_solve, factors, left_side=True, transpose_a=True)
+    return rows(solve(solve(y.T), lower=True, unit_diagonal=True), jnp.argsort(order)).T
