@@ -82,7 +82,7 @@ CASES: dict[str, Callable[[Draw], Any]] = {
 }
 
 
-def measure(name: str) -> None:
+def measure(name: str, repeats: int) -> None:
     """Print the seconds and compilations of the first answer, then those of the later ones."""
     jax.config.update("jax_enable_x64", True)
     jax.devices()
@@ -97,31 +97,37 @@ def measure(name: str) -> None:
 
     first, programs = timed(float), len(compiled)
     later: list[float] = []
-    while (
-        len(later) < (1 if name == UNIT else 2 if "tol" in name else REPEATS)
-        and sum(later) < PATIENCE
-    ):
+    while len(later) < min(repeats, 2 if "tol" in name else repeats) and sum(later) < PATIENCE:
         later.append(timed(lambda number: number * rng.uniform(0.6, 1.4)))
-    print(json.dumps([first, programs, np.median(later), len(compiled) - programs, len(later)]))
+    print(
+        json.dumps([first, programs, np.median(later or 0), len(compiled) - programs, len(later)])
+    )
 
 
-def in_fresh_process(name: str) -> list[float]:
-    command = [sys.executable, "-m", "benchmarks.first_answer", "--measure", name]
+def in_fresh_process(name: str, repeats: int) -> list[float]:
+    command = [sys.executable, "-m", "benchmarks.first_answer", "--measure", name, str(repeats)]
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     return json.loads(subprocess.check_output(command, env=environment))
 
 
 def main(parts: list[str]) -> None:
-    unit = np.median([in_fresh_process(UNIT)[0] for _ in range(3)])
-    print(f"The unit is {unit:.2f} s.\n")
-    print("| Case | First answer | In units | Compilations | A later one | Compilations since |")
-    print("|---" * 6 + "|")
+    """The machine's speed drifts, so the unit is timed beside every case."""
+    rows, units = {}, []
     for name in CASES:
         if name != UNIT and (not parts or any(part in name for part in parts)):
-            first, programs, later, more, repeats = in_fresh_process(name)
-            figures = f"{first:.1f} s | {first / unit:.1f} | {programs} | {1e3 * later:,.0f} ms"
-            print(f"| {name} | {figures} | {more} in {repeats} |", flush=True)
+            runs = [in_fresh_process(name, repeats) for repeats in (0, 0, REPEATS)]
+            rows[name] = np.median([run[0] for run in runs]), *runs[-1][1:]
+            units.append(in_fresh_process(UNIT, 0)[0])
+    print(f"The unit is {(unit := np.median(units)):.2f} s.\n")
+    print("| Case | First answer | In units | Compilations | A later one | Compilations since |")
+    print("|---" * 6 + "|")
+    for name, (first, programs, later, more, repeats) in rows.items():
+        figures = f"{first:.1f} s | {first / unit:.1f} | {programs} | {1e3 * later:,.0f} ms"
+        print(f"| {name} | {figures} | {more} in {repeats} |")
 
 
 if __name__ == "__main__":
-    measure(sys.argv[2]) if sys.argv[1:2] == ["--measure"] else main(sys.argv[1:])
+    if sys.argv[1:2] == ["--measure"]:
+        measure(sys.argv[2], int(sys.argv[3]))
+    else:
+        main(sys.argv[1:])
