@@ -4,7 +4,6 @@ A solve on a small grid takes a thousandth of the time that XLA spends optimisin
 work that is light stays in NumPy, and a program is optimised only once it has earned it.
 """
 
-import collections
 import functools
 import os
 from collections.abc import Callable, Hashable
@@ -35,6 +34,7 @@ _HASTY: Options = (
 # that of a single call which repays XLA's slower code generator too.
 _WORTH_OPTIMISING, _WORTH_WAITING = 1.5e7, 2e8
 REPEATED = 2e7  # Work that earns optimising at once, without the slower generator.
+_REMEMBERED = 256  # Programs whose work is counted.
 
 
 def namespace(*trees: Any) -> Any:
@@ -75,7 +75,10 @@ def _on_device(leaf: Any) -> bool:
 
 
 class Program:
-    """`jax.jit` with all but arrays static, which optimises once the calls' `work` adds up."""
+    """`jax.jit` with all but arrays static, which optimises once the calls' `work` adds up.
+
+    Until then, a call's `shortcut` supplies a last argument that the program would have computed.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         def flat(arrays: list[Any], static: Any) -> Any:
@@ -87,17 +90,17 @@ class Program:
         jit = functools.partial(jax.jit, flat, static_argnums=1)
         self._jit = functools.cache(lambda options: jit(compiler_options=dict(options) or None))
         self._refused: set[str] = set()
-        self._work: dict[Hashable, float] = collections.defaultdict(float)
+        self._done = functools.lru_cache(_REMEMBERED)(lambda *signature: [0.0])
 
-    def __call__(self, *args: Any, work: float = 0) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    def __call__(self, *args: Any, work: float = 0, shortcut: Any = None) -> Any:
+        arrays, static = _split(args)
         options: Options = ()
         if jax.default_backend() == "cpu" and work < _WORTH_WAITING and is_eager(arrays):
-            signature = work and hash((static, *(getattr(each, "shape", None) for each in arrays)))
-            self._work[signature] += work
-            options = _HASTY if self._work[signature] < _WORTH_OPTIMISING else _BRISK
+            done = self._done(static, *map(np.shape, arrays)) if work else [0.0]
+            done[0] += work
+            options = _HASTY if done[0] < _WORTH_OPTIMISING else _BRISK
+        if shortcut and options is _HASTY:
+            arrays, static = _split((*args, shortcut()))
         while True:
             options = tuple(option for option in options if option[0] not in self._refused)
             try:
@@ -106,3 +109,10 @@ class Program:
                 if not (refused := {name for name, _ in options if name in str(error)}):
                     raise
                 self._refused |= refused
+
+
+def _split(args: tuple[Any, ...]) -> tuple[list[Any], Hashable]:
+    leaves, structure = jax.tree.flatten(args)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = (leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
+    return arrays, (structure, tuple(others))

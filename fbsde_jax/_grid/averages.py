@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._problem.model import JumpModel, Model, T, Term, X
-from .cells import lagrange, neighbours, rows, split_rule, widths
+from .cells import lagrange, neighbours, rows, sloped, split_rule, widths
 from .grid import Grid, along, mesh
 
 _GAUSS = 2
@@ -153,7 +153,7 @@ def _along_line(
     """For each node of a line along axis `a`: points, both kinds of weights, and its share."""
     axis, cell = grid.dimensions[a], np.arange(grid.dimensions[a].cells)
     point = lambda x: jnp.where(np.arange(len(origin)) == a, x, origin)
-    rule = split_rule(lambda x: switches(point(x)), axis, _GAUSS, 2)
+    rule = split_rule(sloped(lambda x: switches(point(x))), axis, _GAUSS, 2)
     # Next to an edge, the nodes of a cell lack cells of their own.
     cut = rule.found[:, 0] & (axis.periodic | ((cell >= 3) & (cell < axis.last - 3)))
     share = cut.astype(float)

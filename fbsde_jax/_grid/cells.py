@@ -1,7 +1,7 @@
 """The cells of an axis: where switches cut them, and the polynomials that span them.
 
 Places in a cell are fractions of its width. These routines are in the program of every option, so
-they are written to take few operations.
+they are written to take few operations. On concrete values they stay in NumPy.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,8 @@ from .._base.quadrature import legendre
 from .grid import Axis
 from .interpolation import off_centre
 
-Switches = Callable[[Array], Array]  # Of a point on the axis: a vector that changes sign at kinks.
+# At n points of the axis: n vectors whose entries change sign at kinks, and their slopes.
+Switches = Callable[[Array], Any]
 
 
 class SplitRule(NamedTuple):
@@ -36,22 +37,27 @@ class SplitRule(NamedTuple):
     found: Bool[Array, "cells roots"]
 
 
+def sloped(switches: Callable[[Array], Array]) -> Switches:
+    """From the vector at one point."""
+    return lambda x: jax.jvp(jax.vmap(switches), (x,), (jnp.ones_like(x),))
+
+
 def split_rule(switches: Switches, axis: Axis, order: int, most: int) -> SplitRule:
     """With `order` points in each piece, for the `most` first roots in each cell, 1 or 2."""
     left = axis.edges[:-1, None]
     width = widths(axis)
-    roots, found = _roots(lambda u: jax.vmap(switches)(axis.sampled(u)), axis, left, width, most)
-    nodes, weights = legendre(order)
-    low = lax.pad(roots, 0.0, [(0, 0, 0), (1, 0, 0)])[..., None]
-    high = lax.pad(roots, 1.0, [(0, 0, 0), (0, 1, 0)])[..., None]
+    roots, found = _roots(lambda x: switches(axis.sampled(x)), axis, left, width, most)
+    xp, (nodes, weights) = namespace(roots), legendre(order)
+    ends = xp.concatenate([xp.zeros((axis.cells, 1)), roots, xp.ones((axis.cells, 1))], axis=1)
+    low, high = ends[:, :-1, None], ends[:, 1:, None]
     places = low + (high - low) * nodes[None, None]
     # A piece may have no width, or less, yet its side of the root gives the derivative.
     nudge = lax.stop_gradient(8 * epsilon() * (abs(axis.lower) + abs(axis.upper) + 1) / width)
-    nudge, sides = jnp.reshape(nudge, (-1, 1, 1)), np.sign(np.arange(low.shape[1]) - 0.5)
-    inside = jnp.maximum(jnp.minimum(places, high - nudge), low + nudge * sides[None, :, None])
+    nudge, sides = xp.reshape(nudge, (-1, 1, 1)), np.sign(np.arange(low.shape[1]) - 0.5)
+    inside = xp.maximum(xp.minimum(places, high - nudge), low + nudge * sides[None, :, None])
     flat = lambda array: array.reshape(axis.cells, -1)
     x = left + width * flat(inside)
-    x = lax.select(x > axis.upper, jnp.full_like(x, axis.upper), x)
+    x = _where(x > axis.upper, axis.upper, x)
     return SplitRule(flat(places), flat((high - low) * weights[None, None]), x, roots, found)
 
 
@@ -95,37 +101,43 @@ def _roots(switches: Switches, axis: Axis, left: Any, width: Any, most: int) -> 
     """Increasing roots in each cell, or 1 for those that do not exist, and which of them do."""
     # Inner edges are moved a little, since kinks are often on nodes.
     starts = left + width * (off_centre() * (np.arange(axis.cells)[:, None] > 0))
-    values = lax.stop_gradient(switches(jnp.concatenate([starts[:, 0], axis.edges[-1:]])))
-    before, after = values[:-1], values[1:]
+    points = namespace(starts).concatenate([starts[:, 0], axis.edges[-1:]])
+    values = lax.stop_gradient(switches(points)[0])
+    xp, before, after = namespace(values), values[:-1], values[1:]
     rise = after - before
-    crosses = ((before > 0) != (after > 0)) & lax.is_finite(rise)
+    crosses = ((before > 0) != (after > 0)) & xp.isfinite(rise)
     count = min(most, values.shape[1])
     if not count:
         return before, crosses
     if values.shape[1] == 1:
         found, pick = crosses, lambda every: _where(crosses, every[:, 0], 0.0)
     else:
-        rank = lax.cumsum(crosses.astype(np.int32), axis=1) * crosses.astype(np.int32)
+        rank = xp.cumsum(crosses.astype(np.int32), axis=1) * crosses.astype(np.int32)
         chosen = rank[:, None] == np.arange(1, count + 1, dtype=np.int32)[None, :, None]
         found, pick = chosen.any(axis=2), lambda every: _where(chosen, every, 0.0).sum(axis=2)
     secant = _where(found, pick(rise[:, None]), 1.0)
     guess = _where(found, -pick(before[:, None]) / secant, 0.5)
 
-    def newton(root: Array, _: None) -> tuple[Array, None]:
-        at = lambda u: pick(switches((left + width * u).ravel()).reshape(*u.shape, -1))
-        value, slope = jax.jvp(at, (root,), (jnp.ones_like(root),))
+    def newton(root: Array) -> Array:
+        both = switches((left + width * root).ravel())
+        value, slope = (pick(each.reshape(*root.shape, -1)) for each in both)
         # A switch can itself have a kink, or a jump, in the cell.
-        root -= value / lax.select(slope / secant > 0.1, slope, secant)
-        return lax.select(abs(root - 0.5) < 0.5005 + off_centre(), root, guess), None
+        root = root - value / _where(width * slope / secant > 0.1, width * slope, secant)
+        return _where(abs(root - 0.5) < 0.5005 + off_centre(), root, guess)
 
-    roots = lax.scan(newton, guess, length=3)[0]
+    if xp is np:
+        roots = newton(newton(newton(guess)))
+    else:
+        roots = lax.scan(lambda root, _: (newton(root), None), guess, length=3)[0]
     if count > 1:
-        roots = _where(found[:, 1:] & (roots[:, 1:] < roots[:, :1]), lax.rev(roots, (1,)), roots)
+        roots = _where(found[:, 1:] & (roots[:, 1:] < roots[:, :1]), roots[:, ::-1], roots)
     return _where(found, roots, 1.0), found
 
 
-def _where(condition: Array, chosen: Array, other: Any) -> Array:
+def _where(condition: Any, chosen: Any, other: Any) -> Any:
     """`jnp.where`, without the call around it, which keeps XLA from fusing it when in haste."""
-    shape = np.broadcast_shapes(condition.shape, chosen.shape)
-    other = jnp.asarray(other, chosen.dtype)
+    if namespace(condition, chosen, other) is np:
+        return np.where(condition, chosen, other)
+    shape = np.broadcast_shapes(condition.shape, np.shape(chosen))
+    chosen, other = jnp.asarray(chosen, float), jnp.asarray(other, float)
     return lax.select(*(jnp.broadcast_to(each, shape) for each in (condition, chosen, other)))

@@ -8,6 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Collection
+from operator import mul
 from typing import Any
 
 import jax
@@ -15,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.compiling import namespace
+from .._base.compiling import namespace, to_host
 from .._base.quadrature import legendre
 from .._problem.events import Piecewise
 from .._problem.model import Model
-from .cells import lagrange, neighbours, rows, split_rule, widths
+from .._problem.samples import pointwise
+from .cells import Switches, lagrange, neighbours, rows, sloped, split_rule, widths
 from .grid import Axis, Grid, mesh
 
 # By dimension: the degree of the basis, Gauss nodes per piece of a cell, kinks followed per cell.
@@ -36,6 +38,23 @@ def final_values(model: Model, grid: Grid, cubic: bool = False) -> Array:
     varies = {*model.terminal.depends_on_axes(0)}
     varies.update(model.obstacle.depends_on_axes() if model.obstacle else ())
     return projected(model.final, grid, None if model.events else varies, cubic)
+
+
+def final_on_host(model: Model, grid: Grid, cubic: bool, size: int) -> np.ndarray | None:
+    """The same in NumPy, padded to `size`, for kinks on a line: there it is slow to compile."""
+    if not model.kinked or len(grid.shape) > 1:
+        return None
+    switches, values = lambda x: _final(model, x)[1], lambda x: _final(model, x)[0]
+    with np.errstate(all="ignore"):
+        final = _along(values, switches, to_host(grid.dimensions[0]), _effort(1, cubic))
+    return np.pad(final, ((0, 0), (0, size - grid.size)), "edge").astype(jnp.result_type(float))
+
+
+@pointwise(4096)
+def _final(model: Model, x: Array) -> tuple[Array, tuple[Array, Array]]:
+    at = lambda x: model.final(x[None])[::-1]
+    switches, slopes, value = jax.jvp(at, (x,), (jnp.ones_like(x),), has_aux=True)
+    return value, (switches, slopes)
 
 
 def corner_correction(gain: Array, grid: Grid) -> Array:
@@ -75,17 +94,20 @@ def projected(
         given = dict(zip(varies, x, strict=True))
         return function(jnp.stack([given.get(a, axis.lower) for a, axis in enumerate(axes)]))
 
-    effort = _CUBIC_EFFORT if cubic else _EFFORT.get(len(axes), _LEAST_EFFORT)
-    values = _project(on_those, [axes[a] for a in varies], effort)
+    values = _project(on_those, [axes[a] for a in varies], _effort(len(axes), cubic))
     values = values.reshape(-1, *(n if a in varies else 1 for a, n in enumerate(grid.shape)))
     return jnp.broadcast_to(values, (len(values), *grid.shape)).reshape(-1, grid.size)
 
 
+def _effort(ndim: int, cubic: bool) -> tuple[int, int, int]:
+    return _CUBIC_EFFORT if cubic else _EFFORT.get(ndim, _LEAST_EFFORT)
+
+
 def _project(function: Callable[..., Any], axes: list[Axis], effort: tuple[int, ...]) -> Array:
-    """Samples, plus the moments of what their interpolant misses, along one axis after another."""
+    """Along one axis after another."""
     if not axes:
         return function()[0]
-    (axis, *later), (degree, order, kinks) = axes, effort
+    (axis, *later), (_, order, kinks) = axes, effort
 
     def switches(x: Array) -> Array:
         if not later:
@@ -94,37 +116,47 @@ def _project(function: Callable[..., Any], axes: list[Axis], effort: tuple[int, 
         lines = [each.lower + each.span * np.array([0.5, 0, 1]) for each in later]
         return jax.vmap(lambda *rest: function(x, *rest)[1])(*lines).ravel()
 
+    def values(x: Array) -> Array:
+        rest = lambda x: _project(functools.partial(function, x), later, effort)
+        per_point = math.prod(each.size * (order * (kinks + 1) + 1) for each in later)
+        if per_point * x.size <= _VALUES_AT_ONCE or not later:
+            return jax.vmap(rest)(x)
+        return lax.map(jax.checkpoint(rest), x, batch_size=max(_VALUES_AT_ONCE // per_point, 1))
+
+    return _along(values, sloped(switches), axis, effort)
+
+
+def _along(
+    function: Callable[[Array], Array], switches: Switches, axis: Axis, effort: tuple[int, ...]
+) -> Array:
+    """Samples, plus the moments of what their interpolant misses. Both functions take arrays."""
+    degree, order, kinks = effort
     rule = split_rule(switches, axis, order, kinks)
-    rest = lambda x: _project(functools.partial(function, x), later, effort)
-    everywhere = jnp.concatenate([axis.sampled(axis.nodes), rule.x.ravel()])
-    per_point = math.prod(each.size * (order * (kinks + 1) + 1) for each in later)
-    if per_point * everywhere.size <= _VALUES_AT_ONCE or not later:
-        values = jax.vmap(rest)(everywhere)
-    else:
-        batch = max(_VALUES_AT_ONCE // per_point, 1)
-        values = lax.map(jax.checkpoint(rest), everywhere, batch_size=batch)
-    shape, values = values.shape[1:], values.reshape(everywhere.size, -1)
+    values = function(namespace(rule).concatenate([axis.sampled(axis.nodes), rule.x.ravel()]))
+    xp, shape, values = namespace(values), values.shape[1:], values.reshape(len(values), -1)
     samples, values = values[: axis.size], values[axis.size :].reshape(*rule.x.shape, -1)
 
     # Within a cell, functions are expanded in orthonormal Legendre polynomials.
     offsets = np.arange(degree + 1) - degree // 2
     basis, nodes = _basis(axis, offsets), np.arange(axis.cells)[:, None] + offsets
-    moments = _contract(rule.weights[:, None] * _powers(2 * rule.places - 1, degree), 2, values)
-    missed = jnp.matmul(_legendre(degree)[None], moments, precision="highest")
-    missed -= _contract(basis, 1, rows(samples, nodes % axis.size))
+    moments = _product(rule.weights[:, None] * _powers(2 * rule.places - 1, degree), values)
+    missed = _product(_legendre(degree)[None], moments)
+    missed -= _product(basis.mT, rows(samples, nodes % axis.size))
     # The last column is the mass of each node's polynomial.
-    shares = jnp.concatenate([_contract(basis, 2, missed), basis[..., :1]], axis=2)
+    shares = xp.concatenate([_product(basis, missed), basis[..., :1]], axis=2)
     least: Any = 0.25
     if axis.grading is not None:  # Only on a very uneven grid can there be next to no mass.
-        shares, least = shares * widths(axis)[..., None], jnp.gradient(axis.nodes)[:, None] / 4  # type: ignore[call-overload]
+        shares, least = shares * widths(axis)[..., None], xp.gradient(axis.nodes)[:, None] / 4
     totals = _to_nodes(shares, axis, offsets)
-    values = samples + totals[:, :-1] / jnp.maximum(totals[:, -1:], least)
-    return jnp.moveaxis(values.reshape(-1, *shape), 0, 1)
+    values = samples + totals[:, :-1] / xp.maximum(totals[:, -1:], least)
+    return xp.moveaxis(values.reshape(-1, *shape), 0, 1)
 
 
-def _contract(matrices: Array, axis: int, columns: Array) -> Array:
-    """For each cell, sum over an axis of its matrix and the rows of its columns."""
-    return lax.dot_general(matrices, columns, (((axis,), (1,)), ((0,), (0,))), "highest")
+def _product(left: Any, right: Any) -> Array:
+    """Of two matrices for each cell."""
+    if namespace(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision="highest")
 
 
 def _to_nodes(shares: Array, axis: Axis, offsets: np.ndarray) -> Array:
@@ -141,7 +173,7 @@ def _basis(axis: Axis, offsets: np.ndarray) -> Array:
 
     As in interpolation, their degree falls to 3 towards an edge or an abrupt change of spacing.
     """
-    reach, cells, xp = offsets[-1], np.arange(axis.cells), namespace(axis.last)
+    reach, cells, xp = offsets[-1], np.arange(axis.cells), namespace(axis)
     places, weights = legendre(len(offsets))
     tests = np.vander(2 * places - 1, increasing=True) @ _legendre(len(offsets) - 1).T
     tests *= weights[:, None]
@@ -154,26 +186,25 @@ def _basis(axis: Axis, offsets: np.ndarray) -> Array:
         return (offsets[None] >= first) & (offsets[None] <= last) & (ahead >= 0)
 
     if axis.grading is not None:
-        room = jnp.minimum((clearance := axis.clearance)[:-1], clearance[1:])[:, None]
+        room = xp.minimum((clearance := axis.clearance)[:-1], clearance[1:])[:, None]
         used = usable(cells, axis.last - 1 - cells)
-        used &= abs(2 * offsets[None] - 1) < 2 * jnp.maximum(room + 1, 2)
+        used = used & (abs(2 * offsets[None] - 1) < 2 * xp.maximum(room + 1, 2))
         values = lagrange(neighbours(axis, offsets), used, places[None])
-        return jnp.matmul(values, tests[None], precision="highest")
+        return _product(values, tests[None])
     # On a uniform axis, cells differ only in how near they are to each edge.
     behind, ahead = np.indices((reach, reach + 1)).reshape(2, -1)
     table = lagrange(neighbours(axis, offsets), usable(behind, ahead - 1), places[None]) @ tests
     kinds = (reach + 1) * np.minimum(cells, reach - 1) + xp.clip(axis.last - cells, 0, reach)
-    return rows(
-        table, jnp.full(axis.cells, len(table) - 1) if axis.periodic else jnp.asarray(kinds)
-    )
+    return rows(table, xp.full(axis.cells, len(table) - 1) if axis.periodic else xp.asarray(kinds))
 
 
 def _powers(x: Array, degree: int) -> Array:
     """x⁰ to x^degree, along a new second axis."""
-    x = x[:, None]
-    return jnp.concatenate([*itertools.accumulate([jnp.ones_like(x), *[x] * degree], lax.mul)], 1)
+    xp, x = namespace(x), x[:, None]
+    return xp.concatenate([*itertools.accumulate([xp.ones_like(x), *[x] * degree], mul)], 1)
 
 
+@functools.cache
 def _legendre(degree: int) -> np.ndarray:
     """Row k holds the power series of the k-th orthonormal polynomial on [−1, 1]."""
     rows = (np.polynomial.legendre.leg2poly(np.eye(degree + 1)[k]) for k in range(degree + 1))

@@ -140,10 +140,21 @@ class CGMY(LevyMeasure):
         return 40 / jnp.minimum(self.G, self.M)
 
     def exponent(self, k: Array) -> Array:
-        log_ratio = jnp.log(self.G / self.M)
-        mean = self.M ** (self.Y - 1) * log_ratio * exprel((self.Y - 1) * log_ratio)
         sides = self._side(jnp.stack([k, -k], -1), jnp.stack([self.M, self.G])).sum(axis=-1)
-        return self.C * jnp.exp(gammaln(2 - self.Y)) * (sides + 1j * k * mean)
+        return self._scale * sides + 1j * k * self._mean
+
+    def _first_moment(self) -> Array:
+        """Its `exponent` is slow to differentiate, but a subclass may have another."""
+        return self._mean if type(self) is CGMY else super()._first_moment()
+
+    @property
+    def _scale(self) -> Array:
+        return self.C * jnp.exp(gammaln(2 - self.Y))
+
+    @property
+    def _mean(self) -> Array:
+        log_ratio = jnp.log(self.G / self.M)
+        return self._scale * self.M ** (self.Y - 1) * log_ratio * exprel((self.Y - 1) * log_ratio)
 
     def _side(self, k: Array, rate: Array) -> Array:
         """rate^Y ((1 + w)^Y − 1 − Y w) / (Y (Y − 1)), without its poles at Y = 0 and Y = 1."""

@@ -57,6 +57,11 @@ class Measure(eqx.Module):
         """Conditions on the parameters, each with the message for when it fails."""
         return iter(())
 
+    def _first_moment(self) -> Array:
+        """∫ e ν(de), for a measure that has an `exponent`."""
+        exponent: Any = self.exponent
+        return jax.jacfwd(lambda k: exponent(k + 0j).imag)(jnp.zeros(self.shape))
+
 
 class MarkLaw(Measure):
     """The probability law of a jump's mark.

@@ -1,5 +1,6 @@
 """From a checked request to a `Solution`: all that is planned outside the compiled program."""
 
+import functools
 import math
 import operator
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from .._base.compiling import on_host, to_host
 from .._expectations.interface import Scheme
 from .._grid.box import fitted
 from .._grid.grid import Grid, padded
+from .._grid.kinks import final_on_host
 from .._problem.model import GAMMA, Model, Y, Z
 from .._problem.tracing import Shape
 from .._solution.solution import Solution
@@ -59,9 +61,10 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
     set_up = [] if set_up is None else set_up
     if not set_up:
         set_up += (scheme, model) if room is grid else scheme._sharing(model, room)
-    inner, stated = set_up
+        set_up.append(functools.cache(lambda: final_on_host(model, grid, scheme._cubic, room.size)))
+    inner, stated, final = set_up
     arguments = stated, room, inner, iterations, schedule, runs
-    times, status, *fields = compute_fields(*arguments, work=work)
+    times, status, *fields = compute_fields(*arguments, work=work, shortcut=final)
     if room is not grid:
         in_use = slice(None), *map(slice, grid.shape)
         fields = jax.device_put(jax.tree.map(lambda field: field[in_use], to_host(fields)))

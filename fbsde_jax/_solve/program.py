@@ -40,11 +40,19 @@ class _Core(NamedTuple):
 
 @Program
 def compute_fields(
-    model: Model, grid: Grid, scheme: Scheme, iterations: int, schedule: Schedule, runs: Runs
+    model: Model,
+    grid: Grid,
+    scheme: Scheme,
+    iterations: int,
+    schedule: Schedule,
+    runs: Runs,
+    final: Array | None = None,
 ) -> tuple[Any, ...]:
+    """`final` is Y at the horizon, if that is on the grid already."""
+    final = final_values(model, grid, scheme._cubic) if final is None else final
     timed = dataclasses.replace(model, horizon=lasting(model.horizon))
     build = _with_feedback if model.feedback else _decoupled
-    core = build(timed, grid, scheme, final_values(model, grid, scheme._cubic), iterations)
+    core = build(timed, grid, scheme, final, iterations)
     stepper = with_source_kinks(core.stepper, model, grid)
     stepper = stepper if scheme._meets_obstacle else with_obstacle(stepper, model, grid)
     stepper = with_events(stepper, core.change)

@@ -26,6 +26,8 @@ class Outcome(NamedTuple):
 def march(stepper: Stepper, final: Array, schedule: Schedule, runs: Runs) -> Outcome:
     """Step back from Y = `final` at the horizon to time 0."""
     initial = stepper.start(final, schedule.horizon)
+    if schedule.sources is None:  # The horizon is not shown, so leave its Z and Γ to the generator.
+        initial = initial._replace(z=jnp.zeros_like(initial.z), gamma=jnp.zeros_like(initial.gamma))
     long = schedule.count is None and is_long(len(schedule.table.time), final.size)
 
     def walk(carry: Carry, leg: Leg) -> Carry:

@@ -157,10 +157,11 @@ def sources_of(model: Model, trial: Trial) -> list[Source]:
 
 
 def _by_quadrature(model: Model, jumps: JumpModel, trial: Trial) -> bool:
-    if isinstance(trial.scheme, LineScheme) or rule_size(jumps, 4) == rule_size(jumps, 8):
+    if isinstance(trial.scheme, LineScheme):
         return False
     closed_form = (
         jumps.size.degree(2) <= 1 if isinstance(trial.scheme, HybridScheme) else jumps.size_is_mark
     ) and jax.eval_shape(jumps.marks.exponent, np.zeros(jumps.marks.shape, complex)) is not None
     weighted = jumps.integrand or (jumps.weight.degree(0) and model.generator.degree(GAMMA))
-    return bool(weighted or not closed_form or isinstance(trial.scheme, FiniteDifferenceScheme))
+    summed = weighted or not closed_form or isinstance(trial.scheme, FiniteDifferenceScheme)
+    return bool(summed) and rule_size(jumps, 4) != rule_size(jumps, 8)

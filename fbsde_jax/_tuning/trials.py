@@ -179,7 +179,7 @@ def _room_on_a_line(model: Model, trial: Trial) -> tuple[int, int]:
         return 480, 4
     rough = model.kinked + (model.keeps_kinking and not model.feedback) + bool(model.events)
     if isinstance(scheme, FourierScheme):
-        return 480 * 2 ** min(rough, 2), 4
+        return (3072, 3) if model.american else (480 * 2 ** min(rough, 2), 4)
     if model.jumps and (rough or model.box):  # They cost the square of the size.
         return 240 * 2 ** max(rough - 1, bool(model.box)), 2
     return 240 * 2 ** max(rough, bool(model.box)), 4

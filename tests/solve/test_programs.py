@@ -10,9 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.tree_util import Partial
 
 import fbsde_jax as fj
+from fbsde_jax._base.compiling import REPEATED, Program
+from fbsde_jax._grid.kinks import final_on_host, final_values
+from fbsde_jax._problem.model import build_model
 from tests import closed_forms
 from tests.models import MERTON, merton, nonlinear
 from tests.solve.schemes import every_scheme
@@ -51,6 +55,23 @@ def test_concrete_solves_share_a_compilation_and_agree_with_traced_ones(compilat
     traced = jax.jit(solve, static_argnums=(1, 2))(problem, 5, 5)
     for name in ("y_values", "z_values", "gamma_values"):
         np.testing.assert_allclose(getattr(traced, name), getattr(concrete[2], name), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "grid", [GRID, fj.Grid(-6, 6, 96, True), fj.Grid.from_axes(np.sinh(np.linspace(-2, 2, 96)))]
+)
+def test_kinks_are_put_on_the_grid_alike_on_the_host_and_in_a_program(grid):
+    terminal = lambda x: jnp.stack([jnp.maximum(jnp.exp(x) - 1.1, 0), (x > 0.3) & (x < 0.31)])
+    model = build_model(fj.FBSDE(diffusion=0.2, terminal=terminal, horizon=1.0), ())
+    on_host = final_on_host(model, grid, False, 100)
+    np.testing.assert_allclose(on_host[:, :96], jax.jit(final_values)(model, grid), atol=1e-11)
+    assert on_host[1].any() and (on_host[:, 96:] == on_host[:, 95:96]).all()
+
+
+def test_each_program_earns_its_own_optimisation():
+    program, one = Program(lambda grid, final=2.0: grid.lower * final), lambda: np.ones(())
+    call = lambda points: program(fj.Grid(1, 2, points), work=0.6 * REPEATED, shortcut=one)
+    assert [call(points) for points in (8, 9, 8, 10)] == [1, 1, 2, 1]
 
 
 def test_a_problem_is_an_argument_of_jit(compilations):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base.checks import epsilon
-from ..._grid.cells import split_rule
+from ..._grid.cells import sloped, split_rule
 from ..._grid.grid import Axis, Grid, mesh
 from ..._problem.model import T, Term, X
 from ..interface import once_unless
@@ -48,7 +48,7 @@ class Floors:
 
 def _ties(obstacle: Term, axis: Axis, t: Any) -> list[Tie]:
     """On each side of a peak, a node is no lower than the chord from there to the next node."""
-    rule = split_rule(lambda x: obstacle.switches(t, x[None]), axis, 1, 1)
+    rule = split_rule(sloped(lambda x: obstacle.switches(t, x[None])), axis, 1, 1)
     if not (rule.roots.size and obstacle.degree(X)):
         return []
     nodes, share, cell = axis.nodes, rule.roots[:, 0], jnp.arange(axis.cells)

@@ -133,7 +133,7 @@ class _Compact:
             generator = self.generator(t)
             pairs = zip(generator.mass, generator.local, strict=True)
             below, above = (mass - _IMPLICIT * h * local for mass, local in pairs)
-            return generator, jax.vmap(factor(below, above, self.axis.live, bool(self.floors)))
+            return generator, factor(below, above, self.axis.live, bool(self.floors))
 
         prepared = once_unless(self.model.forward_depends_on(T), prepare)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,13 +73,11 @@ class Symbols:
         return plain or self._summed(sizes, weights[0]), self._summed(sizes, weights[1])
 
     def _closed_form(self, jumps: JumpModel) -> Symbol | None:
-        exponent: Any = lambda k: jumps.marks.exponent(k.reshape(k.shape[:-1] + jumps.marks.shape))
-        waves = (
-            exponent(jnp.stack(jnp.broadcast_arrays(*self.k), -1)) if jumps.size_is_mark else None
-        )
-        if waves is None:
+        if not jumps.size_is_mark:
             return None
-        return Symbol(waves, jax.jacfwd(lambda k: exponent(k + 0j).imag)(self.origin))
+        k, marks = jnp.stack(jnp.broadcast_arrays(*self.k), -1), jumps.marks
+        waves = marks.exponent(k.reshape(k.shape[:-1] + marks.shape))
+        return None if waves is None else Symbol(waves, marks._first_moment().reshape(-1))
 
     def _summed(self, sizes: Array, weights: Array) -> Symbol:
         # exp(a + b) − 1 = expm1(a)·exp(b) + expm1(b) makes the sum over nodes a matrix product,
