@@ -175,11 +175,12 @@ def _room_on_a_line(model: Model, trial: Trial) -> tuple[int, int]:
         return scheme.room(model)
     if isinstance(scheme, FourierScheme) and any(isinstance(j.marks, Stable) for j in model.jumps):
         return 16 * trial.shape[0], 4  # A power tail would feel a period that did not divide it.
+    squared = model.jumps and not isinstance(scheme, FourierScheme)  # The cost, of the size.
     if model.events and not model.american:  # A date costs as much as dozens of steps.
-        return 480, 4
+        return 480, 2 if squared else 4
     rough = model.kinked + (model.keeps_kinking and not model.feedback) + bool(model.events)
     if isinstance(scheme, FourierScheme):
         return (3072, 3) if model.american else (480 * 2 ** min(rough, 2), 4)
-    if model.jumps and (rough or model.box):  # They cost the square of the size.
+    if squared and (rough or model.box):
         return 240 * 2 ** max(rough - 1, bool(model.box)), 2
     return 240 * 2 ** max(rough, bool(model.box)), 4
