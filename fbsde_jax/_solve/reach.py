@@ -38,6 +38,11 @@ class Motion(NamedTuple):
         return float(np.sqrt(self._memory * self.variance))
 
     @property
+    def drift(self) -> float:
+        """The part of the mean that comes between jumps."""
+        return float(self.mean - self.counts @ self.sizes)
+
+    @property
     def shift(self) -> float:
         return float(self._memory * abs(self.mean))
 
@@ -49,8 +54,7 @@ class Motion(NamedTuple):
     def is_blocked(self) -> bool:
         """Whether nothing here moves X forwards, as at a variance or a price of 0."""
         forwards = self.counts @ np.maximum(self.sizes, 0)
-        between_jumps = self.mean - self.counts @ self.sizes
-        return bool(self.variance < 1e-9 and forwards < 1e-12 and between_jumps < 1e-12)
+        return bool(self.variance < 1e-9 and forwards < 1e-12 and self.drift < 1e-12)
 
     @property
     def _memory(self) -> float:

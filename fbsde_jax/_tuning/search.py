@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.checks import epsilon
 from .._expectations.differences import FiniteDifferenceScheme
+from .._expectations.mark_rules import rule_size
 from .._solve.entry import MEMORY_LIMIT
 from .extent import round_points
 from .sources import Source, Spacing, Truncation, Unstable, sources_of
@@ -172,7 +173,8 @@ class Search:
             return (
                 f"a finer grid would exceed `budget`={self.budget:.0e} points × steps, or memory."
             )
-        if (refined.scheme.mark_nodes or 0) > _MOST_NODES:
+        count = refined.scheme.mark_nodes or 0
+        if count > _MOST_NODES and any(rule_size(j, count) > _MOST_NODES for j in self.model.jumps):
             return "the quadrature over the marks converges too slowly. Smooth `size` and `weight`."
         for source in sources:
             if source.has_stalled(1) and source.estimate.error < 1e3 * self._round_off():
