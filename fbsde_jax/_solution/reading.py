@@ -34,6 +34,7 @@ class Field:
     every_step: bool = eqx.field(static=True)
     abrupt: Array | None = None  # Positive where the field may jump, with the best control.
     control: Any = None  # The `Control` whose best value this is.
+    pasted: bool = eqx.field(static=True, default=False)  # Whether Y leaves an obstacle smoothly.
 
 
 def read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Array, Any, Any]:
@@ -72,6 +73,8 @@ def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, 
     if (model := field.model) is not None:
         if field.after is not None:
             value = _around_dates(field, model, value, when, stencils, x, t)
+        if field.is_y and field.pasted:
+            value = _beside_boundary(field, model, value, when, *stencils, x, t)
         stopped = model.outside(x)
         value = (
             _overruled(field, model, value, when, x, t) if field.is_y else value * ~stopped[:, None]
@@ -115,17 +118,44 @@ def _overruled(field: Field, model: Model, value: Any, when: Stencil, x: Any, t:
 
 def _cell_is_held(field: Field, model: Model, when: Stencil, x: Any, t: Any) -> Any:
     """Whether Y is on the obstacle at every corner of x's cell, where interpolation would ring."""
-    xp, axes = namespace(field, x, t), field.grid.dimensions
+    axes = field.grid.dimensions
     ends = np.array(list(itertools.product((0, 1), repeat=len(axes)))).T
     corners = [stencil(axis, x[:, a], 1).indices[:, ends[a]] for a, axis in enumerate(axes)]
-    points = xp.stack([xp.take(axis.nodes, at) for axis, at in zip(axes, corners, strict=True)], -1)
+    return (_excess(field, model, when, corners, t) <= 0).all(axis=1)
+
+
+def _beside_boundary(
+    field: Field, model: Model, value: Any, when: Stencil, where: Stencil, x: Any, t: Any
+) -> Any:
+    """Add what interpolation misses of the half parabola by which Y leaves the obstacle on a line.
+
+    The root of that is straight, so the two lowest free nodes give it.
+    """
+    xp, excess = namespace(field, x, t), _excess(field, model, when, [where.indices], t)
+    offsets = (xp.take(field.grid.dimensions[0].nodes, where.indices) - x)[..., None]
+    places, free = np.arange(offsets.shape[1])[:, None], xp.where(excess > 0, excess, np.inf)
+    first = places == free.argmin(axis=1)[:, None]
+    second = places == xp.where(first, np.inf, free).argmin(axis=1)[:, None]
+    near = (excess <= 0).any(axis=1) & ((excess > 0).sum(axis=1) > 1)
+    root = xp.sqrt(xp.where(excess > 0, excess, 1))
+    between = lambda each: xp.sum(xp.where(second, each, 0) - xp.where(first, each, 0), axis=1)
+    slope = between(root) / xp.where(near, between(offsets), 1)
+    here = xp.sum(xp.where(first, root - slope[:, None] * offsets, 0), axis=1)
+    parabola = xp.maximum(here[:, None] + slope[:, None] * offsets, 0) ** 2
+    missed = xp.maximum(here, 0) ** 2 - xp.sum(where.weights[..., None] * parabola, axis=1)
+    return value + xp.where(near, missed, 0)
+
+
+def _excess(field: Field, model: Model, when: Stencil, nodes: list[Any], t: Any) -> Any:
+    """By how much Y is above the obstacle and its round-off, in shape (points, nodes, p)."""
+    xp, axes = namespace(field, nodes, t), field.grid.dimensions
+    points = xp.stack([xp.take(axis.nodes, at) for axis, at in zip(axes, nodes, strict=True)], -1)
     values = _components(field, field.values)[
-        :, when.indices[:, None], *(c[..., None] for c in corners)
+        :, when.indices[:, None], *(at[..., None] for at in nodes)
     ]
     y = xp.moveaxis(xp.sum(values * when.weights[:, None], axis=-1), 0, -1)
-    floor = known_values(model, xp.repeat(t, ends.shape[1]), points.reshape(-1, len(axes))).floor
-    floor = floor.reshape(y.shape)
-    return xp.all(y <= floor + 100 * epsilon() * abs(floor), axis=1)
+    floor = known_values(model, xp.repeat(t, y.shape[1]), points.reshape(-1, len(axes))).floor
+    return y - (floor + 100 * epsilon() * abs(floor)).reshape(y.shape)
 
 
 def _around_dates(

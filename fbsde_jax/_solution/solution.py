@@ -184,6 +184,6 @@ class Solution(eqx.Module):
             overruled = due or model.obstacle or model.box or (t >= 0.999 * model.horizon).any()
             is_y = is_y and bool(overruled)
         after, needed = self._after if due else None, model if is_y or model.box else None
-        return Field(
-            self.grid, self.times, values, after, self.ok, horizon, needed, is_y, self._every_step
-        )
+        stored = self.grid, self.times, values, after, self.ok, horizon, needed
+        pasted = model.american and self.scheme._meets_obstacle
+        return Field(*stored, is_y, self._every_step, pasted=pasted)

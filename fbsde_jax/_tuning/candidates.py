@@ -31,8 +31,8 @@ def first_trials(model: Model, region: np.ndarray, tol: float) -> Iterator[Trial
         return Trial(first_extents(model, region, aim, scheme, crowded), scheme)
 
     if region.shape[1] == 1 and _diffuses_onto_a_boundary(model, region):
-        # Jumps call for a wide grid, and a free boundary for fine cells. Events prefer even ones.
-        crowded = bool(model.jumps and model.american and not model.events)
+        # A free boundary calls for fine cells, but events prefer even ones.
+        crowded = model.american and not model.events
         first = trial(CompactScheme(), crowded or model.forward_depends_on(X))
         axis = first.extents[0].axis()
         nodes = np.linspace(axis.lower, axis.upper, _SCAN)[:, None]

@@ -57,24 +57,30 @@ def first_extents(
         pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
         extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded, focus)  # type: ignore
         if graded:
-            extent = dataclasses.replace(extent, layers=_layers(model, extent, a, motion, scheme))
+            layers = _layers(model, extent, centre, a, motion, scheme)
+            extent = dataclasses.replace(extent, layers=layers)
         extents.append(extent.refined(_points(model, extent, centre, a, motion, tol, scheme) / 16))
     if model.feedback and model.kinked:
         extents = [_at_jump(model, extent, centre, a) for a, extent in enumerate(extents)]
     return tuple(extents)
 
 
-def _layers(model: Model, extent: Extent, index: int, motion: Motion, scheme: Any) -> Pair:
-    """Where X drifts onto a side of the box, Y meets its value within variance / drift of it.
+def _layers(
+    model: Model, extent: Extent, centre: np.ndarray, index: int, motion: Motion, scheme: Any
+) -> Pair:
+    """Where X drifts onto a side of the box or off it, Y meets its value within variance / drift.
 
     With endless short jumps and no diffusion, it does so as a fractional power of the depth.
     """
     axis = extent.axis()
-    on_side = np.array([axis.lower, axis.upper]) == extent.box
+    on_side = (edges := np.array([axis.lower, axis.upper])) == extent.box
     if isinstance(scheme, DenseScheme):  # It bears any grading.
         thinness = epsilon() ** (-1 / 3)
     elif motion.variance > 0:
-        thinness = np.minimum(SIDES * motion.mean * axis.span / (30 * motion.variance), _THINNEST)
+        there = motions(model, ray(centre, index, edges - centre[index]), index, 1, axis.span)
+        off = -SIDES * [each.drift / each.variance if each.variance > 0 else 0 for each in there]
+        steepness = np.fmax(SIDES * motion.mean / motion.variance, off)
+        thinness = np.minimum(steepness * axis.span / 30, _THINNEST)
     else:
         thinness = _THINNEST * any(j.infinite and index in j.moving_axes for j in model.jumps)
     lower, upper = np.log(np.maximum(on_side * thinness, 1)).tolist()
@@ -225,7 +231,7 @@ def _points(
             fewest = max(fewest, min(16 * np.sqrt(model.dates.size), 240))  # Each may kink anew.
         order: float = 3 if model.obstacle else 11
         if isinstance(scheme, CompactScheme):
-            order = 4 if not model.american else 2.3 if extent.graded and model.jumps else 2.6
+            order = 3.3 if model.american else 4
         spacing = 2.5 * width * (tol / max(size, 1e3 * tol)) ** (1 / order)
         return float(np.clip(extent.length / spacing, fewest, most))
     # A narrow bump can hide between the nodes of two grids alike, but not from its own integral.

@@ -49,7 +49,8 @@ def state(table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: An
         return Statement(problem, model, x, 0.0, None, unit_of(rows))
     t, saved = (first["maturity"] - each for each in (rows["maturity"], maturities[1:]))
     # Repeats only make up the count, so they move to times that pass for 0.
-    saved = saved * xp.where(dated[1:] == dated[:-1], 1e-20 * np.arange(1, len(dated)), 1)
+    repeats = dated[1:] == dated[:-1]
+    saved = saved * namespace(dated).where(repeats, 1e-20 * np.arange(1, len(dated)), 1)
     return Statement(problem, model, x, t, saved, unit_of(rows))
 
 

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import fbsde_jax as fj
 from fbsde_jax._expectations.compact import CompactScheme
-from fbsde_jax._expectations.compact.sweeps import factor
+from fbsde_jax._expectations.compact.sweeps import both_ways, factor
 from tests.manufactured import constant
 from tests.models import merton
 
@@ -18,16 +18,13 @@ SCHEME = CompactScheme()
 
 
 @pytest.mark.parametrize("peak", [-5, 14, 35])
-@pytest.mark.parametrize("spare", [0, 6])
-def test_sweeps_solve_the_complementarity_problem_wherever_one_interval_binds(peak, spare):
+def test_sweeps_solve_the_complementarity_problem_wherever_one_interval_binds(peak):
     below, above = -np.random.default_rng(0).uniform(1, 4, (2, 30))
     below[0] = above[-1] = 0
     floor, values = 2 - ((np.arange(30) - peak) / 9) ** 2, np.full(30, 0.1)
-    padded = lambda row: np.pad(row, (0, spare))
-    solve = lambda live: factor(padded(below), padded(above), live, True)(
-        *map(padded, (values, floor))
-    )
-    y = np.asarray(jax.jit(solve)(30 if spare else None))[:30]
+    solve = factor(both_ways(below, above), both_ways(above, below))
+    ways = solve(both_ways(values), lambda rows: both_ways(floor))
+    y = np.maximum(ways[:, 0, 0], ways[::-1, 1, 0])
     push = y + below * (np.roll(y, 1) - y) + above * (np.roll(y, -1) - y) - values
     assert 0 < np.sum(y == floor) < 30
     np.testing.assert_allclose(np.minimum(push, y - floor), 0, atol=1e-13)
@@ -71,6 +68,26 @@ def test_order_two_in_time_behind_a_moving_free_boundary(varying):
         [[abs(s.y(x) - x**2).max(), abs(s.z(x) - 2 * x * sigma(0, x)).max()] for s in runs]
     )
     assert (np.log2(coarse / fine) / 2).min() > 1.8 and fine.max() < 1e-3
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_order_above_two_in_space_at_a_free_boundary_and_between_nodes(side):
+    """A perpetual put, or its mirror image, stays as it is. Its boundary is at 2/3."""
+    put = lambda x: 1 - jnp.exp(side * x)
+    exact = lambda x: jnp.where(put(x) > 1 / 3, put(x), 4 / 27 * jnp.exp(-2 * side * x))
+    problem = fj.FBSDE(
+        terminal=exact,
+        obstacle=lambda t, x: put(x),
+        horizon=2.0,
+        drift=0.045 * side,
+        diffusion=0.3,
+        generator=lambda t, x, y, z, gamma: -0.09 * y,
+        absorbing=fj.Absorbing(-1.0, 1.0, lambda t, x: exact(x)),
+    )
+    x, scheme = side * np.linspace(-0.6, 0, 200), CompactScheme(peaked=False)
+    read = jax.jit(lambda grid: fj.solve(problem, grid, 64, scheme=scheme).y(x))
+    coarse, fine = (abs(read(fj.Grid(-1, 1, n)) - exact(x)).max() for n in (40, 320))
+    assert np.log2(coarse / fine) / 3 > 2.5 and fine < 1e-7
 
 
 def test_order_four_in_space_though_the_payoff_jumps_at_a_barrier():

@@ -24,8 +24,13 @@ class Band(NamedTuple):
     above: Array
 
     def __call__(self, field: Array) -> Array:
-        behind, _, ahead = shifted(field, 1, 1, periodic=False)
+        behind, ahead = around(field)
         return self.below * (behind - field) + self.above * (ahead - field)
+
+
+def around(field: Array) -> list[Array]:
+    """At each node, the value of the one below and of the one above, or 0."""
+    return shifted(field, 1, 1, periodic=False)[::2]
 
 
 def compact(left: Array, right: Array, drift: Array, variance: Array) -> tuple[Band, Band]:

@@ -1,12 +1,11 @@
 """An even axis beside a graded one, for the jumps' convolution. Their effect is smooth."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 from ..._base.compiling import namespace
 from ..._grid.grid import Axis
 from ..._grid.interpolation import Stencil, stencil
-
-_THINNING = 4
 
 
 class Even(NamedTuple):
@@ -17,8 +16,6 @@ class Even(NamedTuple):
 
 def beside(graded: Axis) -> Even:
     xp = namespace(graded)
-    thinned: Any = lambda count: count // _THINNING + 4 * (count < 32)
-    live = None if graded.live is None else xp.asarray(thinned(graded.live))
-    even = Axis(graded.lower, graded.upper, thinned(graded.size), live=live)
+    even = dataclasses.replace(graded, grading=None)
     at = lambda axis, other: stencil(axis, xp.minimum(other.nodes, other.upper), 3)
     return Even(even, at(graded, even), at(even, graded))

@@ -1,8 +1,8 @@
 """Expectations on three points, for one state that diffuses.
 
 v solves ∂v/∂s = L v + F over the step, and stays above the obstacle all the while. Solving for both
-at once keeps order 2 at a free boundary. Weighting the rates of three nodes gives order 4 in space
-elsewhere. Two implicit stages with one matrix take the step, and jumps are explicit in both.
+at once keeps order 2 in time at a free boundary. Weighting the rates of three nodes gives order 4 in
+space, or 3 there. Two implicit stages with one matrix take the step, and jumps are explicit in both.
 """
 
 import dataclasses
@@ -27,7 +27,7 @@ from . import tails
 from .bands import Band, compact, slope
 from .even import beside
 from .floors import Floors
-from .sweeps import factor
+from .sweeps import both_ways, factor, larger
 
 _IMPLICIT = 1 - 0.5**0.5  # The share of the step, in either stage.
 
@@ -74,7 +74,7 @@ class CompactScheme(LineScheme):
         return super().objection(model, grid)
 
     def room(self, model: Model) -> tuple[int, int]:
-        return 3072 if model.american else 1024, 4
+        return 1024 if model.american else 512, 4
 
     def floats(self, model: Model, grid: Grid) -> int:
         return 64 * model.terminal.shape[0] * grid.size
@@ -101,6 +101,7 @@ class _Generator(NamedTuple):
     outward: Band  # A drift across an open edge.
     jumps: tails.Kernel | None
     stopped: Array  # The nodes that take the box's value, and spare ones.
+    swept: list[list[Array]]  # The mass and the local part, on the node behind and on that ahead.
 
 
 class _Compact:
@@ -121,9 +122,13 @@ class _Compact:
         even = self.even.axis if self.even else self.axis
         self.kernels = [tails.kernel(jumps.marks, even) for jumps in model.jumps]
         self.generator = once_unless(model.forward_depends_on(T), self._generator)
-        self.floors = (
-            Floors(model.obstacle, grid, peaked) if model.obstacle and model.american else None
-        )
+        self.floors = None
+        if model.obstacle and model.american:
+            self.floors = floors = Floors(model.obstacle, grid, peaked)
+            self.contact = once_unless(
+                floors.moves or model.forward_depends_on(T),
+                lambda t: floors.contact(t, self.generator(t).local, self.cells),
+            )
         self.value = (box := model.box) and once_unless(
             box.value.degree(T), lambda t: box.value.on(t, self.points)
         )
@@ -131,19 +136,16 @@ class _Compact:
     def over(self, h: Array) -> Expectation:
         def prepare(t: Any) -> tuple[_Generator, Any]:
             generator = self.generator(t)
-            pairs = zip(generator.mass, generator.local, strict=True)
-            below, above = (mass - _IMPLICIT * h * local for mass, local in pairs)
-            return generator, factor(below, above, self.axis.live, bool(self.floors))
+            return generator, factor(*(a - _IMPLICIT * h * b for a, b in generator.swept))
 
         prepared = once_unless(self.model.forward_depends_on(T), prepare)
 
         @jax.checkpoint  # Otherwise a gradient keeps dozens of fields for every step.
         def advance(later: Later, t: Array) -> tuple[Array, Array]:
-            (mass, local, outward, jumps, stopped), solve = prepared(t + h / 2)
+            (mass, local, outward, jumps, stopped, _), solve = prepared(t + h / 2)
             start, source = later.y, later.f + outward(later.y)
             pull = _IMPLICIT * h * local(start)
-            mixing = h * (local.below + local.above)
-            floor_at = self.floors.over(start, mixing, t, h) if self.floors else None
+            floor_at = self.floors and self.floors.over(start, self.contact(t + h / 2), t, h)
 
             def stage(carry: Any, own: _Stage) -> tuple[Any, None]:
                 v, earlier, _ = carry
@@ -154,9 +156,10 @@ class _Compact:
                 if self.value:
                     moved = jnp.where(stopped, self.value(t + own.left * h) - start, moved)
                 if floor_at is None:
-                    return (start + solve(moved, None), latest, stopped), None
-                floor, ties = floor_at(own.left)
-                change = solve(moved, gap := floor - start, ties)
+                    return (start + solve(moved.T).T, latest, stopped), None
+                floor, least = floor_at(own.left, _IMPLICIT * h, latest)
+                ways, gap = solve(both_ways(moved), least), floor - start
+                change = larger(ways[:, 0], ways[::-1, 1]).T
                 binds = change <= gap + jnp.finfo(gap.dtype).eps * abs(floor)
                 return (jnp.where(binds, floor, start + change), latest, stopped | binds), None
 
@@ -203,10 +206,13 @@ class _Compact:
         mass, local = (
             Band(*(inner * each for each in band)) for band in compact(left, right, drift, variance)
         )
+        local = Band(local.below + last * down / left, local.above + first * up / right)
+        laid = both_ways if model.american else lambda field, _: field[:, None]
         return _Generator(
             mass,
-            Band(local.below + last * down / left, local.above + first * up / right),
+            local,
             Band(last * -up / left, first * -down / right),
             self._jumps(t, lambda jumps: 1.0),
             stopped,
+            [[laid(*band[::way]) for band in (mass, local)] for way in (1, -1)],
         )

@@ -1,80 +1,71 @@
-"""A tridiagonal system whose solution may not fall below a floor."""
+"""A tridiagonal system whose solution may not fall below a floor.
 
-from collections.abc import Callable, Sequence
+Brennan and Schwartz apply the floor while substituting back, which is exact if it binds at the end
+where that starts. The larger result from the two ends is exact if it binds in one interval.
+Otherwise it misses only the paths that could stop in either of two within one step.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-Rule = Callable[..., Array]  # From the last result and a node's entries to the next result.
+from ..differences.derivatives import shifted
 
 
-class Tie(NamedTuple):
-    """Where it applies, a node is at least `level` + `weight` times its neighbour on one side."""
+class Rows(NamedTuple):
+    """After elimination each node is `value` − `onward` times the next, plus `pivot` × a source."""
 
-    applies: Array
-    level: Array
-    weight: Array
+    value: Array
+    onward: Array
+    pivot: Array
 
 
-def factor(below: Array, above: Array, live: Any, floored: bool) -> Callable[..., Array]:
-    """The solver for rows that sum to 1, on the first `live` nodes.
+def both_ways(up: Array, down: Array | None = None) -> Array:
+    """Fields of shape (p, N) as (N, 2, p): one up the nodes and one down, to be swept at once."""
+    ways = up, (up if down is None else down)[..., ::-1]
+    return jnp.stack([jnp.atleast_2d(way).T for way in ways], axis=1)
 
-    It takes values, a floor, and ties to the node below and to that above, if any. Their last axis
-    runs over the nodes.
 
-    Brennan and Schwartz apply the floor while substituting back, which is exact if it binds at the
-    end where that starts. The larger result from the two ends is exact if it binds in one interval.
-    Otherwise it misses only the paths that could stop in either of two within one step.
+def behind(field: Array) -> Array:
+    return shifted(field, 0, 1, periodic=False)[0]
+
+
+def ahead(field: Array) -> Array:
+    return shifted(field, 0, 1, periodic=False)[2]
+
+
+def factor(low: Array, high: Array) -> Callable[..., Array]:
+    """The solver for rows that sum to 1, with these weights on the nodes behind and ahead.
+
+    It takes values, and may take a function from the `Rows` to the floor. All have a first axis
+    for the nodes.
     """
-    ways = [(below, above), (above, below)][: 1 + floored]
-    onward = _sweep(lambda last, low, high: high / (1 - high - low - low * last), ways, live)
-    # Each way's pivots, from the node before.
-    pivots = [
-        1 / (1 - below - above - low * jnp.roll(each, by))
-        for (low, _), each, by in zip(ways, onward, (1, -1), strict=False)
-    ]
+    pivot = _sweep(
+        lambda last, own, link: 1 / (own - link * last), 1 - low - high, low * behind(high)
+    )
+    inward, onward = pivot * low, pivot * high
 
-    def carry(last: Array, low: Array, pivot: Array, value: Array) -> Array:
-        return pivot * value - pivot * low * last
-
-    def substitute(last: Array, high: Array, value: Array, *floor: Array) -> Array:
-        value -= high * last
-        return lax.select(floor[0] > value, floor[0], value) if floor else value
-
-    def solve(values: Array, floor: Any, ties: Sequence[Tie] = ()) -> Array:
-        rows = [(low, pivot, values) for (low, _), pivot in zip(ways, pivots, strict=True)]
-        carried, floors = _sweep(carry, rows, live), [(floor,) * floored] * len(ways)
-        for way, (applies, level, weight) in enumerate(ties):
-            # Elimination has left the neighbour as a function of the node.
-            high, value = (jnp.roll(each[way], 1 - 2 * way, -1) for each in (onward, carried))
-            least = (level + weight * value) / (1 + weight * high)
-            floors[way] = (jnp.where(applies & (least > floor), least, floor),)
-        back = [(a, b, *c) for a, b, c in zip(onward, carried, floors, strict=True)]
-        first, *second = _sweep(substitute, back, live, back=True)
-        return jnp.where(second[0] > first, second[0], first) if second else first
+    def solve(values: Array, floor: Callable[[Rows], Array] | None = None) -> Array:
+        value = _sweep(_substituted, pivot * values, inward)
+        least = () if floor is None else (floor(Rows(value, onward, pivot)),)
+        return _sweep(_substituted, value, onward, *least, reverse=True)
 
     return solve
 
 
-def _sweep(rule: Rule, ways: Sequence[Any], live: Any, back: bool = False) -> list[Array]:
-    """Up the nodes for the first of `ways` and down them for the second, or the reverse."""
-    shape, falls = ways[0][-1].shape, [back, not back][: len(ways)]
-    zeros = [jnp.zeros(shape[:-1])] * len(ways)
-    if live is None:
-        turned = lambda fields, fall: [field.T[::-1] if fall else field.T for field in fields]
-        both = lambda lasts, rows: 2 * ([rule(a, *b) for a, b in zip(lasts, rows, strict=True)],)
-        results = lax.scan(both, zeros, list(map(turned, ways, falls)))[1]
-        return [(each[::-1] if fall else each).T for each, fall in zip(results, falls, strict=True)]
+def larger(first: Array, second: Array) -> Array:
+    """`jnp.maximum` takes longer, and would share the derivative at a tie."""
+    return lax.select(second > first, second, first)
 
-    def visit(i: Array, states: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
-        news = []
-        for (last, results), fields, fall in zip(states, ways, falls, strict=True):
-            at = {"index": live - 1 - i if fall else i, "axis": -1, "allow_negative_indices": False}
-            last = rule(last, *(lax.dynamic_index_in_dim(x, keepdims=False, **at) for x in fields))
-            news.append((last, lax.dynamic_update_index_in_dim(results, last, **at)))
-        return news
 
-    # A count that is data rules out reverse mode.
-    states = lax.fori_loop(0, live, visit, [(zero, jnp.zeros(shape)) for zero in zeros])
-    return [results for _, results in states]
+def _substituted(last: Array, value: Array, weight: Array, *floor: Array) -> Array:
+    value -= weight * last
+    return larger(value, *floor) if floor else value
+
+
+def _sweep(rule: Callable[..., Array], *fields: Array, reverse: bool = False) -> Array:
+    """`rule` gives each node's result from the last one and that node's entries."""
+    visit: Any = lambda last, entries: 2 * (rule(last, *entries),)
+    return lax.scan(visit, jnp.zeros_like(fields[0][0]), fields, reverse=reverse)[1]

@@ -15,6 +15,7 @@ from scipy.fft import next_fast_len
 
 from ..._grid.grid import Axis
 from ..._problem.marks import DoubleExponential, Exponential, Normal
+from .bands import around
 
 
 def _normal(law: Normal, side: Any, distance: Array) -> Array:
@@ -62,10 +63,9 @@ def change(field: Array, jumps: Kernel, axis: Axis, closed: Any) -> Array:
     """∫ (u(x + e) − u(x)) ν(de). u is level beyond `closed` nodes, and straight beyond an edge."""
     index, length = np.arange(axis.size), _length(axis)
     # On average a chord lies above its curve by this much.
-    bias = (jnp.roll(field, -1, -1) - 2 * field + jnp.roll(field, 1, -1)) / 12
-    bias = jnp.where((index > 0) & (index < axis.last), bias, 0)
-    field -= bias
-    ahead, behind = jnp.roll(field, -1, -1) - field, field - jnp.roll(field, 1, -1)
+    bias = jnp.where((index > 0) & (index < axis.last), (sum(around(field)) - 2 * field) / 12, 0)
+    below, above = around(field := field - bias)
+    ahead, behind = above - field, field - below
     behind = jnp.where(index > 0, behind, ~closed * ahead)
     ahead = jnp.where(index < axis.last, ahead, ~closed * behind)
     ramps = jnp.where(index <= axis.last, ahead - behind, 0)
