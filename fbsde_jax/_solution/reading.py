@@ -74,7 +74,7 @@ def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, 
         if field.after is not None:
             value = _around_dates(field, model, value, when, stencils, x, t)
         if field.is_y and field.pasted:
-            value = _beside_boundary(field, model, value, when, *stencils, x, t)
+            value = _beside_boundary(field, model, value, when, stencils[0], x, t)
         stopped = model.outside(x)
         value = (
             _overruled(field, model, value, when, x, t) if field.is_y else value * ~stopped[:, None]

@@ -77,7 +77,8 @@ def _layers(
     if isinstance(scheme, DenseScheme):  # It bears any grading.
         thinness = epsilon() ** (-1 / 3)
     elif motion.variance > 0:
-        there = motions(model, ray(centre, index, edges - centre[index]), index, 1, axis.span)
+        sides = ray(centre, index, edges - centre[index])
+        there = motions(model, sides, index, 1, float(axis.span))
         off = -SIDES * [each.drift / each.variance if each.variance > 0 else 0 for each in there]
         steepness = np.fmax(SIDES * motion.mean / motion.variance, off)
         thinness = np.minimum(steepness * axis.span / 30, _THINNEST)

@@ -1,8 +1,9 @@
 """Expectations on three points, for one state that diffuses.
 
 v solves ∂v/∂s = L v + F over the step, and stays above the obstacle all the while. Solving for both
-at once keeps order 2 in time at a free boundary. Weighting the rates of three nodes gives order 4 in
-space, or 3 there. Two implicit stages with one matrix take the step, and jumps are explicit in both.
+at once keeps order 2 in time at a free boundary. Weighting the rates of three nodes gives order 4
+in space, or about 2.5 there. Two implicit stages with one matrix take the step, and jumps are
+explicit in both.
 """
 
 import dataclasses
@@ -145,7 +146,9 @@ class _Compact:
             (mass, local, outward, jumps, stopped, _), solve = prepared(t + h / 2)
             start, source = later.y, later.f + outward(later.y)
             pull = _IMPLICIT * h * local(start)
-            floor_at = self.floors and self.floors.over(start, self.contact(t + h / 2), t, h)
+            floor_at = None
+            if self.floors:
+                floor_at = self.floors.over(start, self.contact(t + h / 2), t, h)
 
             def stage(carry: Any, own: _Stage) -> tuple[Any, None]:
                 v, earlier, _ = carry
