@@ -24,6 +24,9 @@ from .pulses import find_pulses
 from .search import Found, Search
 from .solver import Setting, Solver
 from .trials import Bench, Trial
+from .trimming import trimmed
+
+_BUDGET = 5e7
 
 
 class ToleranceError(SolveError):
@@ -42,7 +45,7 @@ def tune(
     *,
     fields: str | Sequence[str] = ("y",),
     times: Any = (0.0,),
-    budget: float = 5e7,
+    budget: float = _BUDGET,
     progress: bool | None = None,
 ) -> Solver:
     """Find a grid, steps and an order that give the solution to within `tol`.
@@ -59,6 +62,20 @@ def tune(
     Raises:
         ToleranceError: If `tol` is out of reach. It gives the reason and the best solver found.
     """
+    return find_solver(problem, region, tol, fields, times, budget, progress)
+
+
+def find_solver(
+    problem: FBSDE | Controlled,
+    region: tuple[Any, Any],
+    tol: float,
+    fields: str | Sequence[str] = "y",
+    times: Any = 0.0,
+    budget: float = _BUDGET,
+    progress: bool | None = None,
+    lasting: bool = True,
+) -> Solver:
+    """`tune`. A solver that is not `lasting` would not repay the search for a cheaper one."""
     lower, upper = as_region(region)
     tolerance, work = as_scalar("tol", tol), as_scalar("budget", budget)
     times = as_floats("times", times, max_ndim=1).reshape(-1)
@@ -77,7 +94,7 @@ def tune(
         (lower, upper), float(tolerance), _as_fields(fields), tuple(np.unique(times).tolist())
     )
     with progress_bar("tune", progress, delay=10, unit=" solves") as bar:
-        solver, obstacle = _best_solver(model, goal, float(work), bar)
+        solver, obstacle = _best_solver(model, goal, float(work), lasting, bar)
     if not solver.error <= solver.tol:
         raise ToleranceError(
             f"`tol`={solver.tol:.1e} is out of reach: {obstacle} The best error reached is "
@@ -95,18 +112,22 @@ def _as_fields(fields: Any) -> tuple[str, ...]:
     return tuple(name for name in FIELDS if name in names)
 
 
-def _best_solver(model: Model, goal: Goal, budget: float, bar: Any) -> tuple[Solver, str]:
+def _best_solver(
+    model: Model, goal: Goal, budget: float, lasting: bool, bar: Any
+) -> tuple[Solver, str]:
     """Use the most special scheme that suits, unless the solution's growth makes it round badly."""
     region, found = np.clip(np.reshape(goal.region, (2, -1)), *model.walls), []
     for first in first_trials(model, region, goal.tol):
         following, pulses = _observed(model, region, first, goal.tol)
         bench = Bench(model, goal, pulses, bar)
         try:
-            best = Search(bench, first, budget).run()
+            best = (search := Search(bench, first, budget)).run()
         except SolveError:
             if isinstance(first.scheme, LineScheme) or bench.failure == Status.ROUND_OFF:
                 continue  # Differences come last, and never report round-off.
             raise
+        if lasting and best.error <= goal.tol and not bench.is_held(best.trial):
+            best = trimmed(bench, best, search.fewest)
         found.append((_solver(bench, best, following), best.obstacle))
         if best.error <= goal.tol or not _grows(model, found[-1][0]):
             break

@@ -1,8 +1,6 @@
 """The search for a cheap setting that meets a tolerance."""
 
-import dataclasses
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +8,6 @@ from .._base.checks import epsilon
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.mark_rules import rule_size
 from .._solve.entry import MEMORY_LIMIT
-from .extent import round_points
 from .sources import Source, Spacing, Truncation, Unstable, sources_of
 from .time_search import Estimate, Stuck, fewest_steps, is_wild, may_be_unstable, settle_time
 from .trials import Bench, Trial
@@ -18,8 +15,7 @@ from .trials import Bench, Trial
 _MARGIN = 0.8  # The search aims this far under the tolerance.
 _TIME_SHARE, _OTHER_SHARES = 0.5, 0.5
 _MOST_ROUNDS, _MOST_NODES = 32, 2048
-_TRIMMED = 0.4  # A setting is cut back while it stays within this share of the tolerance,
-_TRIMMING = 4e5  # and for this many nodes × steps, plus a share of the search's own.
+LEAST_SAFETY = 1.25
 
 
 class Found(NamedTuple):
@@ -59,7 +55,7 @@ class Search:
             self.found.append(Found(earlier, check, 2.0, error))
         best = min(self.found, key=lambda found: found.error)
         if best.error <= self.tol:
-            return best if self.bench.is_held(best.trial) else self._trimmed(best)
+            return best
         return best._replace(obstacle=self._precision() if self.tol < self._round_off() else reason)
 
     def _refine(self) -> str:
@@ -218,35 +214,8 @@ class Search:
         total = sum(part.error for part, _ in parts)
         left = sum(part.error * gain**-part.order for part, gain in parts)
         # At a free boundary they also swing with its place among the nodes.
-        least = 2.0 if self.model.keeps_kinking else 1.25
+        least = 2.0 if self.model.keeps_kinking else LEAST_SAFETY
         safety = float(np.clip(total / (total - left), least, 4)) if 0 < total < np.inf else least
         # Errors of opposite sign can cancel in the difference, but not for other problems.
         error = max(safety * self.bench.difference(trial, check), 2 * left if left < np.inf else 0)
         return Found(trial, check, safety, error + self._round_off() / 4)
-
-    def _trimmed(self, found: Found) -> Found:
-        """Every later call pays for needless accuracy. The check shows what can be given up."""
-        allowance = 1.3 * self.bench.spent + _TRIMMING
-        for cheaper in (self._coarser, self._fewer_steps):
-            for axis in range(len(found.trial.extents) if cheaper == self._coarser else 1):
-                for trial in cheaper(found.trial, axis):
-                    if self.bench.spent > allowance or found.error > _TRIMMED * self.tol / 2:
-                        return found
-                    error = found.safety * self.bench.difference(trial, found.check)
-                    if not error <= _TRIMMED * self.tol:
-                        break
-                    found = found._replace(trial=trial, error=max(error, found.error))
-        return found
-
-    def _coarser(self, trial: Trial, axis: int) -> Iterator[Trial]:
-        extent: Any = trial.extents[axis]
-        # Below this a solve is no quicker, and would only serve fewer other problems.
-        fewest = 32 if len(trial.extents) == 1 else 16
-        while (points := round_points(0.74 * extent.points)) >= fewest:
-            extent = dataclasses.replace(extent, points=points)
-            yield trial.with_extent(axis, extent)
-
-    def _fewer_steps(self, trial: Trial, _: int) -> Iterator[Trial]:
-        steps = 3 * trial.steps // 4
-        if steps >= self.fewest and self.bench.pulses.knots is None and not self.model.dates.size:
-            yield trial.replace(steps=steps)

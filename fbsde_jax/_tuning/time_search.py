@@ -44,6 +44,15 @@ def fewest_steps(bench: Bench, scheme: Any) -> int:
     return multiple * -(-fewest // multiple)
 
 
+def orders_for(bench: Bench, trial: Trial) -> tuple[int, ...]:
+    """Errors are irregular with new kinks at every step, or a front that drifts off a side.
+
+    High orders would only amplify them.
+    """
+    front = any(max(extent.layers) for extent in trial.extents)
+    return _ORDERS[: 2 if front else 3 if bench.model.keeps_kinking else None]
+
+
 def may_be_unstable(bench: Bench, steps: int) -> bool:
     """Whether more steps than these might mend a solve that went wild."""
     generator = bench.model.generator
@@ -77,11 +86,7 @@ def settle_time(
         if not may_be_unstable(bench, trial.steps):
             raise SolveError((bench.failure or Status.NOT_FINITE).message)
         trial = finer
-    # With new kinks at every step, or a front that drifts off a side, errors are irregular, and
-    # high orders only amplify them.
-    front = any(max(extent.layers) for extent in trial.extents)
-    orders = _ORDERS[: 2 if front else 3 if bench.model.keeps_kinking else None]
-    starts = [trial.replace(order=order) for order in orders]
+    starts = [trial.replace(order=order) for order in orders_for(bench, trial)]
     if bench.model.american and not trial.scheme._meets_obstacle:
         starts.append(trial.replace(order=3, scheme=trial.scheme._leading(1.5)))
     queue = [(bench.work(start), rank, start, np.inf) for rank, start in enumerate(starts)]

@@ -14,7 +14,7 @@ from .._base.boundary import warn
 from .._base.checks import as_choice, enforce, epsilon, is_eager
 from .._base.errors import AccuracyWarning, SolveError
 from .._base.progress import progress_bar
-from .._tuning.entry import ToleranceError, tune
+from .._tuning.entry import ToleranceError, find_solver
 from ._columns import name_rows
 from ._european import one_steps
 from ._reading import HERE, centre, read, state
@@ -48,6 +48,7 @@ class Desk:
     legs: list[Leg] = dataclasses.field(default_factory=list)
     anchors: tuple[float | None, float | None] = (None, None)
     progress: bool | None = None
+    lasting: bool = False  # Whether the solvers are kept, so that cheaper ones pay.
     pinned: Any = None  # The solver to try first for each row, laid out as `Plan.chosen`.
     trusting: bool = False  # Whether those solvers go unchecked.
     chosen: Any = None  # Those that served the latest table.
@@ -186,11 +187,12 @@ class Desk:
         problem, model, x, _, saved, unit = state(*where)
         region = model.state(x.min()), model.state(x.max())
         times = 0.0 if saved is None else np.append(0, saved)
+        options: Any = {"progress": self.progress, "lasting": self.lasting}
         try:
             # By a free boundary, a row between the points that `tune` looks at may be further off.
             for share in (1, 1 / 2):
                 aim = share * (tol / unit).min()
-                solver = tune(problem, region, aim, times=times, progress=self.progress)
+                solver = find_solver(problem, region, aim, times=times, **options)
                 yield solver, solver.error * unit * (x.min() == x.max())
         except SolveError as failure:
             self.failure = failure

@@ -63,7 +63,7 @@ class Pricer(eqx.Module):
         tol: float = DEFAULT_TOL,
         progress: bool | None = None,
     ) -> None:
-        table, desk = _concrete(model, contract, spot), Desk(progress=progress)
+        table, desk = _concrete(model, contract, spot), Desk(progress=progress, lasting=True)
         aim, limit = tolerances(table, tol)
         desk.report(table, desk.price(table, aim), limit)
         self._solvers, self._plan = desk.plan(table, aim)
