@@ -77,7 +77,7 @@ class Scheme(abc.ABC):
         """Set the scheme up. `final` is Y at the horizon."""
 
     def _effort(self, model: Model, grid: Grid) -> float:
-        """Roughly what a step costs at each node, beside one by FFT."""
+        """Roughly what a step costs at each node, beside a nonlinear one by FFT."""
         return 1.0
 
     def _sharing(self, model: Model, grid: Grid) -> tuple["Scheme", Model]:

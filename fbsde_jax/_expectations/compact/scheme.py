@@ -75,7 +75,7 @@ class CompactScheme(LineScheme):
         return super().objection(model, grid)
 
     def room(self, model: Model) -> tuple[int, int]:
-        return 1024 if model.american else 512, 4
+        return (1024, 3) if model.american else (512, 4)
 
     def floats(self, model: Model, grid: Grid) -> int:
         return 64 * model.terminal.shape[0] * grid.size

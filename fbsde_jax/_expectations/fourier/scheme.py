@@ -71,6 +71,9 @@ class FourierScheme(Scheme):
     def exact_in_time(self, model: Model) -> bool:
         return only_discounts(model) and not model.forward_depends_on(T) and not model.american
 
+    def _effort(self, model: Model, grid: Grid) -> float:
+        return 0.2 if only_discounts(model) else 1.0  # Two transforms, and no iteration.
+
     def _nodes(self, model: Model) -> int:
         return self.mark_nodes or default_nodes(model)
 
