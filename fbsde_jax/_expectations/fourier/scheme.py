@@ -7,7 +7,8 @@ linearly into a padding, and relieved of the straight line that joins the paddin
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ from .transforms import from_waves, to_waves
 
 # The filter is flat to twice these orders at wavenumber 0 and at the shortest wave.
 _PASS_ORDER, _STOP_ORDER = 20, 5
+_MOST_TOGETHER = 2**15  # Points in a period.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -129,8 +131,7 @@ class _Convolution:
                 shift = _on_line(v, step) + duration * source
             else:
                 source = later.f - rate * later.y
-                both = self._analyse(jnp.concatenate([later.y, source]))  # Hardly dearer than one.
-                y, f = map(_Spectrum, *(jnp.split(part, 2) for part in both))
+                y, f = self._each(self._analyse, [later.y, source])
                 waves = step.on_waves * y.waves + integral * f.waves
                 v = _Spectrum(waves, growth * y.slope + duration * f.slope)
                 shift = growth * _on_line(y, step) + duration / 2 * _on_line(f, step)
@@ -180,8 +181,14 @@ class _Convolution:
         def apply(symbol: Symbol) -> Array:
             return self._synthesise(field.waves * symbol.on_waves) + _on_line(field, symbol)
 
-        z, gamma = jax.vmap(apply, out_axes=1)(fluxes[0]), fluxes[1]
+        z, gamma = jnp.stack(self._each(apply, _unstacked(fluxes[0])), axis=1), fluxes[1]
         return z, jnp.zeros_like(z[:, 0]) if gamma is None else apply(gamma)
+
+    def _each(self, transform: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        """Small fields share their kernels. Large ones go apart, to stay in the cache."""
+        if len(items) == 1 or math.prod(self.lengths) > _MOST_TOGETHER:
+            return [*map(transform, items)]
+        return _unstacked(jax.vmap(transform)(jax.tree.map(lambda *each: jnp.stack(each), *items)))
 
     def _analyse(self, field: Array) -> _Spectrum:
         field = field.reshape(-1, *self.grid.shape)
@@ -218,6 +225,12 @@ def stop_band(angle: Array) -> Array:
     for j in reversed(range(_STOP_ORDER)):
         series = series * (1 - s) + math.comb(_PASS_ORDER - 1 + j, j)
     return s**_PASS_ORDER * series
+
+
+def _unstacked(stacked: Any) -> list[Any]:
+    leaves, layout = jax.tree.flatten(stacked)
+    members = zip(*map(jnp.unstack, leaves), strict=True)
+    return [jax.tree.unflatten(layout, each) for each in members]
 
 
 def _on_line(field: _Spectrum, symbol: Symbol) -> Array:
