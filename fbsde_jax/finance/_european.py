@@ -104,8 +104,10 @@ def _unit_puts(model: Model, maturity: Any, reach: Any, width: Any, x: Array, po
     def blurred(x: Array) -> Array:
         # The payoff, averaged over a normal of one cell: there is no kink for the solver to seek.
         price = jnp.exp(x * lax.logistic(48 - x / cell) + cell**2 / 2)
-        taper = step((x + edge) / 2.5 - 8 * cell)  # So that it repeats smoothly.
-        return (step(-x) - price * step(-x - cell**2)) * taper
+        # It fades in at the left edge as it fades out at the strike, so that it repeats smoothly.
+        rising, on_left = (x + edge) / 2.5 - 8 * cell, lax.logistic(-(x + edge / 2) / cell)
+        depth = on_left * (rising + x) - x
+        return step(depth) - price * step(depth - cell**2)
 
     angles = 2 * np.pi * jnp.arange(points // 2 + 1.0) / points
     exponents = model._exponent(
