@@ -111,19 +111,25 @@ def in_fresh_process(name: str, repeats: int) -> list[float]:
 
 
 def main(parts: list[str]) -> None:
-    """The machine's speed drifts, so the unit is timed beside every case."""
+    """The machine's speed drifts, so the unit is timed just before every process."""
     rows, units = {}, []
     for name in CASES:
         if name != UNIT and (not parts or any(part in name for part in parts)):
-            runs = [in_fresh_process(name, repeats) for repeats in (0, 0, REPEATS)]
-            rows[name] = np.median([run[0] for run in runs]), *runs[-1][1:]
-            units.append(in_fresh_process(UNIT, 0)[0])
-    print(f"The unit is {(unit := np.median(units)):.2f} s.\n")
+            runs = np.array(
+                [
+                    [in_fresh_process(UNIT, 0)[0], *in_fresh_process(name, n)]
+                    for n in (0, 0, REPEATS)
+                ]
+            )
+            unit, first = runs[:, :2].T
+            rows[name] = np.median(first), np.median(first / unit), *runs[-1, 2:]
+            units.extend(unit)
+    print(f"The unit is {np.median(units):.2f} s.\n")
     print("| Case | First answer | In units | Compilations | A later one | Compilations since |")
     print("|---" * 6 + "|")
-    for name, (first, programs, later, more, repeats) in rows.items():
-        figures = f"{first:.1f} s | {first / unit:.1f} | {programs} | {1e3 * later:,.0f} ms"
-        print(f"| {name} | {figures} | {more} in {repeats} |")
+    for name, (first, ratio, programs, later, more, repeats) in rows.items():
+        figures = f"{first:.1f} s | {ratio:.1f} | {programs:.0f} | {1e3 * later:,.0f} ms"
+        print(f"| {name} | {figures} | {more:.0f} in {repeats:.0f} |")
 
 
 if __name__ == "__main__":
