@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.boundary import entry_point
-from .._base.checks import as_floats, as_region, as_scalar, enforce, is_eager, positive
+from .._base.checks import as_choice, as_floats, as_region, as_scalar, enforce, is_eager, positive
 from .._base.compiling import to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
@@ -46,6 +46,7 @@ def tune(
     fields: str | Sequence[str] = ("y",),
     times: Any = (0.0,),
     budget: float = _BUDGET,
+    trim: bool = True,
     progress: bool | None = None,
 ) -> Solver:
     """Find a grid, steps and an order that give the solution to within `tol`.
@@ -57,25 +58,14 @@ def tune(
         fields: Which of "y", "z" and "gamma" it is needed for.
         times: When it is needed. The solver saves these times unasked.
         budget: The most work, in points × steps, that the setting may take.
+        trim: Whether to go on to look for a cheaper setting that still meets `tol`. That takes
+            up to a few tenths of a second on one axis, and pays if the solver is called often.
         progress: Whether to show progress. By default it appears after ten seconds.
 
     Raises:
         ToleranceError: If `tol` is out of reach. It gives the reason and the best solver found.
     """
-    return find_solver(problem, region, tol, fields, times, budget, progress)
-
-
-def find_solver(
-    problem: FBSDE | Controlled,
-    region: tuple[Any, Any],
-    tol: float,
-    fields: str | Sequence[str] = "y",
-    times: Any = 0.0,
-    budget: float = _BUDGET,
-    progress: bool | None = None,
-    lasting: bool = True,
-) -> Solver:
-    """`tune`. A solver that is not `lasting` would not repay the search for a cheaper one."""
+    as_choice("trim", trim, (True, False))
     lower, upper = as_region(region)
     tolerance, work = as_scalar("tol", tol), as_scalar("budget", budget)
     times = as_floats("times", times, max_ndim=1).reshape(-1)
@@ -94,7 +84,7 @@ def find_solver(
         (lower, upper), float(tolerance), _as_fields(fields), tuple(np.unique(times).tolist())
     )
     with progress_bar("tune", progress, delay=10, unit=" solves") as bar:
-        solver, obstacle = _best_solver(model, goal, float(work), lasting, bar)
+        solver, obstacle = _best_solver(model, goal, float(work), trim, bar)
     if not solver.error <= solver.tol:
         raise ToleranceError(
             f"`tol`={solver.tol:.1e} is out of reach: {obstacle} The best error reached is "
@@ -113,7 +103,7 @@ def _as_fields(fields: Any) -> tuple[str, ...]:
 
 
 def _best_solver(
-    model: Model, goal: Goal, budget: float, lasting: bool, bar: Any
+    model: Model, goal: Goal, budget: float, trim: bool, bar: Any
 ) -> tuple[Solver, str]:
     """Use the most special scheme that suits, unless the solution's growth makes it round badly."""
     region, found = np.clip(np.reshape(goal.region, (2, -1)), *model.walls), []
@@ -126,7 +116,7 @@ def _best_solver(
             if isinstance(first.scheme, LineScheme) or bench.failure == Status.ROUND_OFF:
                 continue  # Differences come last, and never report round-off.
             raise
-        if lasting and best.error <= goal.tol and not bench.is_held(best.trial):
+        if trim and best.error <= goal.tol and not bench.is_held(best.trial):
             best = trimmed(bench, best, search.fewest)
         found.append((_solver(bench, best, following), best.obstacle))
         if best.error <= goal.tol or not _grows(model, found[-1][0]):

@@ -14,7 +14,7 @@ from .._base.boundary import warn
 from .._base.checks import as_choice, enforce, epsilon, is_eager
 from .._base.errors import AccuracyWarning, SolveError
 from .._base.progress import progress_bar
-from .._tuning.entry import ToleranceError, find_solver
+from .._tuning.entry import ToleranceError, tune
 from ._columns import name_rows
 from ._european import one_steps
 from ._reading import HERE, centre, read, state
@@ -187,12 +187,12 @@ class Desk:
         problem, model, x, _, saved, unit = state(*where)
         region = model.state(x.min()), model.state(x.max())
         times = 0.0 if saved is None else np.append(0, saved)
-        options: Any = {"progress": self.progress, "lasting": self.lasting}
+        options: Any = {"progress": self.progress, "trim": self.lasting}
         try:
             # By a free boundary, a row between the points that `tune` looks at may be further off.
             for share in (1, 1 / 2):
                 aim = share * (tol / unit).min()
-                solver = find_solver(problem, region, aim, times=times, **options)
+                solver = tune(problem, region, aim, times=times, **options)
                 yield solver, solver.error * unit * (x.min() == x.max())
         except SolveError as failure:
             self.failure = failure

@@ -43,6 +43,17 @@ def test_random_problems_meet_their_tolerance(seed):
     assert solution.error / 10 <= error <= 2 * solution.error
 
 
+@pytest.mark.parametrize("seed", [0, 8])
+def test_trimming_saves_work_within_the_tolerance(seed):
+    case = random_case(seed)
+    x = np.linspace(*case.region, 33)
+    trimmed, whole = (
+        fj.tune(case.problem, case.region, case.tol, trim=trim) for trim in (True, False)
+    )
+    assert trimmed._trial.work < whole._trial.work
+    assert abs(trimmed(case.problem).y(x) - case.exact(x)).max() <= trimmed.error <= case.tol
+
+
 def test_example_1_to_ten_digits():
     problem, exact = example_1()
     solver, x = fj.tune(problem, (0, 1), 1e-10, progress=False), np.linspace(0, 1, 11)
