@@ -6,6 +6,7 @@ import pytest
 
 import fbsde_jax as fj
 from fbsde_jax import finance as fin
+from fbsde_jax._tuning import candidates
 from fbsde_jax.finance import _desk, _table
 
 MODEL, PUT = fin.BlackScholes(0.25, rate=0.06), fin.American("put", 100, 1)
@@ -108,7 +109,12 @@ def test_a_put_that_coarse_solves_would_exercise_keeps_its_time_value():
         ("call", 102.1534601, 1, 1.0337681, 0.0589343, 0.0566551, 1.2718674),
     ],
 )
-def test_options_out_of_the_money(kind, strike, days, sigma, rate, dividend, exact):
+@pytest.mark.parametrize("by_fft", [False, True])
+def test_options_out_of_the_money(
+    monkeypatch, by_fft, kind, strike, days, sigma, rate, dividend, exact
+):
+    if by_fft:  # As on a GPU.
+        monkeypatch.setattr(candidates, "_diffuses_onto_a_boundary", lambda *_: False)
     model = fin.BlackScholes(sigma, rate=rate, dividend=dividend)
     assert abs(fin.price(model, fin.American(kind, strike, days / 365), 100) - exact) < 1e-4
 
