@@ -58,8 +58,8 @@ def tune(
         fields: Which of "y", "z" and "gamma" it is needed for.
         times: When it is needed. The solver saves these times unasked.
         budget: The most work, in points × steps, that the setting may take.
-        trim: Whether to go on to look for a cheaper setting that still meets `tol`. That takes
-            up to a few tenths of a second on one axis, and pays if the solver is called often.
+        trim: Whether to go on to look for a cheaper setting that still meets `tol`. That can
+            double the solves of the search, and pays if the solver is called often.
         progress: Whether to show progress. By default it appears after ten seconds.
 
     Raises:
