@@ -23,7 +23,7 @@ from benchmarks.costs import bare_steps
 from fbsde_jax import finance as fin
 from tests.models import nonlinear
 
-REPEATS, PATIENCE = 20, 20  # Later answers stop after this many, or this many seconds.
+REPEATS, PATIENCE = 20, 120  # Later answers stop after this many, or this many seconds.
 UNIT = "The bare scan"
 Draw = Callable[[float], float]  # A number, or for later answers a random one near it.
 
@@ -97,7 +97,7 @@ def measure(name: str, repeats: int) -> None:
 
     first, programs = timed(float), len(compiled)
     later: list[float] = []
-    while len(later) < min(repeats, 2 if "tol" in name else repeats) and sum(later) < PATIENCE:
+    while len(later) < repeats and sum(later) < PATIENCE:
         later.append(timed(lambda number: number * rng.uniform(0.6, 1.4)))
     print(
         json.dumps([first, programs, np.median(later or 0), len(compiled) - programs, len(later)])
