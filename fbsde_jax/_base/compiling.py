@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import is_concrete, is_eager
+from .loops import without_inner_jit
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -84,7 +85,8 @@ class Program:
         def flat(arrays: list[Any], static: Any) -> Any:
             structure, others = static
             leaves = (a if b is None else b for a, b in zip(arrays, others, strict=True))
-            return function(*structure.unflatten(leaves))
+            with without_inner_jit(args := structure.unflatten(leaves)):
+                return function(*args)
 
         flat.__name__ = flat.__qualname__ = function.__name__
         jit = functools.partial(jax.jit, flat, static_argnums=1)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import linalg, special
 
+from . import loops
 from .checks import fresh
 
 Rule = tuple[np.ndarray, np.ndarray]
@@ -83,7 +84,7 @@ def compress(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
         return (current, following / norm, norm), jnp.stack([centre, norm])
 
     start = jnp.zeros_like(weights), jnp.where(weights > 0, 1.0, 0.0) + 0 * nodes, 0 * nodes[0]
-    centres, norms = lax.scan(recur, start, length=count)[1].T  # type: ignore[arg-type]
+    centres, norms = loops.scan(recur, start, length=count)[1].T  # type: ignore[arg-type]
     jacobi = jnp.diag(centres) + jnp.diag(norms[:-1], 1) + jnp.diag(norms[:-1], -1)
     roots, vectors = jnp.linalg.eigh(jacobi)
     return roots, vectors[0] ** 2

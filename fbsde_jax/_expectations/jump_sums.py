@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base import loops
 from .._base.quadrature import legendre
 from .._grid.grid import Axis, Grid
 from .._grid.interpolation import Stencil, interpolate, off_centre, resample, stencil
@@ -55,7 +56,7 @@ class JumpSums:
             if self.batch >= len(self.marks):
                 terms = jax.vmap(at_mark)(self.marks)
             else:
-                terms = lax.map(jax.checkpoint(at_mark), self.marks, batch_size=self.batch)
+                terms = loops.map(jax.checkpoint(at_mark), self.marks, batch_size=self.batch)
             return Sums(*(jnp.sum(self.weights[:, None] * term, axis=0) for term in terms))
 
         return sums

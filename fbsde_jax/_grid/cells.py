@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from .._base import loops
 from .._base.checks import epsilon
 from .._base.compiling import namespace
 from .._base.quadrature import legendre
@@ -128,7 +129,7 @@ def _roots(switches: Switches, axis: Axis, left: Any, width: Any, most: int) -> 
     if xp is np:
         roots = newton(newton(newton(guess)))
     else:
-        roots = lax.scan(lambda root, _: (newton(root), None), guess, length=3)[0]
+        roots = loops.scan(lambda root, _: (newton(root), None), guess, length=3)[0]
     if count > 1:
         roots = _where(found[:, 1:] & (roots[:, 1:] < roots[:, :1]), roots[:, ::-1], roots)
     return _where(found, roots, 1.0), found

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base import loops
 from .._base.checks import (
     Requirement,
     as_choice,
@@ -106,9 +107,8 @@ class Axis:
             return np.searchsorted(self.nodes + slack, x) - 0.5  # type: ignore[return-value]
         # A short search is quicker to compile, and to run, without a loop.
         method = "compare_all" if self.size <= _LONGEST_SWEEP else "scan"
-        return (
-            jnp.minimum(jnp.searchsorted(self.nodes + slack, x, method=method), self.last + 1) - 0.5
-        )
+        passed = loops.searchsorted(self.nodes + slack, x, method=method)
+        return jnp.minimum(passed, self.last + 1) - 0.5
 
 
 class Grid(eqx.Module):

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base import loops
 from .._base.compiling import namespace, to_host
 from .._base.quadrature import legendre
 from .._problem.events import Piecewise
@@ -121,7 +122,7 @@ def _project(function: Callable[..., Any], axes: list[Axis], effort: tuple[int, 
         per_point = math.prod(each.size * (order * (kinks + 1) + 1) for each in later)
         if per_point * x.size <= _VALUES_AT_ONCE or not later:
             return jax.vmap(rest)(x)
-        return lax.map(jax.checkpoint(rest), x, batch_size=max(_VALUES_AT_ONCE // per_point, 1))
+        return loops.map(jax.checkpoint(rest), x, batch_size=max(_VALUES_AT_ONCE // per_point, 1))
 
     return _along(values, sloped(switches), axis, effort)
 

@@ -111,7 +111,8 @@ def _with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     def rule(args: Any, tangents: Any) -> tuple[Any, Any]:
         moving = tuple(i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero))
         real = lambda *args: jax.tree.map(lambda value: value.astype(float), function(*args))
-        jacobians = _with_forward_mode(jax.jacrev(real, moving))(*args)
+        with jax.disable_jit(False):  # The user's rule is traced here, and may have loops.
+            jacobians = _with_forward_mode(jax.jacrev(real, moving))(*args)
 
         def change(value: Array, slopes: Any) -> Any:
             if not jnp.issubdtype(value.dtype, jnp.floating):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.loops import is_ours
 from .cache_key import Keyed, fingerprint, hashable
 from .marks import MarkLaw, Measure
 from .tracing import checked_jaxpr, pytree
@@ -20,6 +21,7 @@ class Sealed:
     arrays: list[Array | None]
     captured: list[Array]  # Traced values that its code closes over, so that they show as traced.
     rest: Keyed = eqx.field(static=True)
+    runs_users_code: bool = eqx.field(static=True, default=False)
 
     def open(self) -> Measure:
         structure, others = self.rest.value
@@ -35,11 +37,11 @@ def seal(measure: Measure) -> Sealed:
     others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
     key = structure, *map(hashable, others)
     sealed = Sealed(arrays, [], Keyed((structure, others), key))
-    if type(measure).__module__.startswith(f"{__package__}."):
+    if is_ours(measure):
         return sealed
     uses = checked_jaxpr("marks", lambda sealed: _every_use(sealed.open()), sealed)
     captured: list[Any] = [each for each in uses.consts if isinstance(each, jax.core.Tracer)]
-    return Sealed(arrays, captured, Keyed((structure, others), (key, fingerprint(uses))))
+    return Sealed(arrays, captured, Keyed((structure, others), (key, fingerprint(uses))), True)
 
 
 def _every_use(measure: Measure) -> Any:

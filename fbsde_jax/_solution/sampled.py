@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._base import loops
 from .._base.checks import describe, enforce, is_concrete
 from .._base.errors import Status
 from .._expectations.cloud.sources import Sources
@@ -78,7 +79,7 @@ def _read(solution: SampledSolution, field: str, leading: Any, x: Array, t: Arra
 
     def of_one(solution: SampledSolution) -> Any:
         at = lambda item: _at_point(solution, field, item[0], t if times is None else item[1])
-        return lax.map(at, (points, times), batch_size=_BATCH[field])
+        return loops.map(at, (points, times), batch_size=_BATCH[field])
 
     for _ in solution.status.shape:
         of_one = jax.vmap(of_one)

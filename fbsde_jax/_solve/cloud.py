@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import AxisType, Mesh
 
+from .._base import loops
 from .._base.boundary import warn
 from .._base.checks import epsilon, is_concrete, is_eager
 from .._base.compiling import REPEATED, Program, namespace, on_host, to_device, to_host
@@ -176,7 +177,7 @@ def _one_by_one(job: _Job) -> tuple[_Run, Array]:
 
 @eqx.filter_jit
 def _together(job: _Job) -> tuple[_Run, Array]:
-    both = lax.map(lambda split: _run(job, split), np.array([1, 2]))
+    both = loops.map(lambda split: _run(job, split), np.array([1, 2]))
     coarse, fine = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
     return fine, lax.stop_gradient(_error(coarse, fine))
 

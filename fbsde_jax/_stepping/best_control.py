@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base import loops
 from .._base.checks import epsilon
 
 Score = Callable[[Array], Array]
@@ -73,7 +74,7 @@ def best_in_interval(score: Score, samples: Array, noise: Array) -> Array:
         )
 
     first = _Search(bracket, fixed[three], scores[three], jnp.stack([width, width]), 0)
-    a = lax.while_loop(unsettled, improve, first).points[0]
+    a = loops.while_loop(unsettled, improve, first).points[0]
 
     # Inside, a moves to keep the score's slope at 0. At a kink the bend is huge, and it stays.
     apart = epsilon() ** 0.25 * width
@@ -87,7 +88,7 @@ def best_in_interval(score: Score, samples: Array, noise: Array) -> Array:
 
 
 def _scores(score: Score, controls: Array) -> Array:
-    return jax.vmap(score)(controls) if len(controls) <= 3 else lax.map(score, controls)
+    return jax.vmap(score)(controls) if len(controls) <= 3 else loops.map(score, controls)
 
 
 @jax.custom_jvp

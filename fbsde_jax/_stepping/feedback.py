@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base import loops
 from .._base.checks import epsilon
 from .._base.errors import Status
 from .._expectations.differences.implicit import AxisPart
@@ -127,7 +128,7 @@ class ClosedLoop:
             local = self._locals(self.jets(saved[0]), saved[1], 0.0, 1.0)
             return local.z, local.gamma, local.control
 
-        z, gamma, best = lax.map(jax.checkpoint(at), (y, times))
+        z, gamma, best = loops.map(jax.checkpoint(at), (y, times))
         if best is None:
             return z, gamma, None
         grid, samples = self.grid, self.model.feedback.samples
@@ -175,7 +176,7 @@ class ClosedLoop:
         if self.controlled:
             blank = jnp.zeros((*self.model.feedback.samples.shape[1:], self.grid.size))
         stages = _Stage(*np.array(_PLAIN if least is None else _FORESEEING, bool).T)
-        (halves, _), seen = lax.scan(stage, (start, blank), stages)
+        (halves, _), seen = loops.scan(stage, (start, blank), stages)
         whole, slope, (hasty, shock) = jax.tree.map(lambda each: each[-2], seen)
         correction = halves - (start + whole)
         y, failed = halves + correction, jnp.zeros((), bool)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._base import loops
 from .schedule import Step
 
 _Carry = TypeVar("_Carry")
@@ -19,10 +20,10 @@ def fold(body: Callable[[_Carry, Any], _Carry], carry: _Carry, items: Any, count
     """Over all the items, or over the first `count`, which is data and rules out reverse mode."""
     if count is not None:
         item = lambda i: jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), items)
-        return lax.fori_loop(0, count, lambda i, carry: body(carry, item(i)), carry)
+        return loops.fori_loop(0, count, lambda i, carry: body(carry, item(i)), carry)
     if len(items[0]) == 1:
         return body(carry, jax.tree.map(lambda leaf: leaf[0], items))
-    return lax.scan(lambda carry, item: (body(carry, item), None), carry, items)[0]
+    return loops.scan(lambda carry, item: (body(carry, item), None), carry, items)[0]
 
 
 def is_long(count: int, size: int) -> bool:

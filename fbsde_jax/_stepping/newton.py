@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._base import loops
 from .._problem.model import Term, X, Y
 
 
@@ -125,7 +126,8 @@ def _iterated(equation: _Equation, iterations: int, start: Any = None) -> tuple[
     if iterations == 1:
         last = tangent_at(root(last) if start is None else start)
     else:
-        last = lax.scan(lambda last, _: (tangent_at(root(last)), None), last, length=iterations)[0]
+        iterate = lambda last, _: (tangent_at(root(last)), None)
+        last = loops.scan(iterate, last, length=iterations)[0]
     y = root(last)
     slopes = last.slopes[0] if y.size == 1 else jnp.diagonal(last.slopes)
     f = last.f + jnp.sum(last.slopes * (y - last.y), axis=1)

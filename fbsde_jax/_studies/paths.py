@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._base import loops
 from .._base.boundary import entry_point, warn
 from .._base.checks import as_count, as_floats, as_key, enforce, finite, is_concrete
 from .._grid.grid import Grid
@@ -107,12 +108,13 @@ def _sample(
         ), None
 
     def interval(carry: tuple[Array, Array], steps: tuple[Array, ...]) -> tuple[Any, Any]:
-        carry = lax.scan(advance, carry, steps)[0]
+        carry = loops.scan(advance, carry, steps)[0]
         return carry, carry
 
     def path(key: Array) -> tuple[Array, ...]:
         start = x0.ravel(), jnp.full((), jnp.inf)
-        later = lax.scan(interval, start, (starts, lengths, jax.random.split(key, starts.shape)))[1]
+        intervals = starts, lengths, jax.random.split(key, starts.shape)
+        later = loops.scan(interval, start, intervals)[1]
         x, stopped_at = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), start, later)
         return jax.vmap(observe)(times, x, stopped_at)
 
@@ -193,7 +195,7 @@ def _jumps(
         )
         return point + jumps.size(t, point, mark)
 
-    return small, lax.fori_loop(0, jax.random.poisson(count_key, rare.sum()), jump, x) - x
+    return small, loops.fori_loop(0, jax.random.poisson(count_key, rare.sum()), jump, x) - x
 
 
 def _inside_walls(model: Model, grid: Grid, t: Array, x: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base import loops
 from .._base.checks import is_eager
 from .._base.compiling import namespace
 from .._problem.model import Model
@@ -61,7 +62,7 @@ def _switch_times(model: Model) -> Array:
     def halve(start: Array, width: Array) -> tuple[Array, None]:
         return start + width * ((own(start + width) > 0) == above[first, which]), None
 
-    roots = lax.stop_gradient(lax.scan(halve, cell * first, cell / 2.0 ** np.arange(1, 43))[0])
+    roots = lax.stop_gradient(loops.scan(halve, cell * first, cell / 2.0 ** np.arange(1, 43))[0])
     values, slopes = jax.jvp(own, (roots,), (jnp.ones_like(roots),))
     moved = (values - lax.stop_gradient(values)) / lax.stop_gradient(jnp.where(slopes, slopes, 1))
     return jnp.where(crosses.any(axis=0)[which], roots - moved, 0)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._base import loops
 from .._base.boundary import warn
 from .._base.checks import as_choice, enforce, epsilon, is_eager
 from .._base.errors import AccuracyWarning, SolveError
@@ -221,7 +222,7 @@ def price_by_plan(solvers: Any, plan: Plan, table: Table, shifts: Any = HERE) ->
             count = -(-len(groups) // _SOLVES_AT_ONCE)
             batch = -(-len(groups) // count)
             even = [np.resize(each, (count * batch, each.shape[1])) for each in (rows, dated)]
-            parts = lax.map(one, even, batch_size=batch)
+            parts = loops.map(one, even, batch_size=batch)
         g, r = np.nonzero(real)
         value, error = (
             total.at[:, rows[real]].add(jnp.asarray(part)[g, :, r].T)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base import loops
 from .._base.checks import epsilon, is_eager
 from .._base.compiling import Program, namespace
 from .._grid.grid import Grid
@@ -89,9 +90,10 @@ class _Tabulated(MarkLaw):
 @Program
 def _solves(numbers: Array, x: Array, layout: Any, widths: tuple[float, ...], points: int) -> Array:
     model, maturity, tail = layout.unflatten(list(numbers))
-    reach = _reach(*lax.stop_gradient((model, maturity, tail)))
-    puts = lambda width: _unit_puts(model, maturity, reach, width, x, points)
-    return lax.map(puts, np.array(widths)) if widths[1:] else puts(widths[0])[None]
+    with loops.without_inner_jit(model):
+        reach = _reach(*lax.stop_gradient((model, maturity, tail)))
+        puts = lambda width: _unit_puts(model, maturity, reach, width, x, points)
+        return loops.map(puts, np.array(widths)) if widths[1:] else puts(widths[0])[None]
 
 
 def _unit_puts(model: Model, maturity: Any, reach: Any, width: Any, x: Array, points: int) -> Array:

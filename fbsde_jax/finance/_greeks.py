@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._base import loops
 from .._base.boundary import warn
 from .._base.checks import epsilon
 from .._base.compiling import namespace
@@ -72,7 +73,7 @@ def differentiate(prices: Callable[..., Any], table: Table, base: Any, tol: Any 
     price_at = lambda bump, *wanted: prices(_bumped(table, steps, directions, bump), HERE, *wanted)
     if tol is None:
         bumps = np.kron(np.eye(len(directions)), _nodes(_TRACED_LEVELS)[1:, None])
-        bumped = lax.map(lambda bump: price_at(bump).value[0], bumps)
+        bumped = loops.map(lambda bump: price_at(bump).value[0], bumps)
     found: dict[str, list[Any]] = {name: [] for name in steps}
     for d, (name, _) in enumerate(directions):
         move = (_DAY if name == "maturity" else _MOVE) / steps[name]

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from .._base import loops
 from .._base.boundary import entry_point
 from .._base.checks import as_floats, epsilon, is_eager
 from .._base.compiling import Program, namespace
@@ -118,7 +119,7 @@ def _deviation(price: Array, share: Array, cash: Array, sign: Array, floor: floa
             return jnp.where(low, middle, bracket[0]), jnp.where(low, bracket[1], middle)
 
         lowest, highest = (jnp.full_like(guess, bound) for bound in _DEVIATIONS)
-        return lax.fori_loop(0, 60, halve, (lowest, highest))[0]
+        return loops.fori_loop(0, 60, halve, (lowest, highest))[0]
 
     divide = lambda linear, value: value / linear(jnp.ones_like(value))
     root = lax.custom_root(excess, jnp.ones_like(target), bisect, divide)
@@ -161,12 +162,11 @@ def _by_solves(table: Table, price: Any) -> Any:
     tol = max(1e-6, 30 * epsilon()) * fixed.columns["spot"]
     advance = lambda i, s: (i + 1, _advance(s, traced(fixed, s.sigma) - quote, tol))
     goes_on = lambda carry: (carry[0] < _MOST_SOLVES) & carry[1].active.any()
-    search = lax.while_loop(goes_on, lambda carry: advance(*carry), (0, _start(fixed, quote, tol)))[
-        1
-    ]
+    first = 0, _start(fixed, quote, tol)
+    search = loops.while_loop(goes_on, lambda carry: advance(*carry), first)[1]
     # Vega is a difference, as among the Greeks. A step of length 0 then carries the derivatives.
     sigma = jnp.where(search.found, search.sigma, 0.3)
-    up, down = lax.map(lambda bump: traced(fixed, sigma * bump), 1 + np.array([_BUMP, -_BUMP]))
+    up, down = loops.map(lambda bump: traced(fixed, sigma * bump), 1 + np.array([_BUMP, -_BUMP]))
     vega = jnp.where(search.found, (up - down) / (2 * _BUMP * sigma), 1)
     excess = traced(table, sigma) - price
     return jnp.where(search.found, sigma - (excess - lax.stop_gradient(excess)) / vega, jnp.nan)

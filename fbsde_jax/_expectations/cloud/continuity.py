@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._base import loops
 from ..._base.checks import is_concrete
 from ..._problem.model import GAMMA, Term, X, Y, Z
 from .forward import Forward, Points
@@ -53,7 +54,7 @@ def _has_step(function: Callable[..., Array], *samples: Array) -> Array:
             changes = abs(jnp.diff(jax.vmap(at)(low + width * jnp.arange(3)), axis=0)).max(axis=1)
             return low + width * jnp.argmax(changes), changes.max()
 
-        changes = lax.scan(halve, jnp.zeros(()), 0.5 ** jnp.arange(1, _HALVINGS + 1))[1]
+        changes = loops.scan(halve, jnp.zeros(()), 0.5 ** jnp.arange(1, _HALVINGS + 1))[1]
         return changes[0], changes[-1]
 
     pairs = tuple(lax.stop_gradient(each).reshape(-1, 2, *each.shape[1:]) for each in samples)

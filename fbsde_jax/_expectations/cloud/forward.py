@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 from scipy.linalg import hadamard
 
+from ..._base import loops
 from ..._problem.model import Model, T, X
 from ..interface import once_unless
 from .keys import opened, packed
@@ -124,7 +125,7 @@ class Forward:
             centre, reach = x + (parity > 0) * shift, sigma(x, along)
             return total + sigma(centre + reach, on) + parity * sigma(centre - reach, on), None
 
-        return lax.scan(add, moved + shock / 2, _taylor_terms(len(noise)))[0]
+        return loops.scan(add, moved + shock / 2, _taylor_terms(len(noise)))[0]
 
     def _arrive(self, t: Array, spans: Array, start: Points, key: Array, frozen: bool) -> Arrivals:
         """Jump after jump, with the intensities and sizes of the last landing or of the start."""
@@ -152,7 +153,7 @@ class Forward:
         fixed = lax.stop_gradient(spans)
         stretch = jnp.where(fixed > 0, spans / jnp.where(fixed > 0, fixed, 1), 1)
         state = start, jnp.zeros_like(spans), fixed, jnp.zeros_like(spans)
-        (points, weights, _, score), jumped = lax.scan(
+        (points, weights, _, score), jumped = loops.scan(
             jax.checkpoint(attempt, prevent_cse=False), state, _jump_keys(key)
         )
         odds = jnp.exp(score - lax.stop_gradient(score))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..._base import loops
 from ..._problem.model import GAMMA, Model, T, X, Y, Z
 from ..interface import Later
 from .features import Design
@@ -119,7 +120,7 @@ def fresh_fluxes(
 
     gamma = jnp.zeros((len(points), *model.terminal.shape))
     z = jnp.zeros(gamma.shape + model.diffusion.shape[1:])
-    return lax.scan(add, (z, gamma), packed(key, _FRESH_MARKS))[0]
+    return loops.scan(add, (z, gamma), packed(key, _FRESH_MARKS))[0]
 
 
 def through_events(

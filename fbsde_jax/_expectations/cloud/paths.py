@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Float
 
+from ..._base import loops
 from ..._grid.cloud import Cloud
 from ..._problem.model import Model
 from .forward import Forward, Points
@@ -53,7 +54,7 @@ def sample(forward: Forward, cloud: Cloud, times: Array, lengths: Array, mesh: A
     first = np.arange(len(times) + 1) == len(times)
     items = jnp.append(times, 0), jnp.append(lengths, 0), keys, first
     step = jax.checkpoint(step, prevent_cse=False)
-    points, odds, unfinished = lax.scan(step, start, items, reverse=True)[1]
+    points, odds, unfinished = loops.scan(step, start, items, reverse=True)[1]
     return Paths(points, odds, keys, unfinished.max())
 
 

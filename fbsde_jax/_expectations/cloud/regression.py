@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Float
 
+from ..._base import loops
 from ..._base.checks import epsilon
 
 _ROUNDS = 3
@@ -59,7 +60,7 @@ def regression(
             wanted = noise * (member @ freedom) / jnp.where(size > 0, size, 1)
             return jnp.clip(jnp.where(size > 0, wanted, 1), floor, 1e3) @ member
 
-        return factor(gram, lax.fori_loop(0, _ROUNDS, improve, jnp.full(len(gram), 1e-3)))
+        return factor(gram, loops.fori_loop(0, _ROUNDS, improve, jnp.full(len(gram), 1e-3)))
 
     factors = jax.vmap(tuned)(covariance(labels), labels.var(axis=0))
     solve = jax.vmap(lambda factor, cross: cho_solve((factor, True), cross))

@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from ..._base import loops
 
 BLOCK = 1024  # The samples come in whole blocks.
 STRIDE = 4
@@ -32,4 +34,4 @@ def each(function: Callable[..., Any], *arrays: Any) -> Any:
     split = lambda leaf: leaf.reshape(size, -1, *leaf.shape[1:]).swapaxes(0, 1)
     join = lambda leaf: leaf.swapaxes(0, 1).reshape(count, *leaf.shape[2:])
     chunks = jax.tree.map(split, arrays)
-    return jax.tree.map(join, lax.map(lambda chunk: jax.vmap(function)(*chunk), chunks))
+    return jax.tree.map(join, loops.map(lambda chunk: jax.vmap(function)(*chunk), chunks))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..._base import loops
 from ..._base.checks import is_concrete
 from ..._problem.inlining import variables
 from ..._problem.marks import DoubleExponential, MarkLaw
@@ -153,7 +154,7 @@ def _mean_size(stack: JumpModel, t: Array, weighted: bool) -> Function:
     if degree > 1 or stack.intensity.degree(X):
         return mean(16)
     constant, slope = jax.linearize(mean(64), origin)
-    matrix = lax.map(slope, jnp.eye(len(origin)))
+    matrix = loops.map(slope, jnp.eye(len(origin)))
     return lambda x: constant + x @ matrix
 
 
@@ -189,5 +190,5 @@ def _mark(law: Any, table: Any, own: Any, uniform: Array, key: Array) -> tuple[A
         return law.sample(key, ()), jnp.ones(())
     marks, weights, sums = table
     nodes = weights.shape[1]
-    node = jnp.clip(jnp.searchsorted(sums, own + uniform, "right") - own * nodes, 0, nodes - 1)
+    node = jnp.clip(loops.searchsorted(sums, own + uniform, "right") - own * nodes, 0, nodes - 1)
     return marks[own, node], weights[own, node]

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..._base import loops
 from ..._base.checks import fresh
 from ..._base.compiling import to_host
 from ..._base.errors import Status
@@ -167,7 +168,7 @@ class _Compact:
                 return (jnp.where(binds, floor, start + change), latest, stopped | binds), None
 
             held = stopped if self.floors is None else jnp.zeros(start.shape, bool)
-            return lax.scan(stage, (start, later.f, held), fresh(_STAGES))[0][::2]
+            return loops.scan(stage, (start, later.f, held), fresh(_STAGES))[0][::2]
 
         def expect(later: Later, t: Array) -> Expected:
             v, held = advance(later, t)

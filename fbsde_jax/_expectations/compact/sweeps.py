@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._base import loops
 from ..differences.derivatives import shifted
 
 
@@ -68,4 +69,4 @@ def _substituted(last: Array, value: Array, weight: Array, *floor: Array) -> Arr
 def _sweep(rule: Callable[..., Array], *fields: Array, reverse: bool = False) -> Array:
     """`rule` gives each node's result from the last one and that node's entries."""
     visit: Any = lambda last, entries: 2 * (rule(last, *entries),)
-    return lax.scan(visit, jnp.zeros_like(fields[0][0]), fields, reverse=reverse)[1]
+    return loops.scan(visit, jnp.zeros_like(fields[0][0]), fields, reverse=reverse)[1]

@@ -10,9 +10,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.special import comb, factorial
 
+from ..._base import loops
 from ..._base.compiling import to_host
 from ..._base.errors import Status
 from ..._grid.box import open_sides
@@ -87,7 +88,7 @@ class _Dense:
             solve, rest = prepared(t + h / 2), later.f - self.rate * later.y
             start, source = self.sides.held(self.free, later.y, rest, t, h)
             term = lambda total, own: (solve(total + own[0] * start + own[1] * h * source), None)
-            v = lax.scan(term, jnp.zeros_like(start), _weights())[0]
+            v = loops.scan(term, jnp.zeros_like(start), _weights())[0]
             weight = h / 2 * self.free
             return Expected(v - weight * (rest + self.rate * v), weight, lambda: self.fluxes(v, t))
 

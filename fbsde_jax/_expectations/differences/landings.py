@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..._base import loops
 from ..._grid.grid import Grid, along, mesh
 from ..._grid.interpolation import Stencil, interpolate, resample, stencil
 from ..._problem.model import Box, JumpModel, T, Term, X
@@ -70,7 +71,7 @@ class Landings:
         reads = degree + 1 if self.separable else (degree + 1) ** len(self.moving)
         self.nodes = _in_chunks(describe(jumps, rule), max(CHUNK // (grid.size * reads), 1))
         self.mass = rule.weights.sum(axis=1)
-        self.kept = lax.map(self._land, self.nodes) if count * entries <= KEPT else None
+        self.kept = loops.map(self._land, self.nodes) if count * entries <= KEPT else None
         self.matrices = self._total(self._matrices) if as_matrix else None
 
     def change(self, field: Array, weighted: bool) -> Array:
@@ -128,8 +129,8 @@ class Landings:
         zero = jnp.zeros_like(jax.eval_shape(chunk, first))
         if self.chunks is not None:
             add = lambda i, total: total + chunk(jax.tree.map(lambda leaf: leaf[i], items))
-            return lax.fori_loop(0, self.chunks, add, zero)
-        return lax.scan(lambda total, item: (total + chunk(item), None), zero, items)[0]
+            return loops.fori_loop(0, self.chunks, add, zero)
+        return loops.scan(lambda total, item: (total + chunk(item), None), zero, items)[0]
 
     def _land(self, nodes: Nodes) -> _Landed:
         sizes, widths = sizes_of(self.jumps.size, self.t, self.points, nodes)

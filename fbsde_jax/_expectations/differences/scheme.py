@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._base import loops
 from ..._base.checks import as_choice, as_count
 from ..._base.errors import Status
 from ..._grid.averages import coefficients
@@ -143,7 +144,7 @@ class _Differences:
                 slopes = functools.reduce(lambda g, solve: solve(g), resolvents, rates)
                 return slopes[0], slopes
 
-            second, ((first, whole), _) = lax.scan(stage, jnp.zeros_like(start), length=2)
+            second, ((first, whole), _) = loops.scan(stage, jnp.zeros_like(start), length=2)
             v = start + h * (first + second - whole)  # Twice two half steps, less one whole one.
             return v.reshape(later.y.shape), free
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base import loops
 from ..._grid.grid import along
 
 Solve = Callable[[Array], Array]
@@ -44,7 +45,7 @@ def _factor(below: Array, diagonal: Array, above: Array) -> Solve:
 
     previous, following = (lambda x: jnp.roll(x, 1, 0)), (lambda x: jnp.roll(x, -1, 0))
     rows = lax.stop_gradient((diagonal, below * previous(above)))
-    pivots = lax.scan(eliminate, jnp.zeros_like(diagonal[0]), rows)[1]  # Also the transpose's.
+    pivots = loops.scan(eliminate, jnp.zeros_like(diagonal[0]), rows)[1]  # Also the transpose's.
 
     def solver(below: Array, above: Array) -> Callable[[Solve, Array], Array]:
         def thomas(values: Array) -> Array:
@@ -68,4 +69,4 @@ def _sweep(coupling: Array, values: Array, reverse: bool) -> Array:
         unknown = row[1] - row[0] * neighbour
         return unknown, unknown
 
-    return lax.scan(substitute, jnp.zeros_like(values[0]), (coupling, values), reverse=reverse)[1]
+    return loops.scan(substitute, jnp.zeros_like(values[0]), (coupling, values), reverse=reverse)[1]

@@ -15,6 +15,8 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 from numpy.polynomial import Polynomial
 
+from ..._base import loops
+
 Fields = Complex[Array, "rows components equations"]
 
 
@@ -58,7 +60,7 @@ def flow(
             return sum(jnp.unstack(weights * solve(known), axis=1)), None
 
         return (
-            part(start) if rational.parts == 1 else lax.scan(part, start, None, rational.parts)
+            part(start) if rational.parts == 1 else loops.scan(part, start, None, rational.parts)
         )[0]
 
     return advance
@@ -106,7 +108,7 @@ def _substitute(latest: list[Array], row: Any) -> tuple[list[Array], Array]:
 def _scan(body: Any, carry: Any, rows: Any, live: Array | None, reverse: bool = False) -> Any:
     """The results of `lax.scan`. A count that is data rules out reverse mode."""
     if live is None:
-        return lax.scan(body, carry, rows, reverse=reverse)[1]
+        return loops.scan(body, carry, rows, reverse=reverse)[1]
     body, count = jax.jit(body), len(jax.tree.leaves(rows)[0])
     blank = lambda x: jnp.zeros((count, *x.shape), x.dtype)
     plain = {"axis": 0, "allow_negative_indices": False}
@@ -122,4 +124,4 @@ def _scan(body: Any, carry: Any, rows: Any, live: Array | None, reverse: bool = 
         )
 
     results = jax.tree.map(blank, body.eval_shape(carry, row(0))[1])
-    return lax.fori_loop(0, live, visit, (carry, results))[1]
+    return loops.fori_loop(0, live, visit, (carry, results))[1]

@@ -8,8 +8,9 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..._base import loops
 from ..._base.checks import as_choice, as_count
 from ..._base.errors import Status
 from ..._base.quadrature import cubature_size, gaussian_cubature, legendre
@@ -195,7 +196,7 @@ class _Quadrature:
         size, reads = self.grid.size, nodes * (self.scheme.degree + 1) ** len(self.grid.shape)
         chunks = min(-(-size * reads // _READS_AT_ONCE), size)
         index = np.minimum(np.arange(chunks * -(-size // chunks)), size - 1).reshape(chunks, -1)
-        results = lax.map(jax.checkpoint(jax.vmap(at_point)), self.points.T[index])
+        results = loops.map(jax.checkpoint(jax.vmap(at_point)), self.points.T[index])
         flat = lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:size]
         return jax.tree.map(lambda leaf: jnp.moveaxis(flat(leaf), 0, -1), results)
 

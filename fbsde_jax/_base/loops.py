@@ -1,0 +1,51 @@
+"""Tracing without `jax.numpy`'s own `jit`, and loops that stay loops meanwhile.
+
+Every `jax.numpy` function is jitted, and tracing those little programs one by one is a fifth of the
+wait for a first answer. `jax.disable_jit` skips that, but would unroll `lax`'s loops.
+"""
+
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_PACKAGE = __name__.partition(".")[0]
+
+
+def without_inner_jit(arguments: Any) -> AbstractContextManager[None]:
+    """For tracing a function of these, unless they bring a user's code, with loops of its own."""
+    nodes = jax.tree.leaves(arguments, is_leaf=_runs_users_code)
+    return jax.disable_jit(not any(_runs_users_code(node) for node in nodes))
+
+
+def is_ours(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] == _PACKAGE
+
+
+def _runs_users_code(node: Any) -> bool:
+    if is_ours(node):
+        return getattr(node, "runs_users_code", False)
+    return isinstance(node, eqx.Module) or callable(node)
+
+
+def _rolled(loop: Callable[..., Any], *bodies: int) -> Callable[..., Any]:
+    """`bodies` are the places of the arguments that are functions."""
+
+    @functools.wraps(loop)
+    def run(*args: Any, **options: Any) -> Any:
+        as_outside = jax.disable_jit(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
+        args = tuple(as_outside(arg) if i in bodies else arg for i, arg in enumerate(args))
+        with jax.disable_jit(False):
+            return loop(*args, **options)
+
+    return run
+
+
+scan, map = _rolled(lax.scan, 0), _rolled(lax.map, 0)
+fori_loop, while_loop = _rolled(lax.fori_loop, 2), _rolled(lax.while_loop, 0, 1)
+searchsorted = _rolled(jnp.searchsorted)
