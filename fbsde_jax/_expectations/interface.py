@@ -80,6 +80,10 @@ class Scheme(abc.ABC):
         """Roughly what a step costs at each node, beside a nonlinear one by FFT."""
         return 1.0
 
+    def _repays_optimising(self, model: Model) -> bool:
+        """Whether a search runs so long that a hasty program would soon be compiled again."""
+        return False
+
     def _sharing(self, model: Model, grid: Grid) -> tuple["Scheme", Model]:
         """The same concrete solve, with settings turned into data so that they share a program."""
         return self, model

@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from .._base.checks import is_eager
-from .._base.compiling import on_host, to_host
+from .._base.compiling import REPEATED, on_host, to_host
 from .._expectations.interface import Scheme
 from .._grid.box import fitted
 from .._grid.grid import Grid, padded
@@ -57,6 +57,7 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
         effort = scheme._effort(model, room) + extra_effort(model)
         dates = model.dates.size * (order - 1) * bool(model.events)
         work = _CALL + room.size * (effort * len(schedule.table.time) + _RULE * dates)
+        work += REPEATED * scheme._repays_optimising(model)
         schedule, runs = schedule.padded(), runs.padded()
     set_up = [] if set_up is None else set_up
     if not set_up:

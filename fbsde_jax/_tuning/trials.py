@@ -149,8 +149,11 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
         return present
     if isinstance(trial.scheme, HybridScheme) and len(trial.shape) == 2:
         # Room for one refinement where the steps are many, and otherwise for two.
-        room, rows = (1.5, 24) if model.american else (2.25, 64)
-        pairs = zip(trial.shape, present or np.roll([rows, 384], trial.scheme.axis), strict=True)
+        room, least = (1.5, (24, 384)) if model.american else (2.25, (64, 384))
+        if model.american and present:  # The other axis tends to follow.
+            least = 64, 1024
+        sizes = np.maximum(present or 0, np.roll(least, trial.scheme.axis))
+        pairs = zip(trial.shape, sizes, strict=True)
         doublings = lambda n, size: max(math.ceil(math.log2(room * n / size)), 0)
         return tuple(int(m) << (0 if present and n <= m else doublings(n, m)) for n, m in pairs)
     if len(trial.shape) == 1:

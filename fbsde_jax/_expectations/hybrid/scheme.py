@@ -57,6 +57,9 @@ class HybridScheme(Scheme):
     def _fewest_steps(self, model: Model) -> int:
         return 2 if _takes_long_steps(model) else super()._fewest_steps(model)
 
+    def _repays_optimising(self, model: Model) -> bool:
+        return model.american
+
     def objection(self, model: Model, grid: Grid) -> str | None:
         if feature := _unsupported(model):
             return feature
