@@ -24,6 +24,21 @@ def is_eager(tree: Any) -> bool:
     return is_concrete((tree, jax.lax.stop_gradient(0.0)))
 
 
+def is_ours(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] == __name__.partition(".")[0]
+
+
+def holds_users_code(tree: Any) -> bool:
+    """Whether a program on `tree` would run a user's Python, and not only what was traced of it."""
+
+    def runs_it(node: Any) -> bool:
+        if is_ours(node):
+            return getattr(node, "runs_users_code", False)
+        return isinstance(node, eqx.Module) or callable(node)
+
+    return any(map(runs_it, jax.tree.leaves(tree, is_leaf=runs_it)))
+
+
 def epsilon() -> float:
     """The relative round-off of the working precision."""
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)

@@ -106,7 +106,8 @@ class Program:
         while True:
             options = tuple(option for option in options if option[0] not in self._refused)
             try:
-                return self._jit(options)(arrays, static)
+                with jax.disable_jit(False):  # Within another program too, arrays must be traced.
+                    return self._jit(options)(arrays, static)
             except jax.errors.JaxRuntimeError as error:
                 if not (refused := {name for name, _ in options if name in str(error)}):
                     raise

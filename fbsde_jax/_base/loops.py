@@ -9,28 +9,16 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-_PACKAGE = __name__.partition(".")[0]
+from .checks import holds_users_code
 
 
 def without_inner_jit(arguments: Any) -> AbstractContextManager[None]:
     """For tracing a function of these, unless they bring a user's code, with loops of its own."""
-    nodes = jax.tree.leaves(arguments, is_leaf=_runs_users_code)
-    return jax.disable_jit(not any(_runs_users_code(node) for node in nodes))
-
-
-def is_ours(value: Any) -> bool:
-    return type(value).__module__.partition(".")[0] == _PACKAGE
-
-
-def _runs_users_code(node: Any) -> bool:
-    if is_ours(node):
-        return getattr(node, "runs_users_code", False)
-    return isinstance(node, eqx.Module) or callable(node)
+    return jax.disable_jit(not holds_users_code(arguments))
 
 
 def _rolled(loop: Callable[..., Any], *bodies: int) -> Callable[..., Any]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.loops import is_ours
+from .._base.checks import is_ours
 from .cache_key import Keyed, fingerprint, hashable
 from .marks import MarkLaw, Measure
 from .tracing import checked_jaxpr, pytree

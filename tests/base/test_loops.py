@@ -71,3 +71,11 @@ def test_a_loop_of_the_users_stays_whole(terms):
 
 def test_a_loop_in_a_function_that_is_passed_stays_whole():
     assert has_the_loop(lambda x: Program(lambda function, x: function(x))(slowly, x), 1.0)
+
+
+def test_a_solve_works_where_the_user_has_disabled_jit():
+    generator = lambda t, x, y, z, gamma: -(y**2)
+    problem = fj.FBSDE(diffusion=0.3, generator=generator, terminal=jnp.ones_like, horizon=1.0)
+    with jax.disable_jit():
+        value = fj.solve(problem, fj.Grid(-6, 6, 64), 16, order=4).y(0.0)
+    np.testing.assert_allclose(value, 0.5, atol=1e-6)
