@@ -135,3 +135,18 @@ def test_a_borrowed_solver_that_contradicts_another_is_not_believed(monkeypatch)
 def test_single_precision_without_jumps():
     with jax.enable_x64(False):
         assert abs(fin.price(MODEL, PUT, 100, tol=1e-3) - GREEKS[1, -1]) < 1e-3
+
+
+def test_new_heston_americans_compile_at_most_once_more(compilations):
+    """The second outgrows the program along one axis, and the third along the other too."""
+    price = lambda xi, maturity: fin.price(
+        fin.Heston(0.04, 2, 0.04, xi, -0.5, rate=0.05),
+        fin.American("put", 100, maturity),
+        100,
+        tol=1e-3,
+    )
+    price(0.3, 1)
+    compilations.clear()
+    for xi, maturity in ((0.4, 1.3), (0.5, 1.4)):
+        price(xi, maturity)
+    assert len(compilations) == 1
