@@ -28,6 +28,10 @@ UNIT = "The bare scan"
 Draw = Callable[[float], float]  # A number, or for later answers a random one near it.
 
 
+def plain(intensity: Any) -> Any:
+    return fj.solve(nonlinear(intensity), fj.Grid(-6, 6, 512), 64).y(0.5)
+
+
 def readme(near: Draw) -> Any:
     generator = lambda t, x, y, z, gamma: -0.05 * y + 0.1 * jnp.tanh(z) + 0.2 * gamma
     jumps = fj.Jumps(near(2.0), fj.Normal(-0.1, 0.2))
@@ -68,9 +72,8 @@ CASES: dict[str, Callable[[Draw], Any]] = {
     UNIT: lambda near: jax.jit(lambda x: bare_steps(nonlinear(), x, (1024,), 64))(
         np.linspace(-6, 6, 512)
     ),
-    "`solve` on 512 points, and reading Y": lambda near: fj.solve(
-        nonlinear(near(2.0)), fj.Grid(-6, 6, 512), 64
-    ).y(0.5),
+    "`solve` on 512 points, and reading Y": lambda near: plain(near(2.0)),
+    "`jax.grad` of that in the intensity": lambda near: jax.grad(plain)(near(2.0)),
     "`tune` and one call, the README's problem": readme,
     **{
         f"{contract}, {model}": price(model, contract)

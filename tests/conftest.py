@@ -86,6 +86,14 @@ def optimise_if_it_pays(request, monkeypatch):
         monkeypatch.setattr(compiling, "_WORTH_OPTIMISING", 0)
 
 
+@pytest.fixture(autouse=True)
+def reverse_mode(monkeypatch):
+    """Gradients of the tests' small problems would otherwise not exercise it."""
+    from fbsde_jax._base import jacobians
+
+    monkeypatch.setattr(jacobians, "_MOST_NUMBERS", 0)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def keep_programs_while_they_fit(request):
     """A file that counts compilations starts without any."""

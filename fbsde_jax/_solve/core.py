@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from .._base import jacobians
 from .._base.checks import is_eager
 from .._base.compiling import REPEATED, on_host, to_host
 from .._expectations.interface import Scheme
@@ -50,13 +51,13 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
     grid = on_host(fitted)(grid, model) if model.box else grid
     schedule = schedule_for(request)
     runs = plan_runs(order, grid.size * math.prod(model.shapes.value), scheme._leading_order)
-    scheme, room, work = scheme._leading(2), grid, 0.0
-    if is_eager((model, grid, schedule)):
-        if capacity and all(map(operator.le, grid.shape, capacity)):
-            room = padded(grid, capacity)
-        effort = scheme._effort(model, room) + extra_effort(model)
-        dates = model.dates.size * (order - 1) * bool(model.events)
-        work = _CALL + room.size * (effort * len(schedule.table.time) + _RULE * dates)
+    scheme, room, eager = scheme._leading(2), grid, is_eager((model, grid, schedule))
+    if eager and capacity and all(map(operator.le, grid.shape, capacity)):
+        room = padded(grid, capacity)
+    effort = scheme._effort(model, room) + extra_effort(model)
+    dates = model.dates.size * (order - 1) if model.events else 0
+    work = _CALL + room.size * (effort * len(schedule.table.time) + _RULE * dates)
+    if eager:
         work += REPEATED * scheme._repays_optimising(model)
         schedule, runs = schedule.padded(), runs.padded()
     set_up = [] if set_up is None else set_up
@@ -65,7 +66,7 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
         set_up.append(functools.cache(lambda: final_on_host(model, grid, scheme._cubic, room.size)))
     inner, stated, final = set_up
     arguments = stated, room, inner, iterations, schedule, runs
-    times, status, *fields = compute_fields(*arguments, work=work, shortcut=final)
+    times, status, *fields = jacobians.call(compute_fields, *arguments, work=work, shortcut=final)
     if room is not grid:
         in_use = slice(None), *map(slice, grid.shape)
         fields = jax.device_put(jax.tree.map(lambda field: field[in_use], to_host(fields)))
