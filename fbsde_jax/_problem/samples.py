@@ -22,24 +22,24 @@ class Known(NamedTuple):
 
 
 def pointwise(batch: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Map `function(model, *point)` over arrays of points, giving NumPy arrays if they are."""
+    """Map `function(shared, *point)` over arrays of points, giving NumPy arrays if they are."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        def mapped(model: Model, *points: Any) -> Any:
-            return jax.vmap(lambda *point: function(model, *point))(*points)
+        def mapped(shared: Any, *points: Any) -> Any:
+            return jax.vmap(lambda *point: function(shared, *point))(*points)
 
         mapped.__name__ = function.__name__
         program = Program(mapped)
 
-        def run(model: Model, *points: Any) -> Any:
-            if not is_eager((model, points)):
-                return mapped(model, *points)
+        def run(shared: Any, *points: Any) -> Any:
+            if not is_eager((shared, points)):
+                return mapped(shared, *points)
             count = len(points[0])
             index = np.arange(-(-max(count, 1) // batch) * batch).reshape(-1, batch)
             filled = [
                 np.resize(np.asarray(each, float), (index.size, *each.shape[1:])) for each in points
             ]
-            results = [program(model, *(each[part] for each in filled)) for part in index]
+            results = [program(shared, *(each[part] for each in filled)) for part in index]
             return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
         return run

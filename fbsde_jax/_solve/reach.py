@@ -80,11 +80,11 @@ def motions(model: Model, points: np.ndarray, axis: int, side: int, span: float)
         parts = side * mean[:, axis], variance[:, axis], counts, side * sizes[..., axis]
         return [Motion(*each) for each in zip(*parts, reversion[:, axis], strict=True)]
 
-    spans = np.full(len(points), span)
+    scaled = model, np.asarray(span, float)
     if not model.feedback:
-        return along(*_frozen(model, points, spans))
+        return along(*_frozen(scaled, points))
     pace = lambda motion: 3 * motion.spread + motion.mean if motion.is_finite else np.inf
-    members = zip(*_frozen_members(model, points, spans), strict=True)
+    members = zip(*_frozen_members(scaled, points), strict=True)
     return [max(along(*each), key=pace) for each in members]
 
 
@@ -94,7 +94,7 @@ def travel(model: Model, x: Any, span: Any, rarity: float) -> Any:
     It is Chernoff's bound again, for problems that may be traced. The drift counts on both sides,
     as it stands in for the growth of the payoff.
     """
-    mean, variance, counts, sizes, reversion = (a[0] for a in _frozen(model, x[None], span[None]))
+    mean, variance, counts, sizes, reversion = (a[0] for a in _frozen((model, span), x[None]))
     xp, exponent = namespace(mean, variance, counts, sizes, reversion), -np.log(rarity)
     decay = xp.maximum(2 * reversion, 1e-6)
     memory = -xp.expm1(-decay) / decay
@@ -128,13 +128,15 @@ def ray(origin: np.ndarray, axis: int, offsets: np.ndarray) -> np.ndarray:
 
 
 @pointwise(64)
-def _frozen_members(model: Model, x: Array, span: Array) -> list[Array]:
-    frozen = lambda fed: _frozen(model.feedback.member(model, fed), x[None], span[None])
+def _frozen_members(scaled: tuple[Model, Array], x: Array) -> list[Array]:
+    model, span = scaled
+    frozen = lambda fed: _frozen((model.feedback.member(model, fed), span), x[None])
     return [part[:, 0] for part in jax.vmap(frozen)(model.feedback.typical(model, x, span))]
 
 
 @pointwise(64)
-def _frozen(model: Model, x: Array, span: Array) -> tuple[Array, ...]:
+def _frozen(scaled: tuple[Model, Array], x: Array) -> tuple[Array, ...]:
+    model, span = scaled  # All points share the rules for the marks, which can be dear.
     rules = [j.marks.rule(5 if j.marks.shape else 48, span / 1e3, span) for j in model.jumps]
 
     def at(t: Array) -> tuple[Array, ...]:
