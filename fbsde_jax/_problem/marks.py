@@ -317,7 +317,8 @@ def exprel(z: Array) -> Array:
     small = abs(z) < 1e-3
     safe = jnp.where(small, 1, z)
     series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5)))
-    return jnp.where(small, series, jnp.expm1(safe) / safe)
+    # XLA keeps a quotient, where it would redo a selection in every kernel that reads it.
+    return jnp.where(small, series, jnp.expm1(safe)) / safe
 
 
 def where_finite(converges: Array, value: Array) -> Array:

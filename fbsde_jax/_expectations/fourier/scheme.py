@@ -118,7 +118,7 @@ class _Convolution:
         def multipliers(t: Array | float) -> tuple[Symbol, Array, tuple[Symbol, Symbol | None]]:
             waves, lines = self._local(self.symbols.generator(t + h / 2))
             exponent = h * (waves + rate)
-            return Symbol(jnp.exp(exponent), h * lines), h * exprel(exponent), self._flux_symbols(t)
+            return Symbol(_exp(exponent), h * lines), h * exprel(exponent), self._flux_symbols(t)
 
         prepared = once_unless(self.model.forward_depends_on(T), multipliers)
 
@@ -225,6 +225,16 @@ def stop_band(angle: Array) -> Array:
     for j in reversed(range(_STOP_ORDER)):
         series = series * (1 - s) + math.comb(_PASS_ORDER - 1 + j, j)
     return s**_PASS_ORDER * series
+
+
+@jax.custom_jvp
+def _exp(z: Array) -> Array:
+    """`jnp.exp` takes a second real exponential, in case the first overflows."""
+    size = jnp.exp(z.real)
+    return lax.complex(size * jnp.cos(z.imag), size * jnp.sin(z.imag))
+
+
+_exp.defjvps(lambda change, value, z: change * value)  # Or XLA takes every sine many times over.
 
 
 def _unstacked(stacked: Any) -> list[Any]:
