@@ -151,7 +151,7 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
         # Room for one refinement where the steps are many, and otherwise for two.
         room, least = (1.5, (24, 384)) if model.american else (2.25, (64, 384))
         if model.american and present:  # The other axis tends to follow.
-            least = 64, 1024
+            least = 96, 1024
         sizes = np.maximum(present or 0, np.roll(least, trial.scheme.axis))
         pairs = zip(trial.shape, sizes, strict=True)
         doublings = lambda n, size: max(math.ceil(math.log2(room * n / size)), 0)
