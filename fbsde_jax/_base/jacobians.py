@@ -23,13 +23,14 @@ _MOST_WORK = 1.5e7  # Over all the numbers. Beyond it, reverse mode soon repays 
 
 def call(program: Program, *args: Any, work: float, **options: Any) -> Any:
     """`program(*args)`, with the same derivatives of every order."""
-    varying, fixed = eqx.partition(args, lambda leaf: not is_concrete(leaf))
-    count = sum(leaf.size for leaf in jax.tree.leaves(varying))
+    traced = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer)]
+    count = sum(leaf.size for leaf in traced)
     few = 0 < count <= _MOST_NUMBERS and count * work <= _MOST_WORK
-    real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(varying))
+    real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in traced)
     # A user's code may have reverse mode alone, or close over what varies.
-    if not (few and real and is_eager(lax.stop_gradient(varying))) or holds_users_code(args):
+    if not (few and real and is_eager(lax.stop_gradient(traced))) or holds_users_code(args):
         return program(*args, work=work, **options)
+    varying, fixed = eqx.partition(args, lambda leaf: not is_concrete(leaf))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         results, slopes = call(_with_slopes, program, *primals, fixed, work=count * work)
