@@ -4,12 +4,14 @@ Other annotations are left to mypy. Enforcing them would slow every call, and wo
 in place of the package's own errors.
 """
 
+import importlib.util
 import typing
 
 import jax
 import jaxtyping
 import numpy as np
 from beartype import BeartypeConf, FrozenDict, beartype
+from jaxtyping import _import_hook
 
 _jaxtyped = jaxtyping.jaxtyped
 
@@ -40,6 +42,15 @@ def _if_shaped(target=None, *, typechecker):
     return _jaxtyped(target, typechecker=typechecker) if shaped else target
 
 
+def _mend_for_python_3_15():
+    """The hook of jaxtyping 0.3.11 overrides two functions whose arguments have since changed."""
+    loader = _import_hook._JaxtypingLoader
+    compiled, cached = loader.source_to_code, importlib.util.cache_from_source
+    loader.source_to_code = lambda self, data, path, *_, **rest: compiled(self, data, path, **rest)
+    _import_hook.cache_from_source = lambda path, *_, **rest: cached(path, **rest)
+
+
 def install():
+    _mend_for_python_3_15()
     jaxtyping.jaxtyped = _if_shaped  # The hook puts this on every function and class.
     jaxtyping.install_import_hook("fbsde_jax", f"{__name__}.check")
