@@ -35,6 +35,7 @@ _HASTY: Options = (
 # that of a single call which repays XLA's slower code generator too.
 _WORTH_OPTIMISING, _WORTH_WAITING = 1.5e7, 2e8
 REPEATED = 2e7  # Work that earns optimising at once, without the slower generator.
+PROGRAM_PREFIX = "fbsde_jax."  # Of the names that our programs have in a jaxpr or a profile.
 _REMEMBERED = 256  # Programs whose work is counted.
 
 
@@ -88,7 +89,7 @@ class Program:
             with without_inner_jit(args := structure.unflatten(leaves)):
                 return function(*args)
 
-        flat.__name__ = flat.__qualname__ = function.__name__
+        flat.__name__ = flat.__qualname__ = PROGRAM_PREFIX + function.__name__
         jit = functools.partial(jax.jit, flat, static_argnums=1)
         self._jit = functools.cache(lambda options: jit(compiler_options=dict(options) or None))
         self._refused: set[str] = set()

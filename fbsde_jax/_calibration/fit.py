@@ -89,8 +89,8 @@ def calibrate(
     """Minimise Σ (weights · (predict(params) − observed))².
 
     Args:
-        predict: Maps parameters to an array, or a pytree of arrays. It is compiled as by
-            `jax.jit`, and may return NaN, as a failed solve does, anywhere but at `initial`.
+        predict: Maps parameters to an array, or a pytree of arrays. It is traced and compiled,
+            and may return NaN, as a failed solve does, anywhere but at `initial`.
         initial: Any pytree. Its numbers are fitted; other leaves reach `predict` unchanged.
         observed: Shaped like the result of `predict`. Entries that are masked, or whose weight is
             0, are left out and may be NaN.
@@ -119,7 +119,7 @@ def calibrate(
 
         trials = optax_search(objective, optimizer)
     with progress_bar("calibrate", progress) as bar, np.errstate(all="ignore"):
-        best, history, stalled = _follow(objective, trials, max_steps, bar)
+        best, history, stalled = _follow(predict, objective, trials, max_steps, bar)
 
     point, box = best.linearize(), objective.box
     if stalled and optimizer is None:
@@ -142,7 +142,11 @@ def calibrate(
 
 
 def _follow(
-    objective: Objective, trials: Iterator[Trial], max_steps: int, bar: tqdm
+    predict: Callable[[Any], Any],
+    objective: Objective,
+    trials: Iterator[Trial],
+    max_steps: int,
+    bar: tqdm,
 ) -> tuple[Trial, list[float], bool]:
     """Run a search until it stops gaining at a minimum, stalls, or runs out of steps.
 
@@ -151,7 +155,7 @@ def _follow(
     best = last = next(trials)
     if not np.isfinite(best.loss):
         # With concrete values a failed solve raises an error that names its cause.
-        objective.predict(jax.tree.map(to_device, objective.initial))
+        predict(jax.tree.map(to_device, objective.initial))
         raise ValueError(
             "`predict` or its derivative is not finite at `initial`. Start from other values."
         )

@@ -1,7 +1,7 @@
 """The checked arguments of a calibration, as a function of one flat vector."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from .._base.checks import fill_masked, is_concrete
 from .._base.compiling import REPEATED, Program
+from .._tracing.staging import Staged, staged
 from .flatten import flatten, is_numeric, name_entries, read_like, unflatten
 from .least_squares import Bounds, Linearization, Vector, magnitude
 
@@ -20,14 +21,14 @@ from .least_squares import Bounds, Linearization, Vector, magnitude
 class Objective(eqx.Module):
     """A calibration on flat vectors. It is an argument of the compiled steps, which reuse it."""
 
-    predict: Callable[[Any], Any]
+    predict: Staged  # The line searches and the Jacobian share its one trace.
     initial: Any
     observed: Float[np.ndarray | Array, " observations"]
     weights: Float[np.ndarray | Array, " observations"]
     box: Bounds
 
     def predicted(self, x: Float[Array, " parameters"]) -> Float[Array, " observations"]:
-        outputs = _call(self.predict, unflatten(x, self.initial))
+        outputs = self.predict(unflatten(x, self.initial))
         floats = lambda a: jnp.ravel(a if eqx.is_inexact_array(a) else a.astype(float))
         return jnp.concatenate([floats(a) for a in jax.tree.leaves(outputs)])
 
@@ -54,9 +55,7 @@ def _with_jacobian(objective: Objective, x: Any) -> tuple[Array, Array]:
     return differentiate(lambda x: (objective.predicted(x),) * 2, has_aux=True)(x)
 
 
-@eqx.filter_jit
-def _call(predict: Callable[[Any], Any], params: Any) -> Any:
-    """Its own `jit`, so that the shape check, line searches and Jacobian share one trace."""
+def _as_arrays(predict: Callable[[Any], Any], params: Any) -> Any:
     return jax.tree.map(jnp.asarray, predict(params))
 
 
@@ -66,18 +65,17 @@ def read_objective(
     """Check the arguments. Returns the objective and the shapes of the predictions."""
     if not callable(predict):
         raise TypeError(f"`predict` must be a function of the parameters, not {predict!r}.")
-    if not isinstance(predict, Hashable):
-        predict = functools.partial(predict)
     initial = _read_initial(initial)
     box = _read_bounds(bounds, initial)
 
     try:
-        outputs = eqx.filter_eval_shape(_call, predict, initial)
+        program = staged(jax.tree_util.Partial(_as_arrays, predict), initial)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             "`predict` cannot be compiled. Write it with `jax.numpy` instead of `math` or `numpy`, "
             "use `jnp.where` instead of `if`, and call `tune` outside it."
         ) from error
+    outputs = program.shapes
     read = functools.partial(read_like, outputs, name="observed", model="the result of `predict`")
     values = read(observed, exact=True)
     masked = read(jax.tree.map(np.ma.getmaskarray, observed), exact=True) == 1
@@ -93,7 +91,7 @@ def read_objective(
         )
     if not weights.any():
         raise ValueError("`observed` needs at least one entry whose value in `weights` is not 0.")
-    return Objective(predict, initial, observed, weights, box), outputs
+    return Objective(program, initial, observed, weights, box), outputs
 
 
 def _read_initial(initial: Any) -> Any:

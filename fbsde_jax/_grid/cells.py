@@ -17,11 +17,13 @@ from .._base import loops
 from .._base.checks import epsilon
 from .._base.compiling import namespace
 from .._base.quadrature import legendre
-from .grid import Axis
+from .._tracing.hidden_kinks import Tiles
+from .grid import Axis, Grid
 from .interpolation import off_centre
 
 # At n points of the axis: n vectors whose entries change sign at kinks, and their slopes.
 Switches = Callable[[Array], Any]
+_WIDER = 1 + np.pi / 200
 
 
 class SplitRule(NamedTuple):
@@ -67,6 +69,13 @@ def widths(axis: Axis) -> Any:
     if axis.grading is None:
         return axis.spacing
     return axis.span * (axis.grading[1:, None] - axis.grading[:-1, None])
+
+
+def tiles_of(grid: Grid) -> Tiles:
+    """Where to search for hidden kinks: in tiles just wider than any cell, and so off the nodes."""
+    xp = namespace(grid)
+    axes = [(axis.lower, axis.upper, _WIDER * xp.max(widths(axis))) for axis in grid.dimensions]
+    return Tiles(*(xp.stack(each) for each in zip(*axes, strict=True)))
 
 
 def neighbours(axis: Axis, offsets: np.ndarray) -> Any:
@@ -120,7 +129,9 @@ def _roots(switches: Switches, axis: Axis, left: Any, width: Any, most: int) -> 
     guess = _where(found, -pick(before[:, None]) / secant, 0.5)
 
     def newton(root: Array) -> Array:
-        both = switches((left + width * root).ravel())
+        values, slopes = switches((left + width * root).ravel())
+        # The root's derivatives converge with it, whatever those of the slope are.
+        both = values, slopes if xp is np else lax.stop_gradient(slopes)
         value, slope = (pick(each.reshape(*root.shape, -1)) for each in both)
         # A switch can itself have a kink, or a jump, in the cell.
         root = root - value / _where(width * slope / secant > 0.1, width * slope, secant)

@@ -23,7 +23,7 @@ from .._base.checks import (
     is_concrete,
 )
 from .._base.compiling import namespace, to_device, to_host
-from .._problem.tracing import Shape, pytree
+from .._base.trees import Shape, pytree
 
 _FEWEST_POINTS = 4
 _LONGEST_SWEEP = 128

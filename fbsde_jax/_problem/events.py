@@ -1,18 +1,18 @@
 """What happens at dates: as users state it, and traced with the solution left open."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Literal, Primitive, jaxprs_in_params
-from jax.interpreters import ad, batching
 
 from .._base.checks import Requirement, as_floats, as_function, enforce, non_negative, summary
-from .tracing import Shape, Traced, trace
+from .._base.trees import Shape
+from .._tracing.reads import placeholder, with_reads
+from .._tracing.traced import Traced, trace
 
 # A function of x: its value, and a vector whose entries change sign at its kinks and jumps.
 Piecewise = Callable[[Array], tuple[Array, Array]]
@@ -85,7 +85,7 @@ def trace_event(events: Events, state: Shape, value: Shape) -> Event:
         leading = x.shape[: x.ndim - len(state)]
         if leading + state != x.shape:
             raise ValueError(f"`u` takes points that end in x's shape, {state}, not {x.shape}")
-        return _read.bind(x.reshape(*leading, q), size=p).reshape(leading + value)
+        return placeholder(x.reshape(*leading, q), p).reshape(leading + value)
 
     whole = trace("rule", lambda t, x: events.rule(t, x, u), (), state)
     if whole.shape not in (value, ()):
@@ -101,8 +101,7 @@ def trace_event(events: Events, state: Shape, value: Shape) -> Event:
                 return jnp.zeros((*points.shape[:-1], p))
             return reads[first : first + len(places[-1])].reshape(*points.shape[:-1], p)
 
-        closed = jax.make_jaxpr(whole)(t, x.reshape(state))
-        (result,) = _inline(closed.jaxpr, [*closed.consts, t, x.reshape(state)], read)
+        result = with_reads(whole, read, t, x.reshape(state))
         return places or [x[None]], jnp.broadcast_to(result, value).reshape(p)
 
     calls = jax.eval_shape(lambda: opened(jnp.zeros(()), jnp.zeros(q), None)[0])
@@ -110,54 +109,3 @@ def trace_event(events: Events, state: Shape, value: Shape) -> Event:
     places = trace("rule", lambda *args: jnp.concatenate(opened(*args)[0]), *shapes)
     result = trace("rule", lambda *args: opened(*args)[1], *shapes)
     return Event(events.times, places, result, len(calls) if places.degree(2) else 1)
-
-
-def _no_derivative(*args: Any, **options: Any) -> None:
-    raise TypeError("`u` has no derivative inside a rule. Take a difference of its values")
-
-
-# Stands for Y while a rule is traced, so that `u` may be called under `vmap`, `cond` or `jit`.
-_read = Primitive("read_solution")
-_read.def_abstract_eval(lambda x, size: x.update(shape=(*x.shape[:-1], size), weak_type=False))
-ad.primitive_jvps[_read] = _no_derivative
-batching.primitive_batchers[_read] = lambda args, axes, size: (
-    _read.bind(jnp.moveaxis(args[0], axes[0], 0), size=size),
-    0,
-)
-
-
-def _reads(params: dict[str, Any]) -> bool:
-    inner = (eqn for jaxpr in jaxprs_in_params(params) for eqn in jaxpr.eqns)
-    return any(eqn.primitive is _read or _reads(eqn.params) for eqn in inner)
-
-
-def _inline(jaxpr: Jaxpr, inputs: Sequence[Any], read: Callable[[Array], Array]) -> list[Any]:
-    """Evaluate a program, with every read of the solution brought to the top and made by `read`."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    value_of = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
-
-    def call(inner: Any, args: list[Any]) -> list[Any]:
-        return _inline(getattr(inner, "jaxpr", inner), [*getattr(inner, "consts", ()), *args], read)
-
-    for eqn in jaxpr.eqns:
-        args, params = [value_of(atom) for atom in eqn.invars], eqn.params
-        if eqn.primitive is _read:
-            results = [read(args[0])]
-        elif not _reads(params):
-            variables = {a: value_of(a) for a in eqn.invars if not isinstance(a, Literal)}
-            alone = jaxpr.replace(
-                constvars=[], invars=[*variables], eqns=[eqn], outvars=eqn.outvars
-            )
-            results = jax.core.eval_jaxpr(alone, (), *variables.values())
-        elif "branches" in params:
-            branches = (call(branch, args[1:]) for branch in params["branches"])
-            results = [lax.select_n(args[0], *cases) for cases in zip(*branches, strict=True)]
-        elif "jaxpr" in params and "length" not in params:
-            results = call(params["jaxpr"], args)
-        else:
-            raise TypeError(
-                f"`rule` calls `u` inside `{eqn.primitive.name}`. Call it beforehand, on an array "
-                "of all the points."
-            )
-        known.update(zip(eqn.outvars, results, strict=True))
-    return [value_of(atom) for atom in jaxpr.outvars]

@@ -24,10 +24,11 @@ from .._base.checks import (
     summary,
 )
 from .._base.compiling import Program, namespace, to_host
+from .._base.trees import Shape, pytree
+from .._tracing.jaxprs import with_dependence
+from .._tracing.traced import Traced, trace
 from .fbsde import FBSDE
-from .inlining import needed, variables
 from .model import GAMMA, Model, Term, Y, Z, _term, build_model
-from .tracing import Shape, Traced, pytree, trace
 
 _SCANNED = 9  # Evenly spaced controls with which the search of an interval begins.
 _STEERED = "drift", "diffusion", "generator", "jumps"
@@ -244,23 +245,22 @@ def _as_function_of_control(member: Callable[[Array], Model], shape: Shape) -> t
         model = member(a)
         leaves = [pair for pair in jax.tree.leaves_with_path(model) if not is_concrete(pair[1])]
         blank = lambda leaf: leaf if is_concrete(leaf) else np.zeros(leaf.shape, leaf.dtype)
-        found.extend([jax.tree.map(blank, model), [path for path, _ in leaves]])
+        found.extend([jax.tree.map(blank, model), [(path, leaf.size) for path, leaf in leaves]])
         return [leaf for _, leaf in leaves]
 
     try:
-        closed = jax.make_jaxpr(computed)(np.zeros(shape))
+        leaves_at, moved = with_dependence(computed, np.zeros(shape))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "`family` cannot be traced by JAX in the control. Write it with `jax.numpy`: "
             "`jnp.exp` for `math.exp`, `jnp.where` for `if`, and vectors as candidates for a table."
         ) from error
-    jaxpr, (blank, paths), places, steered, start = closed.jaxpr, found, [], [], 0
-    for path, leaf in zip(paths, jaxpr.outvars, strict=True):
+    (blank, sizes), places, steered, start = found, [], [], 0
+    for (path, size), is_moved in zip(sizes, moved, strict=True):
         places.append((keystr(path), start))
-        start += leaf.aval.size  # type: ignore[attr-defined]
-        read = [leaf, *(atom for eqn in needed(jaxpr, [leaf]).eqns for atom in eqn.invars)]
+        start += size
         name = "law" if ".law" in keystr(path) else path[0].name
-        if jaxpr.invars[0] not in variables(read) or name == "undecided":
+        if not is_moved or name == "undecided":
             continue
         if name not in _STEERED:
             raise ValueError(
@@ -270,7 +270,7 @@ def _as_function_of_control(member: Callable[[Array], Model], shape: Shape) -> t
         steered.append(places[-1])
 
     def numbers(a: Array) -> Array:
-        leaves = jax.core.eval_jaxpr(jaxpr, closed.consts, a)
+        leaves = leaves_at(a)
         return jnp.concatenate([jnp.zeros(1)[:0], *(jnp.ravel(x).astype(float) for x in leaves)])
 
     return blank, trace("family", numbers, shape), tuple(places), tuple(steered)

@@ -12,8 +12,8 @@ from jax.scipy.special import gammaln
 
 from .._base import quadrature
 from .._base.checks import Requirement, as_function, as_scalar, finite, positive
+from .._base.trees import Shape
 from .marks import Measure, exprel, where_finite
-from .tracing import Shape
 
 _NODES_PER_PANEL = 4
 

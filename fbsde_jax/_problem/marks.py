@@ -22,7 +22,8 @@ from .._base.checks import (
     positive,
     summary,
 )
-from .tracing import Shape, Traced, trace
+from .._base.trees import Shape
+from .._tracing.traced import Traced, trace
 
 
 class Measure(eqx.Module):

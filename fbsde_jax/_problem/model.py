@@ -4,6 +4,7 @@ Here x has shape (q,), y and Γ have shape (p,), σ has shape (q, d) and z has s
 grid, a last axis runs over the nodes; it has length 1 for a coefficient that is free of x.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -17,16 +18,19 @@ from jax import Array
 
 from .._base.checks import Requirement, enforce, fresh, is_concrete
 from .._base.compiling import namespace
-from .analysis import Form
+from .._base.trees import Shape, pytree
+from .._tracing.analysis import Form
+from .._tracing.hidden_kinks import Tiles
+from .._tracing.traced import Traced, constant, last_argument, trace
 from .events import Event, Piecewise, trace_event
 from .fbsde import FBSDE, Absorbing, Jumps, sources_in
 from .levy import LevyMeasure
 from .marks import Measure
 from .own_laws import Sealed, seal
-from .tracing import Shape, Traced, constant, last_argument, pytree, trace
 
 # Positions of the arguments of every coefficient and of the generator.
 T, X, Y, Z, GAMMA = range(5)
+_TILES_IN_TIME = 509  # A prime, so that round dates do not fall between two.
 
 
 class Shapes(NamedTuple):
@@ -69,6 +73,9 @@ class Term:
 
     def hides_kinks(self, *argnums: int) -> bool:
         return self.traced.hides_kinks(*argnums)
+
+    def searched(self, argnum: int, tiles: Tiles) -> "Term":
+        return dataclasses.replace(self, traced=self.traced.searched(argnum, tiles))
 
     def staged(self, argnum: int, *args: Any) -> Callable[[Array], Array]:
         rest = self.traced.staged(argnum, *self._arguments(args))
@@ -206,7 +213,26 @@ class Model:
 
     def time_switches(self, t: Any) -> Array:
         """A vector whose entries change sign at the times where any function kinks or jumps."""
-        return jnp.concatenate([term.leading_switches(t) for term in self.functions.values()])
+        tiles = Tiles(0 * self.horizon, self.horizon, self.horizon / _TILES_IN_TIME)
+        terms = (term.searched(T, tiles) for term in self.functions.values())
+        return jnp.nan_to_num(jnp.concatenate([term.leading_switches(t) for term in terms]))
+
+    @property
+    def hiding(self) -> list[str]:
+        """The functions that may have kinks or jumps in x which only a search can find."""
+        names = [name for name, term in self.functions.items() if term.hides_kinks(X)]
+        rules = any(event.value.hides_kinks(X, Y) for event in self.events)
+        return ["terminal"] * self.terminal.hides_kinks(0) + names + ["rule"] * rules
+
+    def searched(self, tiles: Tiles) -> "Model":
+        """The same model, whose switches in x include the hidden ones."""
+
+        def search(node: Any) -> Any:
+            takes_x = isinstance(node, Traced) and len(node.analysis.arguments) > X
+            return node.searched(X, tiles) if takes_x else node
+
+        model = jax.tree.map(search, self, is_leaf=lambda node: isinstance(node, Traced))
+        return dataclasses.replace(model, terminal=self.terminal.searched(0, tiles))
 
     def forward_depends_on(self, argnum: int) -> bool:
         terms = self.forward_functions.values()

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import is_ours
-from .cache_key import Keyed, fingerprint, hashable
+from .._base.trees import pytree
+from .._tracing.cache_key import Keyed, fingerprint, hashable
+from .._tracing.traced import checked_jaxpr
 from .marks import MarkLaw, Measure
-from .tracing import checked_jaxpr, pytree
 
 
 @pytree

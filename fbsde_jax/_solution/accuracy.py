@@ -9,10 +9,10 @@ from jax import Array
 
 from .._base.checks import describe, epsilon, is_concrete
 from .._base.compiling import namespace, to_host
+from .._base.trees import pytree
 from .._grid.grid import Grid, region_points
 from .._problem.model import Model, same_time
 from .._problem.samples import known_values
-from .._problem.tracing import pytree
 
 if TYPE_CHECKING:
     from .solution import Solution

@@ -11,12 +11,12 @@ from jax import Array
 
 from .._base.checks import epsilon, is_eager
 from .._base.compiling import Program, namespace, to_host
+from .._base.trees import pytree
 from .._grid.dates import continued
 from .._grid.grid import Grid
 from .._grid.interpolation import Stencil, interpolate, stencil
 from .._problem.model import Model, same_time
 from .._problem.samples import known_values
-from .._problem.tracing import pytree
 
 
 @pytree

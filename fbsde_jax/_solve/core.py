@@ -11,12 +11,13 @@ from jax import Array
 from .._base import jacobians
 from .._base.checks import is_eager
 from .._base.compiling import REPEATED, on_host, to_host
+from .._base.trees import Shape
 from .._expectations.interface import Scheme
 from .._grid.box import fitted
+from .._grid.cells import tiles_of
 from .._grid.grid import Grid, padded
 from .._grid.kinks import final_on_host
 from .._problem.model import GAMMA, Model, Y, Z
-from .._problem.tracing import Shape
 from .._solution.solution import Solution
 from .._stepping.extrapolation import legs_of, plan_runs
 from .._stepping.feedback import extra_effort
@@ -49,6 +50,7 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
     """
     model, grid, scheme, timing, order, iterations, capacity = request
     grid = on_host(fitted)(grid, model) if model.box else grid
+    model = model.searched(tiles_of(grid)) if model.hiding else model
     schedule = schedule_for(request)
     runs = plan_runs(order, grid.size * math.prod(model.shapes.value), scheme._leading_order)
     scheme, room, eager = scheme._leading(2), grid, is_eager((model, grid, schedule))

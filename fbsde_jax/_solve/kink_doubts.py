@@ -13,20 +13,18 @@ from .._expectations.interface import Scheme
 from .._grid.averages import DEGENERATE
 from .._grid.grid import Grid
 from .._problem.feedback import Control
-from .._problem.model import GAMMA, Model, Term, X, Y, Z
+from .._problem.model import GAMMA, Model, Term, Z
 from .._stepping.source_kinks import running_payoff
 
 _SAMPLES, _STRIDE = 4096, 16
 
 
 def kink_doubts(model: Model, grid: Grid, scheme: Scheme) -> Iterator[str]:
-    hiding = [name for name, term in model.functions.items() if term.hides_kinks(X)]
-    hiding += ["rule"] * any(event.value.hides_kinks(X, Y) for event in model.events)
-    for name in ["terminal"] * model.terminal.hides_kinks(0) + hiding:
+    for name in model.hiding:
         yield (
-            f"`{name}` may have kinks or jumps in x that cannot be located, as in a long loop or a "
-            "callback. They would cost accuracy, and have no derivative in their position. Write "
-            "them with `jnp.where`, `jnp.maximum` or the like, outside any loop."
+            f"`{name}` may have kinks or jumps in x that cannot be read from its code, as in a "
+            "long loop or a callback. They are searched for, which is slow and finds at most one "
+            "in a cell. Write them with `jnp.where`, `jnp.maximum` or the like, outside any loop."
         )
     averages = isinstance(scheme, FiniteDifferenceScheme) and not model.feedback
     seen_in_z = model.generator.degree(Z) and len(grid.shape) > 1
@@ -40,13 +38,14 @@ def kink_doubts(model: Model, grid: Grid, scheme: Scheme) -> Iterator[str]:
         "obstacle": (not model.events or model.american) and not getattr(scheme, "peaked", False),
     }
     for name, term in model.functions.items():
-        if not (sampled.get(name) or name == "diffusion") or not term.may_jump():
+        role = name.rpartition(".")[2]  # Several sources of jumps have a prefix each.
+        if not (sampled.get(role) or role == "diffusion") or not term.may_jump():
             continue
         values = np.asarray(_along_axes(model, grid, term))
         near, far = (abs(values[:, k:] - values[:, :-k]) for k in (1, _STRIDE))
         # Only across a jump is a short step's change nearly that of a long one.
         jumps = near > 0.6 * far.max(axis=1, keepdims=True) + 1e-6 * abs(values).max()
-        if not sampled[name]:  # A diffusion is averaged unless it jumps to 0.
+        if not sampled[role]:  # A diffusion is averaged unless it jumps to 0.
             low, high = np.sort(np.square([values[:, 1:], values[:, :-1]]).sum(axis=-1), axis=0)
             jumps &= (low <= DEGENERATE * high)[..., None]
         if jumps.any():

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._base import loops
 from .._base.checks import epsilon
+from .._tracing import jaxprs
 
 Score = Callable[[Array], Array]
 _GOLDEN, _MOST_TRIALS = (3 - 5**0.5) / 2, 40
@@ -34,8 +35,7 @@ def best_in_interval(score: Score, samples: Array, noise: Array) -> Array:
     Scores that differ by `noise` count as equal. The search is not differentiated: the result's
     derivatives come from the condition that it meets.
     """
-    closed = jax.make_jaxpr(score)(samples[0])
-    frozen = lambda a: jax.core.eval_jaxpr(closed.jaxpr, lax.stop_gradient(closed.consts), a)[0]
+    frozen = jaxprs.frozen(score, samples[0])
     fixed = lax.stop_gradient(jnp.asarray(samples))
     width, scores = fixed[-1] - fixed[0], _scores(frozen, fixed)
     k, least = jnp.argmax(scores), epsilon() ** 0.4 * width

@@ -8,13 +8,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._expectations.cloud.forward import Forward
-from .._expectations.cloud.keys import opened
 from .._expectations.cloud.operator import Ledger, fresh_fluxes, project, through_events
 from .._expectations.cloud.paths import Paths, after_events
 from .._expectations.cloud.samples import held_out
 from .._expectations.cloud.surface import Surface, before, terminal_surface
 from .._expectations.interface import Expected, Later
 from .._problem.model import GAMMA, Z
+from .._tracing.keys import opened
 from .newton import Newton, Root, Terms
 from .schedule import Step
 from .step import State, Stepper, plain_stepper

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from .._base.checks import epsilon
 from .._base.compiling import namespace, on_host
+from .._base.trees import pytree
 from .._problem.model import same_time
-from .._problem.tracing import pytree
 
 _SIZES = (2**13, 2**18)  # Marches of up to this many steps in all share a compilation.
 

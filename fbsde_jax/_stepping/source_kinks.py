@@ -13,7 +13,7 @@ from .._grid.averages import Averages, averaging
 from .._grid.grid import Grid, mesh
 from .._grid.kinks import projected
 from .._problem.model import Model, T, Term, X, Y, Z
-from .._problem.tracing import trace
+from .._tracing.traced import trace
 from .newton import Newton, Root, Terms
 from .schedule import Step
 from .step import State, Stepper, plain_stepper, with_later

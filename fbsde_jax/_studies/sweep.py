@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import zlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +11,12 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
 from tqdm import tqdm
 
 from .._base.checks import is_concrete
 from .._base.progress import progress_bar
+from .._tracing.staging import staged
 
 _BATCH = PartitionSpec("batch")
 
@@ -32,7 +34,7 @@ def sweep(
     After `jax.distributed.initialize`, every process makes the same call and gets the whole result.
 
     Args:
-        function: Maps one member of the batch to any pytree. It is compiled as by `jax.jit`.
+        function: Maps one member of the batch to any pytree. It is traced and compiled.
         params: Any pytree of arrays with the same length along their first axis. A list of numbers
             is an array, and a DataFrame a dict of its columns. All members share any other leaf.
         chunk_size: How many members a device works on at once, which bounds its memory.
@@ -46,8 +48,6 @@ def sweep(
     """
     if not callable(function):
         raise TypeError(f"`function` must be a function of one member, not {function!r}.")
-    if not isinstance(function, Hashable):
-        function = functools.partial(function)
     if not isinstance(chunk_size, int | np.integer) or chunk_size < 1:
         raise ValueError(f"`chunk_size` must be a positive integer, not {chunk_size!r}.")
     devices = jax.devices() if devices is None else devices
@@ -61,15 +61,16 @@ def sweep(
     if len({device.process_index for device in devices}) == jax.process_count() > 1:
         _check_processes_agree(params, chunk_size)
 
+    on_devices = _traced_once(Partial(_map_chunk, function, shared, mesh))
+    on_one = _traced_once(Partial(_map_members, function, shared))
+
     def spread(rows: np.ndarray) -> Any:
         with jax.set_mesh(None):  # The caller's mesh would clash with this one.
             chunk = jax.tree.map(functools.partial(_distribute, rows, mesh), batch)
-            return _map_chunk(function, chunk, shared, mesh)
+            return on_devices(chunk)
 
     def together(rows: np.ndarray) -> Any:
-        return eqx.filter_jit(_map_members)(
-            function, jax.tree.map(lambda a: a[rows], batch), shared
-        )
+        return on_one(jax.tree.map(lambda a: a[rows], batch))
 
     reports = jax.process_index() == devices[0].process_index
     with progress_bar("sweep", reports and progress, total=length) as bar:
@@ -95,7 +96,19 @@ def _in_chunks(run: Callable[[np.ndarray], Any], length: int, size: int, bar: tq
     return eqx.combine(jax.tree.map(_wrap, results, arrays), rest)
 
 
-def _map_members(function: Callable[[Any], Any], batch: Any, shared: Any) -> Any:
+def _traced_once(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Each sweep traces its function anew, on its first chunk, to see any change in a global."""
+    program = None
+
+    def run(chunk: Any) -> Any:
+        nonlocal program
+        program = program or staged(function, chunk)
+        return program(chunk)
+
+    return run
+
+
+def _map_members(function: Callable[[Any], Any], shared: Any, batch: Any) -> Any:
     def member(own: Any) -> Any:
         # As under `jax.vmap`, a bare constant in the result is repeated for every member.
         result = function(eqx.combine(own, shared))
@@ -104,13 +117,12 @@ def _map_members(function: Callable[[Any], Any], batch: Any, shared: Any) -> Any
     return eqx.filter_vmap(member)(batch)
 
 
-@eqx.filter_jit
-def _map_chunk(function: Callable[[Any], Any], chunk: Any, shared: Any, mesh: Mesh) -> Any:
+def _map_chunk(function: Callable[[Any], Any], shared: Any, mesh: Mesh, chunk: Any) -> Any:
     rest = None
 
     def on_device(part: Any) -> Any:
         nonlocal rest
-        arrays, rest = eqx.partition(_map_members(function, part, shared), eqx.is_array)
+        arrays, rest = eqx.partition(_map_members(function, shared, part), eqx.is_array)
         return arrays
 
     # shard_map keeps the devices independent, where automatic partitioning may gather the batch

@@ -10,12 +10,12 @@ from jax import Array, lax
 from .._base.boundary import entry_point, warn
 from .._base.checks import as_floats, describe, is_concrete, is_eager
 from .._base.compiling import namespace, to_device, to_host
+from .._base.trees import Shape
 from .._expectations.interface import LineScheme, Scheme
 from .._grid.grid import Grid, assemble
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Controlled
 from .._problem.model import Model, build_model
-from .._problem.tracing import Shape
 from .._solution.accuracy import Accuracy, Goal
 from .._solution.solution import Solution
 from .._solve.core import Request, compute

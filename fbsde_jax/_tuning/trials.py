@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import Status
+from .._base.trees import Shape
 from .._expectations.fourier import FourierScheme
 from .._expectations.hybrid import HybridScheme
 from .._expectations.interface import LineScheme
 from .._grid.grid import Grid, assemble
 from .._problem.levy import Stable
 from .._problem.model import Model
-from .._problem.tracing import Shape
 from .._solution.accuracy import Goal
 from .._solve.core import Request, compute
 from .._stepping.extrapolation import extrapolation_weights

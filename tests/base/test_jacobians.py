@@ -54,7 +54,7 @@ def test_a_gradient_compiles_one_solve_and_keeps_the_rest_concrete(compilations)
         expected = -sigma * np.sin(X) * np.exp(-(sigma**2) / 2)
         np.testing.assert_allclose(jax.grad(value)(sigma), expected, atol=1e-10)
     solves = [name for name in compilations if "slopes" in name or "compute" in name]
-    assert solves == ["jit(_with_slopes)"]
+    assert solves == ["jit(fbsde_jax._with_slopes)"]
 
 
 def test_a_failed_solve_still_raises():
@@ -76,7 +76,7 @@ def test_reverse_mode_is_kept_for_many_numbers_long_work_and_complex_ones(
     program = Program(lambda x: jnp.sum(jnp.real(x**2)))
     gradient = jax.grad(lambda x: jacobians.call(program, x, work=work))(numbers)
     np.testing.assert_allclose(gradient, 2 * numbers)
-    assert ("jit(_with_slopes)" in compilations) == by_jacobian
+    assert ("jit(fbsde_jax._with_slopes)" in compilations) == by_jacobian
 
 
 def test_a_law_may_have_reverse_mode_alone_and_close_over_what_varies():

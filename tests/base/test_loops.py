@@ -9,7 +9,7 @@ from jax import lax
 import fbsde_jax as fj
 from fbsde_jax._base import loops
 from fbsde_jax._base.compiling import Program
-from fbsde_jax._problem.inlining import nested
+from fbsde_jax._tracing.equations import nested
 
 ROUNDS = 37
 

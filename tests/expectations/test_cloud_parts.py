@@ -7,11 +7,11 @@ import pytest
 
 import fbsde_jax as fj
 from fbsde_jax._expectations.cloud.continuity import _has_step
-from fbsde_jax._expectations.cloud.keys import light_key
-from fbsde_jax._expectations.cloud.loadings import loaded
 from fbsde_jax._expectations.cloud.sources import stacked
-from fbsde_jax._problem.inlining import needed
 from fbsde_jax._problem.model import build_model
+from fbsde_jax._tracing.jaxprs import needed
+from fbsde_jax._tracing.keys import light_key
+from fbsde_jax._tracing.products import loaded
 from tests.many_states import merton_basket
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))

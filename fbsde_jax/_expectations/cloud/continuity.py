@@ -11,8 +11,8 @@ from jax import Array, lax
 from ..._base import loops
 from ..._base.checks import is_concrete
 from ..._problem.model import GAMMA, Term, X, Y, Z
+from ..._tracing.products import loaded
 from .forward import Forward, Points
-from .loadings import loaded
 
 _PAIRS = 256
 _HALVINGS = 24

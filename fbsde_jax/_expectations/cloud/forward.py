@@ -12,9 +12,9 @@ from scipy.linalg import hadamard
 
 from ..._base import loops
 from ..._problem.model import Model, T, X
+from ..._tracing.keys import opened, packed
+from ..._tracing.products import loaded
 from ..interface import once_unless
-from .keys import opened, packed
-from .loadings import loaded
 from .samples import each
 from .sources import Function, Jump, Sources
 

@@ -16,10 +16,10 @@ from jaxtyping import Float
 
 from ..._base import loops
 from ..._problem.model import GAMMA, Model, T, X, Y, Z
+from ..._tracing.keys import opened, packed
 from ..interface import Later
 from .features import Design
 from .forward import Forward, Points, Shocks
-from .keys import opened, packed
 from .samples import each, fitted, held_out, is_fitted
 from .sources import Jump
 from .surface import Function, Surface, before, exposure, payoff_count, payoffs, with_slopes

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from ..._base import loops
 from ..._grid.cloud import Cloud
 from ..._problem.model import Model
+from ..._tracing.keys import light_key, opened, packed
 from .forward import Forward, Points
-from .keys import light_key, opened, packed
 from .samples import BLOCK, STRIDE, is_fitted
 
 _HEAD_START = 1.0  # The longest that a fitted path runs before time 0, in horizons.

@@ -13,10 +13,9 @@ from jaxtyping import Float
 
 from ..._base import loops
 from ..._base.checks import is_concrete
-from ..._problem.inlining import variables
 from ..._problem.marks import DoubleExponential, MarkLaw
 from ..._problem.model import JumpModel, Term, X
-from ..._problem.tracing import trace
+from ..._tracing.traced import with_slices_as_data
 
 _MOST_CUBATURE_AXES = 3
 _SAMPLED_MARKS = 4096
@@ -103,26 +102,8 @@ def stacked(sources: Sequence[JumpModel]) -> Sources | None:
 
 
 def _movable(term: Term) -> Term:
-    """The same function with the starts of its slices as data: x[0] and x[1] are then alike."""
-    jaxpr = term.traced.program.value
-
-    def run(*args: Array) -> Array:
-        known = dict(zip(jaxpr.invars, [*term.traced.constants, *args], strict=True))
-        for eqn in jaxpr.eqns:
-            inputs = list(dict.fromkeys(variables(eqn.invars)))
-            operands = [known[var] for var in inputs]
-            if eqn.primitive.name == "slice" and set(eqn.params["strides"] or [1]) == {1}:
-                starts, shape = eqn.params["start_indices"], eqn.outvars[0].aval.shape
-                out = [lax.dynamic_slice(operands[0], starts, shape, allow_negative_indices=False)]
-            else:
-                alone = jaxpr.replace(invars=inputs, outvars=eqn.outvars, eqns=[eqn])
-                out = jax.core.eval_jaxpr(alone, (), *operands)
-            known.update(zip(eqn.outvars, out, strict=True))
-        return known[jaxpr.outvars[0]]
-
-    if not any(eqn.primitive.name == "slice" for eqn in jaxpr.eqns):
-        return term
-    return dataclasses.replace(term, traced=trace("jumps", run, *term.argument_shapes))
+    traced = with_slices_as_data(term.traced, *term.argument_shapes)
+    return dataclasses.replace(term, traced=traced)
 
 
 def _count(stack: JumpModel) -> int:

@@ -9,8 +9,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ..._problem.model import Model
+from ..._tracing.products import loaded
 from .features import Basis, Fit, Payoffs, first_payoffs
-from .loadings import loaded
 
 Function = Callable[[Float[Array, " q"]], Float[Array, " p"]]
 

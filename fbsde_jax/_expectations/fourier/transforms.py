@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._problem.tracing import Shape
+from ..._base.trees import Shape
 
 # Up to this many points, calling an FFT costs more than multiplying by its matrix.
 _LARGEST_DENSE = 64

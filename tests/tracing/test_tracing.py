@@ -7,7 +7,7 @@ import pytest
 
 import fbsde_jax as fj
 from fbsde_jax._problem.model import build_model
-from fbsde_jax._problem.tracing import trace
+from fbsde_jax._tracing.traced import trace
 
 
 @jax.custom_vjp

@@ -12,14 +12,17 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .._base.checks import is_concrete
 from . import primitives as known
-from .inlining import Flat, evaluate, flatten, is_float, needed, nested, straight_line, variables
+from .equations import has_rule, is_float, nested, variables
+from .hidden_kinks import Tiles, searched_switches
+from .jaxprs import Flat, evaluate, flatten, needed, straight_line, used
 from .smooth_formulas import smooth_formulas
 
 _LONGEST_RANKING = 8
@@ -46,7 +49,7 @@ class _Op(NamedTuple):
 
 class _Kink(NamedTuple):
     op: _Op
-    switches: Callable[..., list[Array]] | None  # Of the operands. None if it cannot be located.
+    switches: Callable[..., list[Array]] | None  # Of the operands. None if it is opaque.
     sources: np.ndarray  # For each entry of a switch, the bits of the entries that it depends on.
     slopes: int  # The bits of the arguments in which it is not piecewise constant.
 
@@ -81,10 +84,10 @@ class Analysis:
 
     def entries_used(self, argnum: int, kinks: _Kinks | None = None) -> tuple[int, ...]:
         """The flat entries of an argument on which the result, or these switches, may depend."""
-        used = _union(self._sources(self.result))
+        bits = _union(self._sources(self.result))
         if kinks is not None:
-            used = _union([_union(k.sources.ravel()[chosen]) for k, chosen in kinks if k.switches])
-        return tuple(i for i, bit in enumerate(self.entries[argnum]) if used & bit)
+            bits = _union([_union(kink.sources.ravel()[chosen]) for kink, chosen in kinks])
+        return tuple(i for i, bit in enumerate(self.entries[argnum]) if bits & bit)
 
     def zeros(self, constants: Sequence[Any]) -> np.ndarray:
         """Which entries of the result are 0 whatever the arguments and the traced constants are.
@@ -111,12 +114,13 @@ class Analysis:
         for kink in self._all_kinks:
             sources = kink.sources.ravel()
             chosen = (sources & wanted != 0) & (sources & barred == 0)
-            # One that cannot be located may be several, each in some of its arguments.
+            # One that is opaque may be several, each in some of its arguments.
             if kink.slopes & wanted and (chosen.any() or kink.switches is None):
                 found.append((kink, np.flatnonzero(chosen)))
         return found
 
-    def switches(self, inputs: Sequence[Any], kinks: _Kinks) -> Array:
+    def switches(self, inputs: Sequence[Any], kinks: _Kinks, tiles: dict[int, Tiles]) -> Array:
+        """Opaque operations are searched along the arguments that have `tiles`."""
         located = [(kink, chosen) for kink, chosen in kinks if kink.switches]
         part = needed(self.jaxpr, [atom for kink, _ in located for atom in kink.op.reads])
         values = iter(self._run(part, inputs))
@@ -126,7 +130,31 @@ class Analysis:
             for switch in kink.switches(*(jnp.asarray(next(values), float) for _ in kink.op.reads)):
                 switch = jnp.broadcast_to(switch, kink.sources.shape).ravel()
                 found.append(switch if len(chosen) == len(switch) else switch[chosen])
+        opaque = [pair for pair in kinks if pair[0].switches is None]
+        for (kink, chosen), argnum in itertools.product(opaque, tiles):
+            for entry in self.entries_used(argnum, [(kink, chosen)]):
+                found.append(self._searched(kink.op, inputs, argnum, entry, tiles[argnum]))
         return jnp.concatenate(found) if found else jnp.zeros(0)
+
+    def _searched(
+        self, op: _Op, inputs: Sequence[Any], argnum: int, entry: int, tiles: Tiles
+    ) -> Array:
+        part, read = needed(self.jaxpr, op.writes), used(self.jaxpr, op.writes)
+        position = self.inputs.index(self.arguments[argnum])
+        x = inputs[position]
+        # The kink's slope in each input is dear, so those that cannot move it are held still.
+        pairs = zip(inputs, self.inputs, strict=True)
+        others = [value if var in read else lax.stop_gradient(value) for value, var in pairs]
+        others[position] = jnp.delete(x, entry)
+
+        def results(place: Array, others: Sequence[Array]) -> Array:
+            inputs, rest = list(others), others[position]
+            whole = jnp.concatenate([rest[:entry], place[None], rest[entry:]])
+            inputs[position] = whole.reshape(x.shape)
+            return jnp.concatenate([_as_reals(each) for each in self._run(part, inputs)])
+
+        along = Tiles(*(jnp.ravel(each)[entry] for each in tiles))
+        return searched_switches(results, x.ravel()[entry], others, along)
 
     def summand(self, argnum: int, kinks: _Kinks) -> Callable[[Sequence[Any]], Array] | None:
         """Of the inputs: the term that has these kinks, if it depends on one argument alone."""
@@ -197,14 +225,25 @@ def _live_ops(flat: Flat) -> list[_Op]:
     """The steps that the result needs, with twins and smooth formulas in place of their origins."""
     formulas = {formula.result: formula for formula in smooth_formulas(flat)}
 
+    makers = {var: eqn for eqn in flat.eqns for var in eqn.outvars}
+
+    def before_ordering(atom: Any) -> Any:
+        """JAX replaces NaN and then ±0 before it orders numbers, which loses the slope at 0."""
+        for _ in range(2):
+            if (maker := _get(makers, atom, None)) and maker.primitive.name == "select_n":
+                atom = maker.invars[1] if is_float(atom) else atom
+        return atom
+
     def ops(eqn: JaxprEqn) -> Iterator[_Op]:
         if eqn.outvars and eqn.outvars[0] in flat.twins:
             # A custom rule need not give the true slope, so nothing is affine through it.
-            name = "ruled" if "call_jaxpr" in eqn.params else "same"
+            name = "ruled" if has_rule(eqn) else "same"
             yield from (_Op(name, [flat.twins[var]], [var], {}) for var in eqn.outvars)
         elif eqn.outvars and (formula := formulas.get(eqn.outvars[0])):
             mixes = any("axes" in each.params for each in formula.eqns)
             yield _Op("formula" if mixes else "ruled", formula.arguments, eqn.outvars, {})
+        elif eqn.primitive.name in known.TOTAL_ORDERS:
+            yield _op(eqn)._replace(reads=[*map(before_ordering, eqn.invars)])
         else:
             yield _op(eqn)._replace(inner=list(nested(eqn))[1:])
 
@@ -272,6 +311,14 @@ def _moved(op: _Op, operands: list[np.ndarray]) -> list[Any]:
 def _differences(values: Array, *_: Array) -> list[Array]:
     first, second = np.triu_indices(values.size, 1)
     return [values.ravel()[first] - values.ravel()[second]]
+
+
+def _as_reals(value: Any) -> Array:
+    """A vector that has the value's kinks."""
+    if jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
+        return jnp.zeros(0)
+    parts = [jnp.real(value), jnp.imag(value)] if jnp.iscomplexobj(value) else value
+    return jnp.asarray(parts, float).ravel()
 
 
 def _get(table: dict[Any, Any], atom: Any, default: Any) -> Any:

@@ -14,13 +14,18 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 from jax.scipy import special
 
-from .inlining import Flat, flatten, is_float, straight_line
+from .equations import is_float
+from .jaxprs import Flat, flatten, straight_line
 
-# By an operation that each of them contains: the function, and the shapes to trace it on.
+_NORMAL = [(special.ndtr, ()), (special.log_ndtr, ())]
+_SOFT_MAXIMA = [(f, (2,)) for f in (special.logsumexp, jax.nn.softmax, jax.nn.log_softmax)]
+# By an operation that each contains in some release: the function, and the shapes to trace it on.
 _FORMULAS: dict[str, list[tuple[Any, ...]]] = {
-    "log1p": [(jnp.logaddexp, (), ()), (jnp.logaddexp2, (), ())],
-    "erfc": [(special.ndtr, ()), (special.log_ndtr, ())],
-    "stop_gradient": [(f, (2,)) for f in (special.logsumexp, jax.nn.softmax, jax.nn.log_softmax)],
+    "log1p": [(jnp.logaddexp, (), ()), (jnp.logaddexp2, (), ()), (special.logit, ())],
+    "erfc": _NORMAL,
+    "bitcast_convert_type": [*_NORMAL, (special.ndtri, ())],
+    "round": [(jnp.sinc, ())],
+    "reduce_max": _SOFT_MAXIMA,
 }
 
 

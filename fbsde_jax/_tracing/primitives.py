@@ -24,6 +24,7 @@ def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
 MOVES: dict[str, Callable[..., Any]] = {
     "same": lambda x, **_: x,
     "copy": lambda x, **_: x,
+    "stage": lambda x, **_: x,
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "squeeze": lambda x, dimensions: x.squeeze(dimensions),
@@ -45,13 +46,14 @@ LINEAR = MOVES.keys() | _names(
 )
 PRODUCTS = _names("mul dot_general")
 
-_ONE_SIDED = _names("gt ge lt le lt_to le_to max min")
+TOTAL_ORDERS = _names("lt_to le_to")  # The comparisons of `searchsorted`.
+_ONE_SIDED = TOTAL_ORDERS | _names("gt ge lt le max min")
 _WHOLE = lambda u: [jnp.sin(np.pi * u)]
 
 # From an operation's operands, arrays that change sign wherever it has a kink or a jump.
 SWITCHES: dict[str, Callable[..., list[Any]]] = {
     **dict.fromkeys(_ONE_SIDED, lambda a, b: [a - b]),
-    **dict.fromkeys(["abs", "sign", "atan2"], lambda a, *_: [a]),
+    **dict.fromkeys(["abs", "sign", "atan2", "atan2pi"], lambda a, *_: [a]),
     **dict.fromkeys(["floor", "ceil", "truncate"], _WHOLE),
     "round": lambda u: _WHOLE(u + 0.5),
     "rem": lambda a, b: _WHOLE(a / b),
@@ -68,6 +70,7 @@ _SMOOTH_ELEMENTWISE = _names(
     "square sqrt rsqrt cbrt exp exp2 expm1 log log1p logistic sin cos tan asin acos atan sinh cosh "
     "tanh asinh acosh atanh erf erfc erf_inv lgamma digamma polygamma zeta igamma igammac real "
     "imag conj complex bessel_i0e bessel_i1e regularized_incomplete_beta one_minus_square "
+    "polynomial fma fmuladd log2 log2p1 exp2m1 sinpi cospi tanpi asinpi acospi atanpi "
     # Equality holds at single points, or else between other switches.
     "eq ne eq_to is_finite and or not xor"
 )
@@ -80,7 +83,7 @@ SMOOTH = (
     | _names(
         "formula reduce_prod cumprod cumlogsumexp conv_general_dilated fft cholesky lu name "
         "triangular_solve tridiagonal_solve custom_linear_solve device_put sharding_constraint "
-        "optimization_barrier jit pjit closed_call remat2 checkpoint custom_jvp_call "
-        "custom_vjp_call cond scan while"
+        "optimization_barrier jit closed_call eval_jaxpr remat2 custom_jvp_call custom_vjp_call "
+        "cond scan while"
     )
 )

@@ -4,6 +4,7 @@ For a hundred states, `jnp.diag(s * x)` has ten thousand entries at every sample
 with a vector a hundred terms.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,13 +13,14 @@ from jax import Array
 from jax.extend.core import DropVar, JaxprEqn, Literal
 from jaxtyping import Float
 
-from ..._problem.model import Term
-
 _MATRIX_PRODUCT = (((1,), (0,)), ((), ()))
 
 
 def loaded(
-    diffusion: Term, t: Array, x: Float[Array, " q"], noise: Float[Array, " d"]
+    diffusion: Callable[[Array, Array], Array],
+    t: Array,
+    x: Float[Array, " q"],
+    noise: Float[Array, " d"],
 ) -> Float[Array, " q"]:
     """σ(t, x) @ noise."""
     closed = jax.make_jaxpr(diffusion)(t, x)

@@ -1,7 +1,8 @@
 """When two traced programs may share a compilation: if nothing that they compute can differ."""
 
+import functools
 import hashlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from .inlining import is_float, trace_like
+from .._base.compiling import PROGRAM_PREFIX
+from .equations import applied, body, has_rule, is_float, is_plain_call, name_of, trace_like
 
 # The rules inside a custom derivative rule go on for ever. Newton's iteration takes one derivative
 # and a Hessian two more.
@@ -49,11 +51,14 @@ def fingerprint(program: Any, derivatives: int = _DERIVATIVES) -> Hashable:
         yield tuple(map(label, [*jaxpr.constvars, *jaxpr.invars]))
         for eqn in jaxpr.eqns:
             yield eqn.primitive, *map(label, [*eqn.invars, *eqn.outvars])
-            if not has_rule(eqn):
+            if is_plain_call(eqn) and eqn.params.get("name", "").startswith(PROGRAM_PREFIX):
+                # The library's own programs are long, and JAX reuses one only if it is the same.
+                yield Keyed(body(eqn), id(body(eqn)))
+            elif is_plain_call(eqn) or has_rule(eqn):
+                yield name_of(eqn), parameter(body(eqn))
+            else:
                 yield from ((name, parameter(value)) for name, value in eqn.params.items())
-                continue
-            yield parameter(eqn.params["call_jaxpr"])
-            if derivatives:
+            if derivatives and has_rule(eqn):
                 rule = traced_rule(eqn)
                 yield object() if rule is None else fingerprint(rule, derivatives - 1)
         yield tuple(map(label, jaxpr.outvars))
@@ -61,28 +66,29 @@ def fingerprint(program: Any, derivatives: int = _DERIVATIVES) -> Hashable:
     return tuple(parts())
 
 
-def has_rule(eqn: JaxprEqn) -> bool:
-    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-
-
 def traced_rule(eqn: JaxprEqn) -> Any:
-    """A custom derivative as a program, or None if it cannot be traced."""
+    """A custom derivative as a program, or None if it refuses to be traced."""
 
     def call(*args: Any) -> list[Any]:
-        results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
-        return [each for each, var in zip(results, eqn.outvars, strict=True) if is_float(var)]
+        pairs = zip(applied(eqn, *args), eqn.outvars, strict=True)
+        return [result for result, var in pairs if is_float(var)]
 
     def pulled_back(*args: Any) -> Any:
         results, back = jax.vjp(call, *args)
         return results, back(results)
 
-    try:
-        if "jvp_jaxpr_fun" not in eqn.params:
-            return trace_like(pulled_back, eqn.invars)
+    if name_of(eqn) == "custom_jvp_call":
         # Several times quicker, and JAX then keeps the rule with the numbers that it has now.
         zeros = [False] * (len(eqn.invars) - eqn.params["num_consts"])
-        return ClosedJaxpr(*eqn.params["jvp_jaxpr_fun"].call_wrapped(*zeros)[:2])
-    except Exception:  # A rule may refuse on purpose, and the solve may never need it.
+        rule = functools.partial(eqn.params["jvp_jaxpr_fun"].call_wrapped, *zeros)
+        return None if (parts := _unless_refused(rule)) is None else ClosedJaxpr(*parts[:2])
+    return _unless_refused(lambda: trace_like(pulled_back, eqn.invars))
+
+
+def _unless_refused(rule: Callable[[], Any]) -> Any:
+    try:
+        return rule()
+    except Exception:  # A user's rule may raise on purpose, and the solve may never need it.
         return None
 
 

@@ -1,6 +1,6 @@
 """Traced programs: made into one flat list of equations, cut down, and evaluated."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-_PLAIN_CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint"}
+from .equations import (
+    applied,
+    body,
+    is_plain_call,
+    lacks_forward_mode,
+    nested,
+    scan_operands,
+    trace_like,
+    variables,
+)
+
 _LONGEST_UNROLLING = 2000  # Equations.
 
 
@@ -42,8 +52,8 @@ def flatten(
         rename = lambda atoms: [a if isinstance(a, Literal) else names[a] for a in atoms]
         for eqn in jaxpr.eqns:
             operands = rename(eqn.invars)
-            if eqn.primitive.name in _PLAIN_CALLS or inline(eqn):
-                results = visit(eqn.params.get("call_jaxpr") or eqn.params["jaxpr"], operands)
+            if is_plain_call(eqn) or inline(eqn):
+                results = visit(body(eqn), operands)
             else:
                 results = [Var(var.aval) for var in eqn.outvars]
                 if (twin := inside(eqn)) is not None:
@@ -65,30 +75,21 @@ def straight_line(eqn: JaxprEqn) -> Any:
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
     def unrolled(*args: Any) -> list[Any]:
-        fixed, carried = params["num_consts"], params["num_carry"]
-        carry, order = args[fixed : fixed + carried], -1 if params["reverse"] else 1
-        rows = []
+        fixed, carry, scanned = scan_operands(eqn, args)
+        rows, order = [], -1 if params["reverse"] else 1
         for i in range(params["length"])[::order]:
-            row = (lax.index_in_dim(each, i, keepdims=False) for each in args[fixed + carried :])
-            results = run(params["jaxpr"], *args[:fixed], *carry, *row)
-            carry = results[:carried]
-            rows.append(results[carried:])
+            row = (lax.index_in_dim(each, i, keepdims=False) for each in scanned)
+            results = run(params["jaxpr"], *fixed, *carry, *row)
+            carry = results[: len(carry)]
+            rows.append(results[len(carry) :])
         return [*carry, *map(jnp.stack, zip(*rows[::order], strict=True))]
 
     if eqn.primitive.name == "cond":
         return trace_like(every_branch, eqn.invars)
-    if eqn.primitive.name == "scan" and "num_carry" in params:
+    if eqn.primitive.name == "scan":
         size = params["length"] * sum(1 for _ in nested(eqn))
         return trace_like(unrolled, eqn.invars) if 0 < size <= _LONGEST_UNROLLING else None
-    return params.get("call_jaxpr")
-
-
-def nested(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
-    """The equation, and those of its sub-programs at every depth, whatever it is called."""
-    yield eqn
-    for jaxpr in jaxprs_in_params(eqn.params):
-        for inner in jaxpr.eqns:
-            yield from nested(inner)
+    return body(eqn)
 
 
 def run(closed: Any, *args: Any) -> Any:
@@ -98,10 +99,38 @@ def run(closed: Any, *args: Any) -> Any:
 def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], args: Sequence[Any]) -> list[Array]:
     count = len(constants)
     function = lambda *inputs: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
-    names = {inner.primitive.name for eqn in jaxpr.eqns for inner in nested(eqn)}
-    return (_with_forward_mode(function) if "custom_vjp_call" in names else function)(
-        *constants, *args
-    )
+    if any(map(lacks_forward_mode, jaxpr.eqns)):
+        function = _with_forward_mode(function)
+    return function(*constants, *args)
+
+
+def interpret(
+    program: Any, args: Sequence[Any], rule: Callable[[JaxprEqn, list[Any]], list[Any] | None]
+) -> list[Any]:
+    """Evaluate a program, with the results that `rule` gives for an equation if it gives any."""
+    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
+    values = lambda atoms: [a.val if isinstance(a, Literal) else known[a] for a in atoms]
+    for eqn in jaxpr.eqns:
+        operands = values(eqn.invars)
+        results = rule(eqn, operands) or applied(eqn, *operands)
+        known.update(zip(eqn.outvars, results, strict=True))
+    return values(jaxpr.outvars)
+
+
+def frozen(function: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
+    """The function, with no derivative in what it closes over."""
+    closed = jax.make_jaxpr(function)(example)
+    return lambda x: jax.core.eval_jaxpr(closed.jaxpr, lax.stop_gradient(closed.consts), x)[0]
+
+
+def with_dependence(
+    function: Callable[[Array], list[Array]], example: Any
+) -> tuple[Callable[[Array], list[Array]], list[bool]]:
+    """The function traced once, and for each of its results whether it reads the argument."""
+    closed = jax.make_jaxpr(function)(example)
+    reads = [closed.jaxpr.invars[0] in used(closed.jaxpr, [each]) for each in closed.jaxpr.outvars]
+    return lambda x: run(closed, x), reads
 
 
 def _with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -128,11 +157,6 @@ def _with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def trace_like(function: Callable[..., Any], atoms: Sequence[Any]) -> Any:
-    shapes = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms)
-    return jax.make_jaxpr(function)(*shapes)
-
-
 def needed(jaxpr: Jaxpr, outvars: Sequence[Any]) -> Jaxpr:
     """The part of a program that computes `outvars`."""
     live, eqns = set(variables(outvars)), []
@@ -143,9 +167,7 @@ def needed(jaxpr: Jaxpr, outvars: Sequence[Any]) -> Jaxpr:
     return jaxpr.replace(eqns=eqns[::-1], outvars=list(outvars))
 
 
-def variables(atoms: Sequence[Any]) -> list[Var]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def is_float(atom: Any) -> bool:
-    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+def used(jaxpr: Jaxpr, outvars: Sequence[Any]) -> set[Var]:
+    """The variables from which a program computes `outvars`."""
+    operands = [atom for eqn in needed(jaxpr, outvars).eqns for atom in eqn.invars]
+    return set(variables([*outvars, *operands]))

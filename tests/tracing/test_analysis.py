@@ -12,7 +12,7 @@ from jax.scipy import special, stats
 
 import fbsde_jax as fj
 from fbsde_jax._problem.model import Model, T, X, Y, build_model
-from fbsde_jax._problem.tracing import trace
+from fbsde_jax._tracing.traced import trace
 
 TABLE = np.array([0.3, -0.2, 0.7, 0.1])
 
@@ -116,6 +116,9 @@ def test_claims_about_random_functions_are_true():
         jax.nn.mish,
         jax.nn.gelu,
         jnp.sinc,
+        jnp.log2,
+        special.logit,
+        lambda x: jnp.polyval(TABLE, x),
         stats.norm.cdf,
         stats.norm.logcdf,
         lambda x: stats.norm.sf(x * TABLE, 0.1, 2.0).sum(),
@@ -217,10 +220,3 @@ def test_a_digital_is_found_wherever_it_is_written():
     found = jax.jit(lambda k: jax.jvp(values, (k,), (np.ones(3),)))(strikes)
     law = stats.norm.sf(strikes, 0, 0.3), -stats.norm.pdf(strikes, 0, 0.3)
     np.testing.assert_allclose(found, law, atol=1e-6)
-
-
-def test_a_kink_that_cannot_be_located_is_warned_of():
-    wrapped = lambda x: lax.while_loop(lambda u: u > 0.13, lambda u: u - 1, x)
-    problem = fj.FBSDE(diffusion=0.3, terminal=wrapped, horizon=1.0)
-    with pytest.warns(fj.AccuracyWarning, match="`terminal` may have kinks"):
-        fj.solve(problem, fj.Grid(-3, 3, 128), 1)

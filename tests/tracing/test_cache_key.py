@@ -10,7 +10,7 @@ from jax.scipy import stats
 
 import fbsde_jax as fj
 from fbsde_jax._problem.model import build_model
-from fbsde_jax._problem.tracing import trace
+from fbsde_jax._tracing.traced import trace
 
 GRID = fj.Grid(0, 2 * np.pi, 8, periodic=True)
 SETTINGS = {"size": 0.4}

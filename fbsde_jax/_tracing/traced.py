@@ -7,23 +7,23 @@ analysis, however the functions were written.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._base.checks import is_concrete
+from .._base.trees import Shape, pytree
 from .analysis import Analysis, Form
-from .cache_key import Keyed, fingerprint, has_rule, traced_rule
-from .inlining import evaluate, flatten, needed, variables
+from .cache_key import Keyed, fingerprint, traced_rule
+from .equations import has_rule, variables
+from .hidden_kinks import Tiles
+from .jaxprs import evaluate, flatten, interpret, needed
 from .smooth_formulas import smooth_formulas
-
-Shape = tuple[int, ...]
-_Class = TypeVar("_Class", bound=type)
 
 _PYTHON_ON_TRACERS = (
     jax.errors.ConcretizationTypeError,
@@ -32,19 +32,13 @@ _PYTHON_ON_TRACERS = (
 )
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
-def pytree(cls: _Class) -> _Class:
-    """A frozen dataclass and a pytree: far quicker to build than a module, as each solve does."""
-    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-    return cls
-
-
 @pytree
 class Traced:
     """A function of arrays of fixed shapes, which returns one array."""
 
     constants: tuple[Array, ...]
     program: Keyed = eqx.field(static=True)  # A jaxpr of the constants, then the arguments.
+    tiles: dict[int, Tiles] | None = None  # By argument: where to search for hidden kinks.
 
     def __call__(self, *args: Any) -> Array:
         return evaluate(self.program.value, (), self.inputs(args))[0]
@@ -67,8 +61,14 @@ class Traced:
         return bool(self.analysis.kinks(argnums, free_of))
 
     def hides_kinks(self, *argnums: int) -> bool:
-        """Whether it may have kinks or jumps in these arguments that `switches` does not show."""
+        """Whether it may have kinks or jumps in these arguments that only a search can find."""
         return any(kink.switches is None for kink, _ in self.analysis.kinks(argnums, ()))
+
+    def searched(self, argnum: int, tiles: Tiles) -> "Traced":
+        """The same function, whose `switches` include any hidden kinks in this argument."""
+        if not self.hides_kinks(argnum):
+            return self
+        return dataclasses.replace(self, tiles={**(self.tiles or {}), argnum: tiles})
 
     def switches(
         self, *args: Any, of: tuple[int, ...] | None = None, free_of: tuple[int, ...] = ()
@@ -77,8 +77,9 @@ class Traced:
 
         By default those are all of them. Entries that depend on any of `free_of` are left out.
         """
-        kinks = self.analysis.kinks(tuple(range(len(args))) if of is None else of, free_of)
-        return self.analysis.switches(self.inputs(args), kinks)
+        of = tuple(range(len(args))) if of is None else of
+        tiles = {argnum: each for argnum, each in (self.tiles or {}).items() if argnum in of}
+        return self.analysis.switches(self.inputs(args), self.analysis.kinks(of, free_of), tiles)
 
     def staged(self, argnum: int, *args: Any) -> Callable[[Array], Array]:
         """The function of one argument alone. All that is free of it is computed now, once."""
@@ -111,6 +112,21 @@ def trace(name: str, function: Callable[..., Any], *shapes: Shape) -> Traced:
     closed = checked_jaxpr(name, as_array, *(np.zeros(shape) for shape in shapes))
     jaxpr, constants = _hoisted(closed)
     return Traced(constants, Keyed(jaxpr, fingerprint(jaxpr)))
+
+
+def with_slices_as_data(traced: Traced, *shapes: Shape) -> Traced:
+    """The same function with the starts of its slices as numbers: x[0] and x[1] are then alike."""
+    jaxpr = traced.program.value
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Array] | None:
+        if eqn.primitive.name != "slice" or set(eqn.params["strides"] or [1]) != {1}:
+            return None
+        starts, shape = eqn.params["start_indices"], eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
+        return [lax.dynamic_slice(operands[0], starts, shape, allow_negative_indices=False)]
+
+    if not any(eqn.primitive.name == "slice" for eqn in jaxpr.eqns):
+        return traced
+    return trace("slices", lambda *args: interpret(jaxpr, traced.inputs(args), rule)[0], *shapes)
 
 
 def checked_jaxpr(name: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -177,4 +193,4 @@ def _rule_is_unusable(eqn: JaxprEqn) -> bool:
     if not has_rule(eqn):
         return False
     rule = traced_rule(eqn)
-    return eqn.params["num_consts"] > 0 if rule is None else not is_concrete(rule.consts)
+    return eqn.params.get("num_consts", 0) > 0 if rule is None else not is_concrete(rule.consts)
