@@ -1,9 +1,12 @@
 """The paper's tensor scheme."""
 
+import jax
 import numpy as np
 import pytest
 
 import fbsde_jax as fj
+from fbsde_jax._grid.interpolation import interpolate, stencil
+from fbsde_jax._grid.tabulation import tabulated
 from fbsde_jax.examples import example_1
 from tests.manufactured import (
     varying,
@@ -39,3 +42,20 @@ def test_the_tensor_scheme_has_the_order_of_its_interpolation_in_space():
     study = fj.convergence_study(problem, grids, 32, scheme=scheme)
     # Where the nodes fall within cells makes each halving erratic, so span four of them.
     assert 1.8 < np.log2(study.errors["y"][0] / study.errors["y"][2]) / 4 < 2.2
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 6])
+@pytest.mark.parametrize(
+    "grid",
+    [
+        fj.Grid(-1, 2, 12),
+        fj.Grid([-1, 0], [2, 1], [5, 9], periodic=[False, True]),
+        fj.Grid.from_axes(np.r_[-1:0:0.1, 0:2.1:0.4]),
+    ],
+)
+def test_the_table_of_polynomials_is_the_interpolant(grid, degree):
+    random = np.random.default_rng(0)
+    values, x = random.normal(size=(2, *grid.shape)), random.uniform(-4, 5, (400, len(grid.shape)))
+    stencils = [stencil(axis, x[:, a], degree) for a, axis in enumerate(grid.dimensions)]
+    found = jax.jit(lambda values, x: tabulated(values, grid, degree)(x))(values, x)
+    np.testing.assert_allclose(found, interpolate(values, stencils), atol=1e-10)

@@ -16,12 +16,13 @@ from ..._base.errors import Status
 from ..._base.quadrature import cubature_size, gaussian_cubature, legendre
 from ..._grid.grid import Grid, mesh
 from ..._grid.interpolation import interpolate, stencil
+from ..._grid.tabulation import tabulated
 from ..._problem.model import Model, X
 from ..interface import Expectation, Expected, Later, Operator, Scheme
 from ..mark_rules import MarkRule, mark_rule, rule_size
 from .forward import Dynamics, build_tensor, euler_step, sole_source, taylor_step
 
-_READS_AT_ONCE = 2**21
+_READS_AT_ONCE = 2**19  # Their values then fit in a CPU's cache.
 # Shares of the expected jumps that the cut-off may lose before a warning, and before failure.
 _DOUBTFUL_LOSS, _UNACCEPTABLE_LOSS = 0.025, 0.1
 
@@ -80,10 +81,11 @@ class TensorScheme(Scheme):
         nodes = cubature_size(self.brownian_nodes, self._normals(model))
         nodes *= sum(per_jump**count for count in range(self._most_jumps(model) + 1))
         reads = max(nodes * (self.degree + 1) ** q, _READS_AT_ONCE)
+        per_cell = (self.degree + 1) * (2 - self.degree % 2)  # Coefficients, along each axis.
         return (
             (2 + 2 * p) * reads
             + nodes * (8 + 4 * self._most_jumps(model))
-            + p * (8 + d) * grid.size
+            + p * (8 + d + 4 * per_cell**q) * grid.size
         )
 
     def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
@@ -120,16 +122,20 @@ class _Quadrature:
         self.tensor = tensor = build_tensor(*rules, len(self.rule.marks), self.most)
         plain, weighted = self.rule.weights[:, tensor.marks]
         factors = jnp.where(tensor.happens, plain, 1)
-        self.weights = tensor.weights * factors.prod(axis=1)
+        weights = tensor.weights * factors.prod(axis=1)
         # The weights times Σ (2 − 3τ/h)·η(e) over the node's jumps.
         one_weighted = jnp.where(np.eye(self.most, dtype=bool), weighted[:, None], factors[:, None])
         kernel = tensor.happens * (2 - 3 * tensor.times)
-        self.jump_weights = tensor.weights * jnp.sum(kernel * one_weighted.prod(axis=2), axis=1)
+        jump_weights = tensor.weights * jnp.sum(kernel * one_weighted.prod(axis=2), axis=1)
+        # By node, count of jumps and kind: the weights for a mean, for Γ, and for each entry of Z.
+        kinds = jnp.column_stack([weights, jump_weights, weights[:, None] * tensor.normals])
+        self.weights = np.eye(self.most + 1)[tensor.jumps, :, None] * kinds[:, None]
 
     def over(self, h: Array) -> Expectation:
         def expect(later: Later, t: Array) -> Expected:
             fields = jnp.stack(later).reshape(2, -1, *self.grid.shape)
-            at_point = lambda x: self._expect_at(x, fields, t, h)
+            read = tabulated(fields, self.grid, self.scheme.degree)
+            at_point = lambda x: self._expect_at(x, read, t, h)
             (y, f), z, gamma = self._over_points(at_point, len(self.tensor.jumps))
             if self.scheme.forward == "taylor":
                 # The weighted expectations would need the iterated integrals that it leaves out.
@@ -161,7 +167,9 @@ class _Quadrature:
         lost = _lost_share(rate * longest_step, self.scheme.jumps_y)
         return (lost > _UNACCEPTABLE_LOSS) * Status.TOO_MANY_JUMPS
 
-    def _expect_at(self, x: Array, fields: Array, t: Array, h: Array) -> tuple[Array, ...]:
+    def _expect_at(
+        self, x: Array, read: Callable[[Array], Array], t: Array, h: Array
+    ) -> tuple[Array, ...]:
         """The expectations of Y and f from one point, and Z and Γ there."""
         scheme, tensor, euler = self.scheme, self.tensor, self.scheme.forward == "euler"
         mean = h * self._rate(t if euler else t + h / 2, x)
@@ -175,12 +183,12 @@ class _Quadrature:
         )
         step = euler_step if euler else taylor_step
         landings = step(Dynamics(self.model, self.rule, kept[0] / h), tensor, t, h, x)
-        values = self._read(fields, landings) * counts[:, None, tensor.jumps]
-        centred = self.jump_weights - self.weights * kept[:, None] / 2 * self.rule.weights[1].sum()
-        v = values[0] + h * values[1]
-        z = jnp.sum(v[:, None] * self.weights * tensor.normals.T, axis=2) / jnp.sqrt(h)
-        gamma = jnp.sum(values[0] * centred[0] * 2 / h + values[1] * centred[1] * 2, axis=1)
-        return jnp.sum(values * self.weights, axis=2), z, gamma
+        by_count = jnp.tensordot(read(landings), self.weights, 1, precision="highest")
+        sums = jnp.sum(by_count * counts[:, None, :, None], axis=2)
+        means, by_jumps, by_noise = sums[..., 0], sums[..., 1], sums[..., 2:]
+        centred = by_jumps - means * kept[:, None] / 2 * self.rule.weights[1].sum()
+        z = (by_noise[0] + h * by_noise[1]) / jnp.sqrt(h)
+        return means, z, 2 * (centred[0] / h + centred[1])
 
     def _rate(self, t: Array, x: Array) -> Array:
         return self.model.jumps[0].rate(t, x[:, None])[0] if self.model.jumps else jnp.zeros(())
