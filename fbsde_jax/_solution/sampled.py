@@ -1,29 +1,44 @@
 """The result of a solve on a cloud."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._base import loops
-from .._base.checks import describe, enforce, is_concrete
+from .._base.boundary import entry_point
+from .._base.checks import as_choice, describe, enforce, is_concrete
+from .._base.compiling import namespace, to_device, to_host
 from .._base.errors import Status
 from .._expectations.cloud.sources import Sources
-from .._expectations.cloud.surface import Surface, before, exposure, payoffs, with_slopes
+from .._expectations.cloud.surface import Surface, before, exposure, jump_term, payoffs, with_slopes
 from .._problem.model import Model
+from .accuracy import FIELDS
 from .solution import Solution
 
 _MARGIN = 0.15  # Of the samples' range, on either side, within which the fit is read.
+_SAME_POINT = 3e-7  # Relative. It allows for numbers that passed through float32.
 _BATCH = {"y": 4096, "z": 4096, "gamma": 8}
+
+
+class Start(NamedTuple):
+    """What the paths that check the fit say of it at x0 and time 0."""
+
+    tilt: Float[Array, "... p q"]  # To add to its gradient.
+    gamma_shift: Float[Array, "... p"]
+    errors: dict[str, Array]  # By field.
+    error: Array  # The largest in Y.
 
 
 class SampledSolution(Solution):
     """A `Solution` that holds fitted functions, and no values at nodes. `grid` is the cloud."""
 
     _surfaces: Any = None
+    _start: Any = None
     _sources: Sources | None = None
     _unit: Any = 1.0  # Its derivative is NaN where that of the values would be wrong.
 
@@ -32,18 +47,33 @@ class SampledSolution(Solution):
         cloud: Any,
         surfaces: Surface,
         status: Array,
-        error: Array,
+        start: Start,
         model: Model,
         sources: Sources | None,
         every_step: bool,
         unit: Array,
     ) -> None:
         nothing: Any = None
-        self.grid, self.times, self.status, self.error = cloud, surfaces.time, status, error
+        self.grid, self.times, self.status, self.error = cloud, surfaces.time, status, start.error
         self.y_values = self.z_values = self.gamma_values = self.scheme = nothing
         self._model, self._every_step = model, every_step
         self._surfaces, self._sources = surfaces, sources
-        self._unit = unit
+        self._start, self._unit = start, unit
+
+    @entry_point
+    def estimate(self, x: Any, t: Any = 0.0, field: str = "y") -> Array:
+        """The estimated absolute error of each entry of "y", "z" or "gamma", at `x0` and time 0."""
+        as_choice("field", field, FIELDS)
+        x, t, leading = self._points(x, t)
+        (state, noise, value), batch = self._model.shapes, self.status.shape
+        xp, beside = namespace(self.grid.x0, x, t), batch + (1,) * len(leading)
+        x0, x = to_host((self.grid.x0.reshape(beside + state), x))
+        near = abs(x - x0) <= _SAME_POINT * abs(x0)
+        at_start = (near.all(axis=-1) if state else near) & (to_host(t) == 0)
+        enforce([(at_start, "On a `Cloud`, errors are estimated where `x` is `x0` and `t` is 0.")])
+        shape = value + noise * (field == "z")
+        unit = xp.where(at_start, 1, np.nan).reshape(at_start.shape + (1,) * len(shape))
+        return to_device(to_host(self._start.errors[field]).reshape(beside + shape) * unit)
 
     def plot(self, *args: Any, **options: Any) -> Any:
         raise TypeError("`plot` needs a `Grid`. On a `Cloud`, read `y` along a line and draw that.")
@@ -113,13 +143,14 @@ def _on_surface(solution: SampledSolution, field: str, x: Array, index: Array, t
     function = before(model, t, surface.after(model, surface.y))
     indices = surface.basis.indices(payoffs(model, surface.time), x)
     near = exact | (_within(x, surface.basis.bounds) & _within(indices, surface.index_bounds))
+    start, at_start = solution._start, (surface.time == 0) & ~exact
+    if field == "gamma":
+        return jump_term(sources, function, t, x) + jnp.where(at_start, start.gamma_shift, 0), near
     value, slopes = with_slopes(function, x)
+    tilt = jnp.where(at_start, start.tilt, 0)
     if field == "z":
-        return exposure(model, t, x, slopes), near
-    if field == "y" or sources is None:
-        return value * (field == "y"), near
-    bend = lambda size: function(x + size) - value - slopes @ size
-    return slopes @ sources.mean(t, weighted=True)(x) + sources.integral(t, x, bend), near
+        return exposure(model, t, x, slopes + tilt), near
+    return value + tilt @ (x - solution.grid.x0.ravel()), near
 
 
 def _within(values: Array, bounds: Array) -> Array:

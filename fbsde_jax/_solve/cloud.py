@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,21 +19,26 @@ from .._base.checks import epsilon, is_concrete, is_eager
 from .._base.compiling import REPEATED, Program, namespace, on_host, to_device, to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
+from .._expectations.cloud.check import Check, Measured, checked
 from .._expectations.cloud.continuity import barred, steps_crossed
 from .._expectations.cloud.features import feature_count
 from .._expectations.cloud.forward import Forward
 from .._expectations.cloud.paths import sample
+from .._expectations.cloud.receipts import Leg
 from .._expectations.cloud.samples import held_out
 from .._expectations.cloud.sources import Sources, stacked
 from .._expectations.cloud.surface import Surface, payoff_count, terminal_surface
+from .._expectations.cloud.unseen import unseen
 from .._grid.cloud import Cloud
 from .._problem.model import Model
-from .._solution.sampled import SampledSolution
+from .._solution.accuracy import FIELDS
+from .._solution.sampled import SampledSolution, Start
 from .._stepping.extrapolation import legs_of, plan_runs
 from .._stepping.loop import march
 from .._stepping.newton import Newton
 from .._stepping.regression import regression_stepper
-from .._stepping.schedule import Schedule, Timing, build_schedule
+from .._stepping.schedule import Schedule, Step, Timing, build_schedule
+from .._tracing.keys import light_key
 
 _DEVIATIONS = 2.1
 _UNEXPLAINED = 0.75  # The share of the variance that a fit may leave without a warning.
@@ -54,7 +60,6 @@ class _Job(NamedTuple):
     schedule: Schedule
     iterations: int
     every_step: bool
-    eager: bool
     mesh: Any
 
 
@@ -66,7 +71,9 @@ class _Run(NamedTuple):
     doubt: Array
     unexplained: Array
     scale: Array
-    crossed: Any  # Whether paths cross steps that a derivative would miss.
+    crossed: Array  # Whether paths cross steps that a derivative would miss.
+    check: Check
+    unseen: Array
 
 
 def solve_on_cloud(
@@ -82,8 +89,9 @@ def solve_on_cloud(
     schedule = build_schedule(horizon, model.dates, Timing(pairs, save, split=2), **style)
     numbers = model, stacks, cloud, schedule
     eager = is_eager(numbers)
-    job = _Job(*numbers, iterations, every_step, eager, _mesh(cloud.points, eager))
-    fine, error = _one_by_one(job) if eager else _together(job)
+    job = _Job(*numbers, iterations, every_step, _mesh(cloud.points, eager))
+    fine, start = _one_by_one(job) if eager else _together(job)
+    error = start.error
 
     movers = cloud.x0, model.horizon, model.drift, model.diffusion, stacks
     movers += model.terminal, model.obstacle, model.events  # type: ignore[assignment]
@@ -91,7 +99,7 @@ def solve_on_cloud(
     if not eager:
         unit = barred(fine.crossed.any(), movers) * barred(fine.crossed[1], model.generator)
     solution = SampledSolution(
-        cloud, fine.surfaces, fine.status, error, model, stacks, every_step, unit
+        cloud, fine.surfaces, fine.status, start, model, stacks, every_step, unit
     )
     if is_concrete((fine.status, error)):
         _report(*to_host((fine, error)))
@@ -154,7 +162,12 @@ def _report(fine: _Run, error: Array) -> None:
             f"trust only Y at `x0`, to within {error:.2g}. Raise `steps`; if that does not help, "
             "the cloud cannot represent this solution."
         )
-    elif error > _VAGUE * fine.scale.max() + 1e-12:
+    elif fine.unseen.max() > max(error / 2, _VAGUE * fine.scale.max()):
+        doubt = (
+            f"Y at `x0` may be off by {error:.2g}, since few paths or none reach the places where "
+            "something is paid. Raise `points`."
+        )
+    elif error > _VAGUE * fine.scale.max():
         doubt = (
             f"Y at `x0` may be off by {error:.2g}, of which {_DEVIATIONS * fine.noise.max():.2g} "
             f"is noise and {fine.doubt.max():.2g} is the fit. Raise `steps` or `points`."
@@ -164,7 +177,7 @@ def _report(fine: _Run, error: Array) -> None:
     warn(doubt)
 
 
-def _one_by_one(job: _Job) -> tuple[_Run, Array]:
+def _one_by_one(job: _Job) -> tuple[_Run, Start]:
     runs, half = [], job.schedule.size // 2
     # Even a small cloud's fits repay optimising.
     work = REPEATED + 6 * half * job.cloud.points * (job.cloud.x0.size + 20)
@@ -172,32 +185,53 @@ def _one_by_one(job: _Job) -> tuple[_Run, Array]:
         for split in (1, 2):
             runs.append(jax.block_until_ready(_run(job, np.asarray(split), work=work)))
             bar.update(split * half)
-    return runs[1], to_device(_error(*runs))
+    return runs[1], jax.tree.map(to_device, _start(*runs))
 
 
 @eqx.filter_jit
-def _together(job: _Job) -> tuple[_Run, Array]:
+def _together(job: _Job) -> tuple[_Run, Start]:
     both = loops.map(lambda split: _run(job, split), np.array([1, 2]))
     coarse, fine = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
-    return fine, lax.stop_gradient(_error(coarse, fine))
+    return fine, _start(*lax.stop_gradient((coarse, fine)))
 
 
 @on_host
-def _error(coarse: _Run, fine: _Run) -> Array:
-    """At order 2 a third of the runs' difference is the time steps' error; at order 1, all."""
+def _start(coarse: _Run, fine: _Run) -> Start:
     xp = namespace(fine)
-    time_error = xp.where(coarse.status == Status.OK.value, abs(fine.y - coarse.y) / 2, np.inf)
-    error = (
-        xp.hypot(_DEVIATIONS * fine.noise, time_error) + fine.doubt + 30 * epsilon() * fine.scale
-    )
-    return xp.where(fine.status == Status.OK.value, error.max(), np.nan)
+    if_ok = lambda run, error, otherwise: xp.where(run.status == Status.OK.value, error, otherwise)
+    # At order 2 a third of the runs' difference is the time steps' error; at order 1, all.
+    y_error = xp.hypot(_DEVIATIONS * fine.noise, abs(fine.y - coarse.y) / 2) + fine.doubt
+    y_error += fine.unseen + 30 * epsilon() * fine.scale
+    z_share, z_error = _settled(coarse.check.z, fine.check.z)
+    gamma_share, gamma_error = _settled(coarse.check.gamma, fine.check.gamma)
+    errors = [
+        if_ok(fine, if_ok(coarse, e, np.inf), np.nan) for e in (y_error, z_error, gamma_error)
+    ]
+    gamma = fine.check.gamma
+    shifts = z_share * fine.check.slopes, gamma_share * (gamma.value - gamma.fitted)
+    return Start(*shifts, dict(zip(FIELDS, errors, strict=True)), errors[0].max())
+
+
+def _settled(coarse: Measured, fine: Measured) -> tuple[Array, Array]:
+    """What share of the measured gap to add to the fit, and the error that is then left.
+
+    A gap that noise explains is left out, as by James and Stein.
+    """
+    xp, gap = namespace(fine), fine.value - fine.fitted
+    power = lambda each: xp.sum(each**2, axis=tuple(range(1, each.ndim)), keepdims=True)
+    real = power(gap) > power(fine.noise)
+    share = xp.where(real, 1 - power(fine.noise) / xp.where(real, power(gap), 1), 0)
+    # All entries at once should be within their estimates as often as Y is.
+    deviations = -NormalDist().inv_cdf(NormalDist().cdf(-_DEVIATIONS) / gap.size)
+    parts = deviations * fine.noise, fine.value - coarse.value, (1 - share) * gap
+    return share, xp.sqrt(sum(part**2 for part in parts)) + 30 * epsilon() * abs(fine.value)
 
 
 @Program
 @jax.default_matmul_precision("highest")
 def _run(job: _Job, split: Array) -> _Run:
     """A march with every step cut in `split`, which is 1 or 2."""
-    model, sources, cloud, schedule, iterations, every_step, eager, mesh = job
+    model, sources, cloud, schedule, iterations, every_step, mesh = job
     forward = Forward(dataclasses.replace(model, horizon=schedule.horizon), sources)
     cut = _cut(schedule, split)
     steps, runs = cut.table, plan_runs(2, 0)
@@ -205,17 +239,18 @@ def _run(job: _Job, split: Array) -> _Run:
     stepper = regression_stepper(forward, paths, steps, Newton(model.generator, iterations))
     _, last, status, _ = march(stepper, jax.vmap(model.terminal)(paths.points[0]).T, cut, runs)
 
-    missed, gains, doubt = last.memory["ledger"]
-    samples = held_out(last.later.y.T + missed)
-    spread, scale = (samples + held_out(gains)).std(axis=0), abs(samples.mean(axis=0))
-    unexplained = samples.var(axis=0) / (spread + 1e3 * epsilon() * scale + 1e-15) ** 2
+    ledger, level = last.memory["ledger"], held_out(last.later.y.T)
+    samples = level + ledger.checking()
+    spread = (level + held_out(ledger.missed + ledger.gains)).std(axis=0)
+    scale = abs(samples.mean(axis=0)) + spread
+    unexplained = jnp.nan_to_num(samples.std(axis=0) / (spread + 1e3 * epsilon() * scale)) ** 2
     noise = samples.std(axis=0) / math.sqrt(len(samples))
     status = jnp.where(jnp.isfinite(noise).all(), status, Status.NOT_FINITE)
     status = jnp.where(paths.unfinished > 1e-4, Status.TOO_MANY_JUMPS, status)
     valid = model.valid() & ~jnp.array([jnp.isnan(a).any() for a in jax.tree.leaves(sources)]).any()
     status = jnp.where(valid, status, Status.INVALID_PARAMETER)
     fluxes = jnp.moveaxis(last.z, -1, 0), last.gamma.T
-    crossed = None if eager else steps_crossed(forward, paths.points[0], *fluxes)
+    crossed = steps_crossed(forward, paths.points[0], *fluxes)
 
     times = jnp.append(schedule.horizon, steps.time)
     reached = jnp.append(True, steps.length > 0)
@@ -224,7 +259,27 @@ def _run(job: _Job, split: Array) -> _Run:
     surfaces = jax.vmap(ravel_pytree(terminal_surface(model))[1])(last.memory["rows"][slots])
     surfaces = surfaces._replace(time=jnp.where(model.horizon > 0, saved, 0))
     y = samples.mean(axis=0)
-    return _Run(surfaces, status, y, noise, doubt, unexplained, scale + spread, crossed)
+    check = _check(job, steps, last.memory["rows"], split**2 / 4, crossed.any())
+    rare = unseen(model, held_out(paths.points[0]))
+    return _Run(surfaces, status, y, noise, ledger.doubt, unexplained, scale, crossed, check, rare)
+
+
+def _check(job: _Job, steps: Step, rows: Array, effort: Array, crossed: Array) -> Check:
+    """Of Z and Γ. The correction that it gives has no derivative."""
+    model, sources, cloud, horizon = lax.stop_gradient((*job[:3], job.schedule.horizon))
+    steps, rows = lax.stop_gradient((steps, rows))
+    forward = Forward(dataclasses.replace(model, horizon=horizon), sources)
+    forwards = lambda column, last: jnp.append(column[::-1], last)
+    legs = Leg(
+        forwards(steps.time, horizon),
+        forwards(steps.length, 0),
+        forwards(steps.length > 0, True),
+        None if steps.dated is None else forwards(steps.dated, True),
+        rows[::-1],
+    )
+    unravel = ravel_pytree(terminal_surface(forward.model))[1]
+    key = jax.random.fold_in(light_key(cloud.key), 1)
+    return checked(forward, legs, unravel, cloud.x0.ravel(), cloud.points, effort, crossed, key)
 
 
 def _cut(schedule: Schedule, split: Array) -> Schedule:

@@ -74,7 +74,7 @@ def regression_stepper(forward: Forward, paths: Paths, steps: Step, newton: Newt
         surface, ledger = settle(root.y.T)
         # At time 0 the paths that were held out correct the level.
         on_fit = jax.vmap(surface.after(model, surface.y))(held_out(points[:16]))
-        gap = held_out(ledger.missed).mean(axis=0) + (held_out(root.y.T[:16]) - on_fit).mean(axis=0)
+        gap = ledger.checking().mean(axis=0) + (held_out(root.y.T[:16]) - on_fit).mean(axis=0)
         level = surface.y._replace(constant=surface.y.constant + jnp.where(t < 1e-4 * h, gap, 0))
         rows = memory["rows"].at[index + 1].set(ravel_pytree(surface._replace(y=level))[0])
         state = state._replace(memory={"rows": rows, "latest": index + 1, "ledger": ledger})

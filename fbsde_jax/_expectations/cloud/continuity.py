@@ -21,7 +21,10 @@ _HALVINGS = 24
 def steps_crossed(forward: Forward, points: Points, z: Array, gamma: Array) -> Array:
     """Whether a function of x alone has a step among the points, and whether the generator has."""
     model, sources = forward.model, forward.sources
-    t, points = model.horizon / 2, points[: 2 * _PAIRS]
+    # The first pair has the least and the most of φ, and so lies across even a rare step in it.
+    paid = jax.vmap(model.terminal)(points).sum(axis=1)
+    extremes = points[jnp.stack([paid.argmin(), paid.argmax()])]
+    t, points = model.horizon / 2, jnp.concatenate([extremes, points[2 : 2 * _PAIRS]])
     y, noise = jax.vmap(model.terminal)(points), jnp.ones(model.diffusion.shape[1])
     of_x: list[tuple[Any, Callable[..., Array]]] = [
         (model.terminal.branches(0), model.terminal),
@@ -32,6 +35,8 @@ def steps_crossed(forward: Forward, points: Points, z: Array, gamma: Array) -> A
         of_x.append((model.obstacle.branches(X), functools.partial(model.obstacle, t)))
     if sources:
         of_x.append((any(s.size.branches(X) for s in sources.stacks), sources.mean(t)))
+        rates = functools.partial(sources.rates, t)
+        of_x.append((any(s.intensity.branches(X) for s in sources.stacks), rates))
     found = [_has_step(function, points) for branches, function in of_x if branches]
     for event in model.events:
         if event.kinked:

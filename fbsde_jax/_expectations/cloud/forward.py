@@ -35,6 +35,16 @@ class Arrivals(NamedTuple):
     unfinished: Array  # Whether there were more than could be taken.
 
 
+class Move(NamedTuple):
+    """A step of every sample."""
+
+    points: Points
+    odds: Float[Array, " n"]  # Of its jumps.
+    unfinished: Array  # The share that had too many jumps.
+    noise: Float[Array, "n d"]  # ΔW
+    weights: Float[Array, " n"]  # Σ η
+
+
 class Shocks(NamedTuple):
     """What drove a step, with the coefficients frozen at its start. Every mean is known."""
 
@@ -59,27 +69,27 @@ class Forward:
         self.compensator, self.mean_jump = mean(compensated=True), mean()
         self.weighted_jump = mean(weighted=True)
 
-    def advance(
-        self, t: Array, h: Array, spans: Array, points: Points, key: Array
-    ) -> tuple[Points, Array, Array]:
-        """The samples after their `spans`, their odds, and the share that had too many jumps."""
+    def advance(self, t: Array, h: Array, spans: Array, points: Points, key: Array) -> Move:
+        """Move each sample on by its span."""
         model, sources, (noise_key, probe_key, jump_key) = self.model, self.sources, _keys(key)
         noise = self._noise(spans, noise_key)
         signs = jax.random.rademacher(probe_key, noise.shape, noise.dtype)
         at = functools.partial(self._diffuse, t + h / 2, self._drift(t + h / 2))
         diffuse = lambda x: each(at, spans, x, noise, signs)
         if sources is None:
-            return diffuse(points), jnp.ones(len(points)), jnp.zeros(())
+            return Move(diffuse(points), jnp.ones_like(spans), jnp.zeros(()), noise, 0 * spans)
         jump = lambda x, spans: self._arrive(t + h / 2, spans, x, jump_key, frozen=False)
         if not (sources.depend_on(X) or model.drift.degree(X) or model.diffusion.degree(X)):
             after = jump(diffuse(points), spans)
-            return after.points, after.odds, after.unfinished.mean(dtype=float)
+            unfinished = after.unfinished.mean(dtype=float)
+            return Move(after.points, after.odds, unfinished, noise, after.weights)
         # Jumping first or last, as a coin says, has order 2 on average.
         early = jax.random.bernoulli(jax.random.fold_in(probe_key, 1), shape=spans.shape)
         before = jump(points, jnp.where(early, spans, 0))
         after = jump(diffuse(before.points), jnp.where(early, 0, spans))
         unfinished = (before.unfinished | after.unfinished).mean(dtype=float)
-        return after.points, before.odds * after.odds, unfinished
+        odds, weights = before.odds * after.odds, before.weights + after.weights
+        return Move(after.points, odds, unfinished, noise, weights)
 
     def shocks(self, t: Array, h: Array, points: Points, key: Array) -> Shocks:
         """Of the step that `advance` takes with this key."""

@@ -40,6 +40,11 @@ class Ledger(NamedTuple):
     gains: Values
     doubt: Float[Array, " p"]  # The part of the fit's error that `missed` does not correct.
 
+    def checking(self) -> Values:
+        """What is missed on the paths that check the fit, with only as much hedge as helps them."""
+        missed, gains = held_out(self.missed), held_out(self.gains)
+        return missed + (1 - _hedge_ratio(missed + gains, gains)) * gains
+
 
 class Projection(NamedTuple):
     known: Values
@@ -88,7 +93,10 @@ def project(
     fluxes = _fluxes(forward, function(v), t)
     at = lambda x, jump: (function(r)(x), *fluxes(x, jump))
     known, z, gamma, bend = each(at, points, jump)
-    smooth = each(function(design.fitter(fitted(bend))(fitted(bend))), points) if jump else bend
+    bend_fit = (
+        design.fitter(fitted(bend))(fitted(bend)) if jump else jax.tree.map(jnp.zeros_like, v)
+    )
+    smooth = each(function(bend_fit), points) if jump else bend
     gamma, gamma_missed = gamma + smooth, bend - smooth
 
     def settle(y: Values) -> tuple[Surface, Ledger]:
@@ -99,7 +107,7 @@ def project(
         missed += _response(model, at, errors)
         if not model.kinked:
             missed *= jnp.where(is_fitted(len(points)), _MEMORY, 1)[:, None]
-        surface = Surface(t, design.basis, y_fit, v, design.index_bounds)
+        surface = Surface(t, design.basis, y_fit, v, bend_fit, design.index_bounds)
         return surface, Ledger(missed, ledger.gains + gains, doubt)
 
     return Projection(known, z, gamma, settle)

@@ -43,7 +43,7 @@ def sample(forward: Forward, cloud: Cloud, times: Array, lengths: Array, mesh: A
         keys = opened(keys)
         points = jnp.where(first, points, after_events(model, t, points, keys[1]))
         spans = jnp.where(first, head_start, h)
-        points, odds, unfinished = forward.advance(t, h, spans, points, keys[0])
+        points, odds, unfinished, *_ = forward.advance(t, h, spans, points, keys[0])
         return points, odds, jnp.where(first, 0, unfinished)
 
     def step(points: Points, item: tuple[Array, ...]) -> tuple[Points, Any]:

@@ -40,6 +40,9 @@ class Sources(eqx.Module):
     def depend_on(self, argnum: int) -> bool:
         return any(s.intensity.degree(argnum) or s.size.degree(argnum) for s in self.stacks)
 
+    def rates_depend_on(self, argnum: int) -> bool:
+        return any(stack.intensity.degree(argnum) for stack in self.stacks)
+
     def rates(self, t: Array, x: Array) -> Array:
         """Every source's intensity, or NaN where it is negative, so that the solve fails."""
         rates = jnp.concatenate([_each(s, lambda s: s.intensity(t, x)) for s in self.stacks])

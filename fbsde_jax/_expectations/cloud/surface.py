@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ..._problem.model import Model
 from ..._tracing.products import loaded
 from .features import Basis, Fit, Payoffs, first_payoffs
+from .sources import Sources
 
 Function = Callable[[Float[Array, " q"]], Float[Array, " p"]]
 
@@ -22,6 +23,7 @@ class Surface(NamedTuple):
     basis: Basis
     y: Fit
     v: Fit  # The generator is given its Z and Γ.
+    bend: Fit  # The part of the generator's Γ that is not linear in the jumps.
     index_bounds: Float[Array, "2 indices"]
 
     def after(self, model: Model, fit: Fit) -> Function:
@@ -30,7 +32,8 @@ class Surface(NamedTuple):
 
 def terminal_surface(model: Model) -> Surface:
     basis, fit = first_payoffs(model.drift.shape[0], model.terminal.shape[0], payoff_count(model))
-    return Surface(model.horizon, basis, fit, fit, jnp.zeros((2, len(basis.index_zoom))))
+    flat = jax.tree.map(jnp.zeros_like, fit)
+    return Surface(model.horizon, basis, fit, fit, flat, jnp.zeros((2, len(basis.index_zoom))))
 
 
 def payoffs(model: Model, t: Array) -> Payoffs:
@@ -64,6 +67,17 @@ def before(model: Model, t: Array, after: Function) -> Function:
 def with_slopes(function: Function, x: Array) -> tuple[Float[Array, " p"], Float[Array, "p q"]]:
     slopes, value = jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(x)
     return value, slopes
+
+
+def jump_term(
+    sources: Sources | None, function: Function, t: Array, x: Array
+) -> Float[Array, " p"]:
+    """Γ of a fitted function."""
+    value, slopes = with_slopes(function, x)
+    if sources is None:
+        return jnp.zeros_like(value)
+    bend = lambda size: function(x + size) - value - slopes @ size
+    return slopes @ sources.mean(t, weighted=True)(x) + sources.integral(t, x, bend)
 
 
 def exposure(model: Model, t: Array, x: Array, slopes: Array) -> Float[Array, "p d"]:
