@@ -3,12 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+
+from .._base.checks import epsilon
+from .._problem.marks import exprel, where_finite
 
 
 class Variance(NamedTuple):
-    """The parameters of `Heston`."""
+    """The parameters of `Heston`.
+
+    The exponent is v0·B(T) + kappa·theta·∫B, where B(0) = 0 and B solves Riccati's equation
+    B' = xi²B²/2 − b·B − load/2, with b = kappa − i·rho·xi·k and load = k(k + i).
+    """
 
     v0: Array
     kappa: Array
@@ -18,24 +24,55 @@ class Variance(NamedTuple):
 
     def exponent(self, k: Array, maturity: Array) -> Array:
         """log E exp(ikX), for X the log of the price over its forward. NaN if infinite."""
-        # Heston's formula, arranged to have no branch cut, and no division by `xi` or `maturity`.
-        kappa, load = self.kappa + 1e-10, k * (k + 1j)
-        b = kappa - 1j * self.rho * self.xi * k
-        d = jnp.sqrt(b**2 + self.xi**2 * load)
-        slope = -load / (b + d)
-        span = -jnp.expm1(-d * maturity) / d
-        w = self.xi**2 * slope * span / 2
-        safe = jnp.where(small := abs(w) < 1e-4, 1, w)
-        log_ratio = jnp.where(small, 1 - w * (1 / 2 - w * (1 / 3 - w / 4)), jnp.log1p(safe) / safe)
-        value = kappa * self.theta * slope * (maturity - span * log_ratio)
-        value -= self.v0 * load * span / (2 + 2 * w)
-        exploded = jnp.where(self._has_moment(-k.imag, maturity), 0, np.nan)
-        return value + exploded
+        load = k * (k + 1j)
+        # From here on, the unit of time is the maturity.
+        scaled = self._replace(kappa=self.kappa * maturity, xi=self.xi * maturity)
+        end, mean = scaled._riccati(k, load)
+        value = -load * maturity / 2 * (self.v0 * end + scaled.kappa * self.theta * mean)
+        return where_finite(scaled._has_moment(-k.imag), value)
 
-    def _has_moment(self, power: Array, maturity: Array) -> Array:
-        """Whether E[S^power] is finite: whether Riccati's equation for it has not yet blown up."""
+    def _riccati(self, k: Array, load: Array) -> tuple[Array, Array]:
+        """B at time 1, and its mean until then, both over −load/2."""
+        b, forcing = self.kappa - 1j * self.rho * self.xi * k, self.xi**2 * load
+        # The closed form's slopes lose ε/|b| to round-off, and the series' are off by |b|³.
+        slow = abs(b) ** 2 + abs(forcing) < epsilon() ** 0.5
+        # Without load, B rests at 0. If that is unstable, the closed form is 0 times an overflow.
+        slow |= load == 0
+        series = _series(jnp.where(slow, b, 0), jnp.where(slow, forcing, 0))
+        safe = (jnp.where(slow, 1, each) for each in (b, forcing, self._discriminant(k)))
+        end, mean = _closed_form(*safe)
+        return jnp.where(slow, series[0], end), jnp.where(slow, series[1], mean)
+
+    def _discriminant(self, k: Array) -> Array:
+        """b² + xi²·load, less the terms that cancel at |rho| = 1."""
+        own = (1 - self.rho) * (1 + self.rho) * self.xi * k
+        return self.kappa**2 + self.xi * k * (own + 1j * (self.xi - 2 * self.kappa * self.rho))
+
+    def _has_moment(self, power: Array) -> Array:
+        """Whether E[S^power] is finite at time 1: whether B has not yet blown up."""
         b = self.kappa - self.rho * self.xi * power
-        square = b**2 - self.xi**2 * power * (power - 1)
+        square = self._discriminant(-1j * power).real
         d = jnp.sqrt(abs(square))
-        angle = d * maturity / 2
-        return jnp.where(square < 0, angle < jnp.arctan2(d, -b), -b * jnp.tanh(angle) <= d)
+        # Both are the first zero of cosh(dt/2) + b·sinh(dt/2)/d, for imaginary and for real d.
+        turning = d / 2 < jnp.arctan2(d, -b)
+        growing = (d - b) * exprel(-d) < 2
+        return (power * (power - 1) <= 0) | jnp.where(square < 0, turning, growing)
+
+
+def _series(b: Array, forcing: Array) -> tuple[Array, Array]:
+    """Four terms of Taylor's series in time."""
+    terms = 1, -b / 2, b**2 / 6 - forcing / 12, b * (forcing / 12 - b**2 / 24)
+    return sum(terms), sum(term / power for power, term in enumerate(terms, 2))
+
+
+def _closed_form(b: Array, forcing: Array, discriminant: Array) -> tuple[Array, Array]:
+    """Heston's formula, with the root that decays, so that the logarithm crosses no branch cut."""
+    d = jnp.sqrt(discriminant)
+    # Where b + d cancels, b − d does not, and their product is known.
+    cancels = b.real * d.real + b.imag * d.imag < 0
+    total = jnp.where(cancels, forcing, b + d) / jnp.where(cancels, d - b, 1)
+    span = exprel(-d)
+    growth = jnp.exp(-d) + total * span / 2
+    # This is log(growth)/(growth − 1), which needs no division by `xi`.
+    log_ratio = 1 / exprel(jnp.log(growth))
+    return span / growth, 2 * (1 - span * log_ratio) / total
