@@ -95,7 +95,11 @@ class VarianceGamma(LevyMeasure):
         return jnp.zeros(())
 
     def regular_part(self, e: Array) -> Array:
-        return jnp.exp((self.theta * e - self._decay * abs(e)) / self.sigma**2) / self.nu
+        along = jnp.sign(e) * self.theta
+        # On the side of `theta`, the decay less `along` would cancel for a small `sigma`.
+        gentle = 2 / (self.nu * (self._decay + abs(along)))
+        rate = jnp.where(along > 0, gentle, (self._decay - along) / self.sigma**2)
+        return jnp.exp(-rate * abs(e)) / self.nu
 
     def longest_jump(self, span: Array) -> Array:
         return 20 * self.nu * (self._decay + abs(self.theta))
@@ -141,11 +145,16 @@ class CGMY(LevyMeasure):
 
     def exponent(self, k: Array) -> Array:
         sides = self._side(jnp.stack([k, -k], -1), jnp.stack([self.M, self.G])).sum(axis=-1)
-        return self._scale * sides + 1j * k * self._mean
+        return self._scale * sides + 1j * k * jnp.where(self._is_low, 0, self._mean)
 
     def _first_moment(self) -> Array:
         """Its `exponent` is slow to differentiate, but a subclass may have another."""
         return self._mean if type(self) is CGMY else super()._first_moment()
+
+    @property
+    def _is_low(self) -> Array:
+        """Whether Y is nearer to the usual formula's pole at 0 than to that at 1."""
+        return self.Y < 0.5
 
     @property
     def _scale(self) -> Array:
@@ -157,12 +166,15 @@ class CGMY(LevyMeasure):
         return self._scale * self.M ** (self.Y - 1) * log_ratio * exprel((self.Y - 1) * log_ratio)
 
     def _side(self, k: Array, rate: Array) -> Array:
-        """rate^Y ((1 + w)^Y − 1 − Y w) / (Y (Y − 1)), without its poles at Y = 0 and Y = 1."""
+        """rate^Y ((1 + w)^Y − 1 − Y w) / (Y (Y − 1)), without its poles at Y = 0 and Y = 1.
+
+        For a low Y it has no term in Y w, which could dwarf the rest.
+        """
         w = -1j * k / rate
-        log, low = jnp.log1p(w), self.Y < 0.5
+        log, low = jnp.log1p(w), self._is_low
         power = jnp.where(low, self.Y, self.Y - 1)
         growth = jnp.where(low, 1, 1 + w) * log * exprel(power * log)
-        value = rate**self.Y * (growth - w) / jnp.where(low, self.Y - 1, self.Y)
+        value = rate**self.Y * (growth - jnp.where(low, 0, w)) / jnp.where(low, self.Y - 1, self.Y)
         return where_finite(rate + k.imag > 0, value)
 
 
@@ -196,8 +208,11 @@ class NIG(LevyMeasure):
         return 40 / (self.alpha - abs(self.beta))
 
     def exponent(self, k: Array) -> Array:
-        root = lambda beta: jnp.sqrt(self.alpha**2 - beta**2)
-        value = self.delta * (root(self.beta) - root(self.beta + 1j * k))
+        root = lambda shift: jnp.sqrt(
+            (self.alpha - self.beta - shift) * (self.alpha + self.beta + shift)
+        )
+        # The difference of the two roots, which would cancel for a large `alpha`.
+        value = self.delta * 1j * k * (2 * self.beta + 1j * k) / (root(0) + root(1j * k))
         return where_finite(abs(self.beta - k.imag) < self.alpha, value)
 
 

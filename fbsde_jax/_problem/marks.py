@@ -118,7 +118,11 @@ class Uniform(_ScalarLaw):
         return self.low + (self.high - self.low) * nodes, jnp.asarray(weights)
 
     def exponent(self, k: Array) -> Array:
-        return jnp.exp(1j * k * self.low) * exprel(1j * k * (self.high - self.low)) - 1
+        # From the end where exp(ike) is larger, so that nothing overflows before the result does.
+        start = jnp.where(k.imag < 0, self.high, self.low)
+        width = jnp.where(k.imag < 0, -1, 1) * (self.high - self.low)
+        mean, excess = _exprel_and_excess(1j * k * width)
+        return jnp.expm1(1j * k * start) * mean + excess
 
     def sample(self, key: Array, shape: Shape) -> Array:
         return jax.random.uniform(key, shape, minval=self.low, maxval=self.high)
@@ -163,7 +167,7 @@ class Exponential(_ScalarLaw):
         return jnp.asarray(nodes) / self.rate, jnp.asarray(weights)
 
     def exponent(self, k: Array) -> Array:
-        return _exponential_exponent(k, self.rate)
+        return _exponential_exponent(k, self.rate, 1)
 
     def sample(self, key: Array, shape: Shape) -> Array:
         return jax.random.exponential(key, shape) / self.rate
@@ -193,8 +197,8 @@ class DoubleExponential(_ScalarLaw):
         )
 
     def exponent(self, k: Array) -> Array:
-        up, down = _exponential_exponent(k, self.rate_up), _exponential_exponent(-k, self.rate_down)
-        return self.p_up * up + (1 - self.p_up) * down
+        up = _exponential_exponent(k, self.rate_up, self.p_up)
+        return up + _exponential_exponent(-k, self.rate_down, 1 - self.p_up)
 
     def sample(self, key: Array, shape: Shape) -> Array:
         side, size = jax.random.split(key)
@@ -327,5 +331,19 @@ def where_finite(converges: Array, value: Array) -> Array:
     return value + jnp.where(converges, 0, jnp.nan)
 
 
-def _exponential_exponent(k: Array, rate: Array) -> Array:
-    return where_finite(rate + k.imag > 0, 1j * k / (rate - 1j * k))
+def _exprel_and_excess(z: Array) -> tuple[Array, Array]:
+    """exprel(z) and exprel(z) − 1, each to its own round-off."""
+    small = abs(z) < 0.25  # Where 12 terms of the series reach double precision.
+    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
+    series = jnp.zeros_like(z)
+    for n in range(13, 1, -1):
+        series = near / n * (1 + series)
+    whole = jnp.expm1(far) / far
+    return jnp.where(small, 1 + series, whole), jnp.where(small, series, whole - 1)
+
+
+def _exponential_exponent(k: Array, rate: Array, mass: Any) -> Array:
+    """Without mass the integral is 0, even at and beyond the pole."""
+    gap = rate - 1j * k
+    value = mass * 1j * k / jnp.where(gap == 0, 1, gap)
+    return where_finite((gap.real > 0) | (mass == 0), value)
