@@ -22,6 +22,7 @@ from ._models import Model
 
 _POWERS = np.geomspace(1e-2, 1e7, 96)  # Of the price, for Chernoff's bound on its tails.
 _NEGLIGIBLE = 1e-13  # Of the strike.
+_MARGIN = 8.0  # Of a tilted domain: its error is below `tail` for forwards to e⁸ strikes.
 _FEW_READS, _MANY_READS = 32, 2**13
 _WIDTHS = 1.0, 1.5  # Of the solve, and of its check, which is coarser too.
 _WORK = 16  # Of both and their set-up, in steps.
@@ -91,45 +92,70 @@ class _Tabulated(MarkLaw):
 def _solves(numbers: Array, x: Array, layout: Any, widths: tuple[float, ...], points: int) -> Array:
     model, maturity, tail = layout.unflatten(list(numbers))
     with loops.without_inner_jit(model):
-        reach = _reach(*lax.stop_gradient((model, maturity, tail)))
-        puts = lambda width: _unit_puts(model, maturity, reach, width, x, points)
+        tail = lax.stop_gradient(tail)
+        reach = _reach(*lax.stop_gradient((model, maturity)), tail)
+        puts = lambda width: _unit_puts(model, maturity, tail, reach, width, x, points)
         return loops.map(puts, np.array(widths)) if widths[1:] else puts(widths[0])[None]
 
 
-def _unit_puts(model: Model, maturity: Any, reach: Any, width: Any, x: Array, points: int) -> Array:
-    """Puts of strike 1 at the log forwards x, and just either side, lest two solves cross at x."""
-    below, above = reach
-    edge = width * (above - below) / (1 - 2 * 40 / points)
-    cell = 2 * edge / points
-    step = lambda x: lax.erfc(-x / (cell * math.sqrt(2))) / 2
+def _unit_puts(
+    model: Model, maturity: Any, tail: Any, reach: Any, width: Any, x: Array, points: int
+) -> Array:
+    """Puts of strike 1 at the log forwards x, and just either side, lest two solves cross at x.
 
-    def blurred(x: Array) -> Array:
-        # The payoff, averaged over a normal of one cell: there is no kink for the solver to seek.
-        price = jnp.exp(x * lax.logistic(48 - x / cell) + cell**2 / 2)
-        # It fades in at the left edge as it fades out at the strike, so that it repeats smoothly.
-        rising, on_left = (x + edge) / 2.5 - 8 * cell, lax.logistic(-(x + edge / 2) / cell)
-        depth = on_left * (rising + x) - x
-        return step(depth) - price * step(depth - cell**2)
+    A law that reaches far is tilted by √S. The put is then 1 − min(1, S), whose second term decays
+    like exp(−|x|/2) under that tilt, whatever the law.
+    """
+    below, above = reach
+    plain_edge, tilted_edge = (above - below) / (1 - 2 * 40 / points), _MARGIN - jnp.log(tail)
+    tilted = plain_edge > tilted_edge
+    edge = width * jnp.minimum(plain_edge, tilted_edge)
+    cell = 2 * edge / points
 
     angles = 2 * np.pi * jnp.arange(points // 2 + 1.0) / points
-    exponents = model._exponent(
-        jnp.append(lax.complex(angles / cell, 0 * angles), -1j * (1 - epsilon())), maturity
-    )
+    k = lax.complex(angles / cell, jnp.where(tilted, -0.5, 0 * angles))
+    exponents = model._exponent(jnp.append(k, -1j), maturity)
+    log_mass, log_mean = exponents[0].real, exponents[-1].real
     # Take the blur back, and damp the shortest waves, so that an unresolved kink does not ring.
     sharpened = exponents[:-1] + lax.complex(
-        angles**2 / 2 - 36 * (angles / np.pi) ** 16, 0 * angles
+        angles**2 / 2 - 36 * (angles / np.pi) ** 16 - log_mass, 0 * angles
     )
     jumps = Jumps(1.0, _Tabulated(sharpened, np.pi / edge), compensated=False)
-    problem = FBSDE(terminal=blurred, horizon=1.0, drift=-exponents[-1].real, jumps=jumps)
+    payoff = lambda x: jnp.where(tilted, _blurred_peak(x, cell), _blurred_put(x, cell, edge))
+    problem = FBSDE(terminal=payoff, horizon=1.0, drift=-log_mean, jumps=jumps)
     solution = solve(problem, Grid(-edge, edge, points, periodic=True), 1)
+
     inside = ((x > below) & (x < above) & (maturity > 0))[None]
     around = jnp.where(inside, x[None], 0) + cell / width * np.array([[0], [-0.7], [0.7]])
-    return jnp.where(inside, solution.y(around), -jnp.expm1(jnp.minimum(x, 0))[None])
+    y = solution.y(around)
+    untilt = jnp.exp(jnp.where(tilted, log_mass + (around - log_mean) / 2, 0))
+    puts = jnp.where(tilted, 1 - untilt * y, y)
+    return jnp.where(inside, puts, -jnp.expm1(jnp.minimum(x, 0))[None])
+
+
+def _blurred_put(x: Array, cell: Array, edge: Array) -> Array:
+    """The payoff, averaged over a normal of one cell: there is no kink for the solver to seek."""
+    price = jnp.exp(x * lax.logistic(48 - x / cell) + cell**2 / 2)
+    # It fades in at the left edge as it fades out at the strike, so that it repeats smoothly.
+    rising, on_left = (x + edge) / 2.5 - 8 * cell, lax.logistic(-(x + edge / 2) / cell)
+    depth = on_left * (rising + x) - x
+    return _blurred_step(depth, cell) - price * _blurred_step(depth - cell**2, cell)
+
+
+def _blurred_peak(x: Array, cell: Array) -> Array:
+    """exp(−|x|/2), averaged likewise."""
+    side = lambda x: jnp.exp(cell**2 / 8 - x / 2) * _blurred_step(x - cell**2 / 2, cell)
+    return side(x) + side(-x)
+
+
+def _blurred_step(x: Array, cell: Array) -> Array:
+    return lax.erfc(-x / (cell * math.sqrt(2))) / 2
 
 
 def _reach(model: Model, maturity: Any, tail: float) -> tuple[Array, Array]:
     """The log forwards beyond which the time value is below `tail`, by Chernoff's bound."""
-    powers = np.concatenate([-_POWERS, 1 + _POWERS, [1 - epsilon()]])
+    # The last power always has a moment, and so bounds the calls where no higher one does.
+    powers = np.concatenate([-_POWERS, 1 + _POWERS, [1]])
     cumulants = model._exponent(jnp.asarray(-1j * powers), maturity).real
     reach = (cumulants - powers * cumulants[-1] - jnp.log(tail)) / abs(powers)
     reach = jnp.where(reach > 0, reach, jnp.inf)
