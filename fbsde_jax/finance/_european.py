@@ -14,7 +14,7 @@ from .._base.checks import epsilon, is_eager
 from .._base.compiling import Program, namespace
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE, Jumps
-from .._problem.marks import MarkLaw
+from .._problem.marks import MarkLaw, Normal
 from .._solve.entry import solve
 from ._columns import unchecked
 from ._market import accrued
@@ -23,6 +23,9 @@ from ._models import Model
 _POWERS = np.geomspace(1e-2, 1e7, 96)  # Of the price, for Chernoff's bound on its tails.
 _NEGLIGIBLE = 1e-13  # Of the strike.
 _MARGIN = 8.0  # Of a tilted domain: its error is below `tail` for forwards to e⁸ strikes.
+_TOP_FREQUENCY = 0.3  # In cycles a cell, of the waves that a solve damps by less than 1%.
+_SPARSE_HARMONICS = 3  # If more are resolved, some fall where a solve and its check differ.
+_FINEST_LATTICE = 1e-3  # In cells. A finer one has no ripple to speak of.
 _FEW_READS, _MANY_READS = 32, 2**13
 _WIDTHS = 1.0, 1.5  # Of the solve, and of its check, which is coarser too.
 _WORK = 16  # Of both and their set-up, in steps.
@@ -45,12 +48,12 @@ class OneStep:
         puts, coarser = self._puts(unchecked(model, rate=None, dividend=None), maturity, x)
         xp = namespace(puts, rows, rate)
         value = puts[0] + xp.where(rows["kind"] > 0, xp.expm1(x), 0)
-        error = 2 * abs(puts - coarser).max(axis=0) + self.tail
+        error = 2 * abs(puts[:3] - coarser[:3]).max(axis=0) + puts[3] + self.tail
         cash = rows["strike"] * xp.exp(-rate)
         return cash * xp.where(value < 0, 0, value), cash * error
 
     def _puts(self, model: Model, maturity: Any, x: Any) -> Any:
-        """At x and either side of it, from the solve and from its check."""
+        """The rows of `_unit_puts`, from the solve and from its check."""
         leaves, layout = jax.tree.flatten((model, maturity, self.tail))
         numbers = namespace(leaves).stack(leaves)  # One argument is quicker to pass than many.
         work = _WORK * self.points
@@ -102,6 +105,7 @@ def _unit_puts(
     model: Model, maturity: Any, tail: Any, reach: Any, width: Any, x: Array, points: int
 ) -> Array:
     """Puts of strike 1 at the log forwards x, and just either side, lest two solves cross at x.
+    A fourth row bounds the error that a coarser solve would share.
 
     A law that reaches far is tilted by √S. The put is then 1 − min(1, S), whose second term decays
     like exp(−|x|/2) under that tilt, whatever the law.
@@ -114,10 +118,11 @@ def _unit_puts(
 
     angles = 2 * np.pi * jnp.arange(points // 2 + 1.0) / points
     k = lax.complex(angles / cell, jnp.where(tilted, -0.5, 0 * angles))
-    exponents = model._exponent(jnp.append(k, -1j), maturity)
-    log_mass, log_mean = exponents[0].real, exponents[-1].real
+    harmonic, ripple = _lattice(*lax.stop_gradient((model, maturity)), cell)
+    exponents = model._exponent(jnp.append(k, jnp.stack([k[0] + harmonic, -1j])), maturity)
+    log_mass, log_harmonic, log_mean = (exponents[i].real for i in (0, -2, -1))
     # Take the blur back, and damp the shortest waves, so that an unresolved kink does not ring.
-    sharpened = exponents[:-1] + lax.complex(
+    sharpened = exponents[:-2] + lax.complex(
         angles**2 / 2 - 36 * (angles / np.pi) ** 16 - log_mass, 0 * angles
     )
     jumps = Jumps(1.0, _Tabulated(sharpened, np.pi / edge), compensated=False)
@@ -130,7 +135,25 @@ def _unit_puts(
     y = solution.y(around)
     untilt = jnp.exp(jnp.where(tilted, log_mass + (around - log_mean) / 2, 0))
     puts = jnp.where(tilted, 1 - untilt * y, y)
-    return jnp.where(inside, puts, -jnp.expm1(jnp.minimum(x, 0))[None])
+    puts = jnp.where(inside, puts, -jnp.expm1(jnp.minimum(x, 0))[None])
+    unseen = jnp.where(inside, ripple * jnp.exp(log_harmonic - log_mass), 0)
+    return jnp.concatenate([puts, unseen])
+
+
+def _lattice(model: Model, maturity: Any, cell: Array) -> tuple[Any, Any]:
+    """Jumps of nearly one size put the price on a lattice, whose harmonics can fall either side of
+    the waves that tell a solve from its check. This is the first harmonic that is lost, and the
+    ripple that the lost ones put on a price if it has modulus 1.
+    """
+    intensity, marks = model.jump_measure() or (0, None)
+    if not isinstance(marks, Normal):  # No other law of a model can be so narrow.
+        return 0.0, 0.0
+    spacing = jnp.maximum(abs(marks.mean), _FINEST_LATTICE * cell)
+    order = jnp.ceil(_TOP_FREQUENCY * spacing / cell)
+    # The trapezoidal rule's error at a kink is spacing²/12 times the density, which is at most this.
+    density = 0.5 / (spacing * jnp.sqrt(1 + intensity * maturity))
+    ripple = spacing**2 / 12 * density / order
+    return 2 * np.pi * order / spacing, jnp.where(order <= _SPARSE_HARMONICS, ripple, 0)
 
 
 def _blurred_put(x: Array, cell: Array, edge: Array) -> Array:
