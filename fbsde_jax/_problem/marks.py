@@ -167,7 +167,7 @@ class Exponential(_ScalarLaw):
         return jnp.asarray(nodes) / self.rate, jnp.asarray(weights)
 
     def exponent(self, k: Array) -> Array:
-        return _exponential_exponent(k, self.rate, 1)
+        return _exponential_exponent(k, self.rate)
 
     def sample(self, key: Array, shape: Shape) -> Array:
         return jax.random.exponential(key, shape) / self.rate
@@ -197,8 +197,9 @@ class DoubleExponential(_ScalarLaw):
         )
 
     def exponent(self, k: Array) -> Array:
-        up = _exponential_exponent(k, self.rate_up, self.p_up)
-        return up + _exponential_exponent(-k, self.rate_down, 1 - self.p_up)
+        up, down = _exponential_exponent(k, self.rate_up), _exponential_exponent(-k, self.rate_down)
+        # A side without mass is NaN beyond its pole too, since the slope in `p_up` diverges there.
+        return self.p_up * up + (1 - self.p_up) * down
 
     def sample(self, key: Array, shape: Shape) -> Array:
         side, size = jax.random.split(key)
@@ -342,8 +343,5 @@ def _exprel_and_excess(z: Array) -> tuple[Array, Array]:
     return jnp.where(small, 1 + series, whole), jnp.where(small, series, whole - 1)
 
 
-def _exponential_exponent(k: Array, rate: Array, mass: Any) -> Array:
-    """Without mass the integral is 0, even at and beyond the pole."""
-    gap = rate - 1j * k
-    value = mass * 1j * k / jnp.where(gap == 0, 1, gap)
-    return where_finite((gap.real > 0) | (mass == 0), value)
+def _exponential_exponent(k: Array, rate: Array) -> Array:
+    return where_finite(rate + k.imag > 0, 1j * k / (rate - 1j * k))

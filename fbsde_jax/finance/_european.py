@@ -23,6 +23,7 @@ from ._models import Model
 _POWERS = np.geomspace(1e-2, 1e7, 96)  # Of the price, for Chernoff's bound on its tails.
 _NEGLIGIBLE = 1e-13  # Of the strike.
 _MARGIN = 8.0  # Of a tilted domain: its error is below `tail` for forwards to e⁸ strikes.
+_RARE = 1e-3  # Jumps a year. The slope in their intensity then neglects about `tail` over this.
 _TOP_FREQUENCY = 0.3  # In cycles a cell, of the waves that a solve damps by less than 1%.
 _SPARSE_HARMONICS = 3  # If more are resolved, some fall where a solve and its check differ.
 _FINEST_LATTICE = 1e-3  # In cells. A finer one has no ripple to speak of.
@@ -50,7 +51,10 @@ class OneStep:
         value = puts[0] + xp.where(rows["kind"] > 0, xp.expm1(x), 0)
         error = 2 * abs(puts[:3] - coarser[:3]).max(axis=0) + puts[3] + self.tail
         cash = rows["strike"] * xp.exp(-rate)
-        return cash * xp.where(value < 0, 0, value), cash * error
+        # A price that round-off takes below 0 can still have a slope.
+        deficit = xp.minimum(value, 0)
+        value = value - (deficit if xp is np else lax.stop_gradient(deficit))
+        return cash * value, cash * error
 
     def _puts(self, model: Model, maturity: Any, x: Any) -> Any:
         """The rows of `_unit_puts`, from the solve and from its check."""
@@ -150,7 +154,7 @@ def _lattice(model: Model, maturity: Any, cell: Array) -> tuple[Any, Any]:
         return 0.0, 0.0
     spacing = jnp.maximum(abs(marks.mean), _FINEST_LATTICE * cell)
     order = jnp.ceil(_TOP_FREQUENCY * spacing / cell)
-    # The trapezoidal rule's error at a kink is spacing²/12 times the density, which is at most this.
+    # At a kink, the trapezoidal rule is off by spacing²/12 times the density, which is below this.
     density = 0.5 / (spacing * jnp.sqrt(1 + intensity * maturity))
     ripple = spacing**2 / 12 * density / order
     return 2 * np.pi * order / spacing, jnp.where(order <= _SPARSE_HARMONICS, ripple, 0)
@@ -179,7 +183,18 @@ def _reach(model: Model, maturity: Any, tail: float) -> tuple[Array, Array]:
     """The log forwards beyond which the time value is below `tail`, by Chernoff's bound."""
     # The last power always has a moment, and so bounds the calls where no higher one does.
     powers = np.concatenate([-_POWERS, 1 + _POWERS, [1]])
-    cumulants = model._exponent(jnp.asarray(-1j * powers), maturity).real
+    cumulants = _with_rare_jumps(model)._exponent(jnp.asarray(-1j * powers), maturity).real
     reach = (cumulants - powers * cumulants[-1] - jnp.log(tail)) / abs(powers)
     reach = jnp.where(reach > 0, reach, jnp.inf)
     return -reach[len(_POWERS) :].min(), reach[: len(_POWERS)].min()
+
+
+def _with_rare_jumps(model: Model) -> Model:
+    """A price has a slope in jumps that do not happen, so the domain must hold them too."""
+    fields = vars(model)
+    if "intensity" not in fields:
+        return model
+    more = {"intensity": fields["intensity"] + _RARE}
+    if "p_up" in fields:
+        more["p_up"] = (fields["intensity"] * fields["p_up"] + _RARE / 2) / more["intensity"]
+    return unchecked(model, **more)
