@@ -124,13 +124,13 @@ def _unit_puts(
     k = lax.complex(angles / cell, jnp.where(tilted, -0.5, 0 * angles))
     harmonic, ripple = _lattice(*lax.stop_gradient((model, maturity)), cell)
     exponents = model._exponent(jnp.append(k, jnp.stack([k[0] + harmonic, -1j])), maturity)
-    log_mass, log_harmonic, log_mean = (exponents[i].real for i in (0, -2, -1))
+    log_mass, log_harmonic, log_mean = exponents[np.array([0, -2, -1])].real
     # Take the blur back, and damp the shortest waves, so that an unresolved kink does not ring.
     sharpened = exponents[:-2] + lax.complex(
         angles**2 / 2 - 36 * (angles / np.pi) ** 16 - log_mass, 0 * angles
     )
     jumps = Jumps(1.0, _Tabulated(sharpened, np.pi / edge), compensated=False)
-    payoff = lambda x: jnp.where(tilted, _blurred_peak(x, cell), _blurred_put(x, cell, edge))
+    payoff = lambda x: _blurred(x, cell, edge, tilted)
     problem = FBSDE(terminal=payoff, horizon=1.0, drift=-log_mean, jumps=jumps)
     solution = solve(problem, Grid(-edge, edge, points, periodic=True), 1)
 
@@ -160,23 +160,22 @@ def _lattice(model: Model, maturity: Any, cell: Array) -> tuple[Any, Any]:
     return 2 * np.pi * order / spacing, jnp.where(order <= _SPARSE_HARMONICS, ripple, 0)
 
 
-def _blurred_put(x: Array, cell: Array, edge: Array) -> Array:
-    """The payoff, averaged over a normal of one cell: there is no kink for the solver to seek."""
-    price = jnp.exp(x * lax.logistic(48 - x / cell) + cell**2 / 2)
-    # It fades in at the left edge as it fades out at the strike, so that it repeats smoothly.
+def _blurred(x: Array, cell: Array, edge: Array, tilted: Array) -> Array:
+    """The payoff, averaged over a normal of one cell: there is no kink for the solver to seek.
+
+    It is (1 − exp(x))⁺, or exp(−|x|/2) if `tilted`. Either is two exponentials times two steps.
+    """
+    step = lambda x: lax.erfc(-x / (cell * math.sqrt(2))) / 2
+    # The put fades in at the left edge as it fades out at the strike, so that it repeats smoothly.
     rising, on_left = (x + edge) / 2.5 - 8 * cell, lax.logistic(-(x + edge / 2) / cell)
     depth = on_left * (rising + x) - x
-    return _blurred_step(depth, cell) - price * _blurred_step(depth - cell**2, cell)
-
-
-def _blurred_peak(x: Array, cell: Array) -> Array:
-    """exp(−|x|/2), averaged likewise."""
-    side = lambda x: jnp.exp(cell**2 / 8 - x / 2) * _blurred_step(x - cell**2 / 2, cell)
-    return side(x) + side(-x)
-
-
-def _blurred_step(x: Array, cell: Array) -> Array:
-    return lax.erfc(-x / (cell * math.sqrt(2))) / 2
+    log_price = x * lax.logistic(48 - x / cell) + cell**2 / 2
+    price = jnp.exp(jnp.where(tilted, x / 2 + cell**2 / 8, log_price))
+    first = step(jnp.where(tilted, x - cell**2 / 2, depth))
+    second = step(jnp.where(tilted, -x - cell**2 / 2, depth - cell**2))
+    return jnp.where(
+        tilted, jnp.exp(cell**2 / 4) * first / price + price * second, first - price * second
+    )
 
 
 def _reach(model: Model, maturity: Any, tail: float) -> tuple[Array, Array]:

@@ -28,17 +28,18 @@ class Variance(NamedTuple):
         # From here on, the unit of time is the maturity.
         scaled = self._replace(kappa=self.kappa * maturity, xi=self.xi * maturity)
         end, mean = scaled._riccati(k, load)
-        value = -load * maturity / 2 * (self.v0 * end + scaled.kappa * self.theta * mean)
-        return where_finite(scaled._has_moment(-k.imag), value)
+        variance = maturity * (self.v0 * end + scaled.kappa * self.theta * mean)
+        return where_finite(scaled._has_moment(-k.imag), -0.5 * load * variance)
 
     def _riccati(self, k: Array, load: Array) -> tuple[Array, Array]:
         """B at time 1, and its mean until then, both over −load/2."""
         b, forcing = self.kappa - 1j * self.rho * self.xi * k, self.xi**2 * load
-        # The closed form's slopes lose ε/|b| to round-off, and the series' are off by |b|³.
-        slow = abs(b) ** 2 + abs(forcing) < epsilon() ** 0.5
+        # The closed form's slopes lose ε/|b| to round-off, and the series' are off by |b|².
+        size = b.real**2 + b.imag**2 + abs(forcing.real) + abs(forcing.imag)
+        slow = size < epsilon() ** (2 / 3)
         # Without load, B rests at 0. If that is unstable, the closed form is 0 times an overflow.
         slow |= load == 0
-        series = _series(jnp.where(slow, b, 0), jnp.where(slow, forcing, 0))
+        series = _series(b, forcing)
         safe = (jnp.where(slow, 1, each) for each in (b, forcing, self._discriminant(k)))
         end, mean = _closed_form(*safe)
         return jnp.where(slow, series[0], end), jnp.where(slow, series[1], mean)
@@ -60,19 +61,19 @@ class Variance(NamedTuple):
 
 
 def _series(b: Array, forcing: Array) -> tuple[Array, Array]:
-    """Four terms of Taylor's series in time."""
-    terms = 1, -b / 2, b**2 / 6 - forcing / 12, b * (forcing / 12 - b**2 / 24)
-    return sum(terms), sum(term / power for power, term in enumerate(terms, 2))
+    """Three terms of Taylor's series in time."""
+    second, third = b * (-1 / 2), b * b * (1 / 6) - forcing * (1 / 12)
+    return 1 + second + third, 1 / 2 + second * (1 / 3) + third * (1 / 4)
 
 
 def _closed_form(b: Array, forcing: Array, discriminant: Array) -> tuple[Array, Array]:
     """Heston's formula, with the root that decays, so that the logarithm crosses no branch cut."""
-    d = jnp.sqrt(discriminant)
+    d = jnp.sqrt(discriminant + epsilon() ** 2)  # Never 0. The result is smooth in d².
     # Where b + d cancels, b − d does not, and their product is known.
     cancels = b.real * d.real + b.imag * d.imag < 0
     total = jnp.where(cancels, forcing, b + d) / jnp.where(cancels, d - b, 1)
-    span = exprel(-d)
-    growth = jnp.exp(-d) + total * span / 2
-    # This is log(growth)/(growth − 1), which needs no division by `xi`.
-    log_ratio = 1 / exprel(jnp.log(growth))
-    return span / growth, 2 * (1 - span * log_ratio) / total
+    span = jnp.expm1(-d) / -d
+    growth = jnp.exp(-d) + 0.5 * total * span
+    # This is (growth − 1)/log(growth), whose numerator takes up the usual division by xi².
+    ratio = exprel(jnp.log(growth))
+    return span / growth, 2 * (ratio - span) / (ratio * total)
