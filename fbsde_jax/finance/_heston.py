@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._base.checks import epsilon
 from .._problem.marks import exprel, where_finite
@@ -72,8 +72,22 @@ def _closed_form(b: Array, forcing: Array, discriminant: Array) -> tuple[Array, 
     # Where b + d cancels, b − d does not, and their product is known.
     cancels = b.real * d.real + b.imag * d.imag < 0
     total = jnp.where(cancels, forcing, b + d) / jnp.where(cancels, d - b, 1)
-    span = jnp.expm1(-d) / -d
-    growth = jnp.exp(-d) + 0.5 * total * span
-    # This is (growth − 1)/log(growth), whose numerator takes up the usual division by xi².
-    ratio = exprel(jnp.log(growth))
-    return span / growth, 2 * (ratio - span) / (ratio * total)
+    decay, lost = _decay(d)
+    span = lost / d
+    growth = decay + 0.5 * total * span
+    return span / growth, 2 * (1 - span * _log_ratio(growth)) / total
+
+
+def _decay(d: Array) -> tuple[Array, Array]:
+    """exp(−d) and 1 − exp(−d), each to its own round-off, for the price of one."""
+    size, sin, cos = jnp.exp(-d.real), jnp.sin(d.imag / 2), jnp.cos(d.imag / 2)
+    turned = lax.complex(2 * size * sin * sin, 2 * size * sin * cos)
+    return size - turned, turned - jnp.expm1(-d.real)
+
+
+def _log_ratio(growth: Array) -> Array:
+    """log(growth)/(growth − 1), whose divisor takes the place of the usual one, xi²."""
+    w = growth - 1
+    small = abs(w.real) + abs(w.imag) < epsilon() ** (1 / 4)
+    series = 1 - w * (1 / 2 - w * (1 / 3 - w * (1 / 4)))
+    return jnp.where(small, series, jnp.log(growth)) / jnp.where(small, 1, w)
