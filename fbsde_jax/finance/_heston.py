@@ -29,7 +29,10 @@ class Variance(NamedTuple):
         scaled = self._replace(kappa=self.kappa * maturity, xi=self.xi * maturity)
         end, mean = scaled._riccati(k, load)
         variance = maturity * (self.v0 * end + scaled.kappa * self.theta * mean)
-        return where_finite(scaled._has_moment(-k.imag), -0.5 * load * variance)
+        # Prices need only powers from 0 to 1, which have moments, and the test is dear.
+        sure = (k.imag >= -1) & (k.imag <= 0)
+        tested = lambda: sure | lax.stop_gradient(scaled)._has_moment(-k.imag)
+        return where_finite(lax.cond(sure.all(), lambda: sure, tested), -0.5 * load * variance)
 
     def _riccati(self, k: Array, load: Array) -> tuple[Array, Array]:
         """B at time 1, and its mean until then, both over −load/2."""
@@ -57,7 +60,7 @@ class Variance(NamedTuple):
         # Both are the first zero of cosh(dt/2) + b·sinh(dt/2)/d, for imaginary and for real d.
         turning = d / 2 < jnp.arctan2(d, -b)
         growing = (d - b) * exprel(-d) < 2
-        return (power * (power - 1) <= 0) | jnp.where(square < 0, turning, growing)
+        return jnp.where(square < 0, turning, growing)
 
 
 def _series(b: Array, forcing: Array) -> tuple[Array, Array]:
