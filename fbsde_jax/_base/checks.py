@@ -50,7 +50,7 @@ def fresh(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
-def fill_masked(tree: Any, fill: float = np.nan) -> Any:
+def fill_masked(tree: Any, fill: float | None = np.nan) -> Any:
     """Replace masked entries, since converting an array would bring back what they hide."""
     hides = lambda a: isinstance(a, np.ma.MaskedArray) and np.any(a.mask)
     return jax.tree.map(lambda a: np.where(a.mask, fill, a) if hides(a) else a, tree)

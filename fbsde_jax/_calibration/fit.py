@@ -73,6 +73,11 @@ class Fit:
         head = f"Fit: {outcome} after {len(self.history) - 1} steps, loss {self.loss:.6g}"
         return "\n".join([head, *lines])
 
+    @staticmethod
+    def _with_doubts(*args: Any, **options: Any) -> tuple["Fit", list[str]]:
+        """`calibrate` with its warnings as values, for a caller that may search again."""
+        return _search(*args, **options)
+
 
 @entry_point
 def calibrate(
@@ -93,7 +98,7 @@ def calibrate(
             and may return NaN, as a failed solve does, anywhere but at `initial`.
         initial: Any pytree. Its numbers are fitted; other leaves reach `predict` unchanged.
         observed: Shaped like the result of `predict`. Entries that are masked, or whose weight is
-            0, are left out and may be NaN.
+            0, are left out. So are those that are NaN or missing, with a warning.
         weights: Shaped like `observed`, or broadcast to it. Ideally 1 / (each error's std).
         bounds: `(lower, upper)`, each shaped like `initial`. One number stands for a whole
             subtree, and None for no bound. Equal bounds fix a parameter.
@@ -105,6 +110,24 @@ def calibrate(
     Warns:
         AccuracyWarning: If the fit has not converged, or the data cannot identify a parameter.
     """
+    fit, doubts = _search(
+        predict, initial, observed, weights, bounds, optimizer, max_steps, progress
+    )
+    for doubt in doubts:
+        warn(doubt)
+    return fit
+
+
+def _search(
+    predict: Callable[[Any], Any],
+    initial: Any,
+    observed: Any,
+    weights: Any,
+    bounds: Any,
+    optimizer: Any,
+    max_steps: int | None = None,
+    progress: bool | None = None,
+) -> tuple[Fit, list[str]]:
     if max_steps is None:
         max_steps = 500 if optimizer is None else 5000
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
@@ -137,8 +160,7 @@ def calibrate(
         observed=jax.device_put(unflatten(objective.observed, outputs)),
     )
     size = float(np.linalg.norm(objective.weigh(point.predicted)))
-    _warn_of_doubts(fit, unidentified(point, objective.box, errors, size), max_steps)
-    return fit
+    return fit, list(_doubts(fit, unidentified(point, objective.box, errors, size), max_steps))
 
 
 def _follow(
@@ -172,19 +194,19 @@ def _follow(
     return best, history, unchanged == _STALL
 
 
-def _warn_of_doubts(fit: Fit, lost: np.ndarray, max_steps: int) -> None:
+def _doubts(fit: Fit, lost: np.ndarray, max_steps: int) -> Iterator[str]:
     if not fit.converged and len(fit.history) > max_steps:
-        warn(
+        yield (
             f"The fit has not converged in {max_steps} steps. Raise `max_steps`, start again from "
             "its `params`, or change `optimizer`."
         )
     elif not fit.converged:
-        warn(
+        yield (
             "The fit has not converged: no step lowers the loss, though its derivatives say one "
             "should. Set `bounds` that keep `predict` finite and smooth, or change `optimizer`."
         )
     if lost.any():
-        warn(
+        yield (
             f"The data cannot identify {name_entries(fit.params, lost)}: other values fit as well. "
             "Add observations that depend on them, or fix some with equal `bounds`."
         )

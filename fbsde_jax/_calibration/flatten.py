@@ -1,5 +1,6 @@
 """Between a user's pytrees and flat vectors. Leaves that are not numbers are passed over."""
 
+import contextlib
 import math
 from types import ModuleType
 from typing import Any
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import fill_masked
+from .._base.checks import is_concrete
+from .._base.columns import as_numbers, axes_of, check_labels, is_number
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -52,45 +54,76 @@ def name_entries(tree: Any, chosen: np.ndarray, root: str = "params") -> str:
 
 
 def read_like(
-    like: Any, value: Any, name: str, model: str, *, default: float = np.nan, exact: bool = False
+    like: Any,
+    value: Any,
+    name: str,
+    model: str,
+    *,
+    default: float = np.nan,
+    fill: float | None = None,
+    exact: bool = False,
 ) -> np.ndarray:
     """Flatten the argument `name` so that it lines up with `flatten(like)`.
 
-    Lists, tuples and arrays stand for one another. Unless `exact`, arrays broadcast, one number
-    stands for a subtree, and None or a masked entry for `default`.
-    `model` is what messages call `like`.
+    Lists, tuples and arrays stand for one another. Unless `exact`, arrays broadcast and one number
+    stands for a subtree. None stands for `default`, and so does a missing entry unless `fill` is
+    given. `model` is what messages call `like`.
     """
+    if not is_concrete(value):
+        raise TypeError(f"`{name}` is traced. Make the call outside `jit` and `vmap`.")
+    misshapen = f"`{name}` must be numbers shaped like {model}: "
 
-    def read(like: Any, value: Any) -> list[np.ndarray]:
+    def read(like: Any, value: Any, place: str) -> list[np.ndarray]:
         if not any(map(is_numeric, jax.tree.leaves(like))):
             return []
+        value = default if value is None else value
+        if is_numeric(like) or is_number(value) or hasattr(value, "__array__"):
+            value = as_numbers(place, value, fill=default if fill is None else fill)
         if is_numeric(like):
-            array = np.asarray(value)
-            if array.dtype.kind == "c":
-                raise ValueError("they are complex. Fit real and imaginary parts separately.")
-            if array.dtype == object:
-                array = np.where(np.equal(array, np.array(None)), default, array)
-            if exact and array.shape != like.shape and not array.size == like.size == 1:
-                raise ValueError(f"got shape {array.shape} instead of {like.shape}")
-            array = array.reshape(like.shape) if exact else np.broadcast_to(array, like.shape)
-            return [array.astype(np.float64).ravel()]
-        children, node = jax.tree.flatten(like, is_leaf=lambda child: child is not like)
-        if not exact and (value is None or (is_numeric(value) and np.ndim(value) == 0)):
-            values = [value] * len(children)
-        elif isinstance(like, list | tuple) and not isinstance(value, dict):
-            values = list(value)
-            if len(values) != len(children):
-                raise ValueError(f"got {len(values)} entries instead of {len(children)}")
-        else:
-            values = node.flatten_up_to(value)  # type: ignore[attr-defined]
-        return [part for pair in zip(children, values, strict=True) for part in read(*pair)]
+            return [shaped(value, like.shape)]
+        children, node = jax.tree.flatten_with_path(like, is_leaf=lambda child: child is not like)
+        try:
+            if not exact and is_number(value):
+                values = [value] * len(children)
+            elif isinstance(like, list | tuple) and not isinstance(value, dict):
+                values = list(value)
+                if len(values) != len(children):
+                    raise ValueError(f"got {len(values)} entries instead of {len(children)}")
+            else:
+                values = node.flatten_up_to(value)  # type: ignore[attr-defined]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{misshapen}{error}") from None
+        return [
+            part
+            for (path, child), own in zip(children, values, strict=True)
+            for part in read(child, own, place + jax.tree_util.keystr(path))
+        ]
 
-    try:
-        return flatten(read(like, fill_masked(value, default)))
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(f"`{name}` is traced. Make the call outside `jit` and `vmap`.") from error
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"`{name}` must be numbers shaped like {model}: {error}") from None
+    def shaped(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        if array.dtype.kind == "c":
+            raise ValueError(f"`{name}` is complex. Fit real and imaginary parts separately.")
+        if array.size == math.prod(shape) == 1:
+            array = array.reshape(shape)
+        with contextlib.suppress(ValueError):
+            array = array if exact else np.broadcast_to(array, shape)
+        if array.shape != shape:
+            raise ValueError(f"{misshapen}got shape {array.shape} instead of {shape}")
+        return array.astype(np.float64).ravel()
+
+    return flatten(read(like, value, name))
+
+
+def check_labels_like(like: Any, arguments: dict[str, Any]) -> None:
+    """Columns of the arguments that stand for the same array of `like` must agree in labels."""
+    arrays = {path for path, _ in jax.tree.leaves_with_path(like)}
+    alike: dict[Any, dict[str, Any]] = {}
+    for name, argument in arguments.items():
+        for path, leaf in jax.tree.leaves_with_path(argument):
+            if axes := axes_of(leaf):
+                place = next((path[:n] for n in range(len(path)) if path[:n] in arrays), path)
+                alike.setdefault(place, {})[name + jax.tree_util.keystr(path)] = axes
+    for columns in alike.values():
+        check_labels(columns)
 
 
 def to_device(leaf: Any) -> Any:

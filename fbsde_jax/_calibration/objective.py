@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.boundary import warn
 from .._base.checks import fill_masked, is_concrete
+from .._base.columns import as_numbers, is_number
 from .._base.compiling import REPEATED, Program
 from .._tracing.staging import Staged, staged
-from .flatten import flatten, is_numeric, name_entries, read_like, unflatten
+from .flatten import check_labels_like, flatten, is_numeric, name_entries, read_like, unflatten
 from .least_squares import Bounds, Linearization, Vector, magnitude
 
 
@@ -65,8 +67,8 @@ def read_objective(
     """Check the arguments. Returns the objective and the shapes of the predictions."""
     if not callable(predict):
         raise TypeError(f"`predict` must be a function of the parameters, not {predict!r}.")
-    initial = _read_initial(initial)
-    box = _read_bounds(bounds, initial)
+    initial, labelled = _read_initial(initial), initial
+    box = _read_bounds(bounds, initial, labelled)
 
     try:
         program = staged(jax.tree_util.Partial(_as_arrays, predict), initial)
@@ -75,30 +77,46 @@ def read_objective(
             "`predict` cannot be compiled. Write it with `jax.numpy` instead of `math` or `numpy`, "
             "use `jnp.where` instead of `if`, and call `tune` outside it."
         ) from error
-    outputs = program.shapes
+    observed, weights = _read_observations(program.shapes, observed, weights)
+    return Objective(program, initial, observed, weights, box), program.shapes
+
+
+def _read_observations(outputs: Any, observed: Any, weights: Any) -> tuple[Any, Any]:
+    """As flat vectors, with a weight of 0 for what is left out."""
+    check_labels_like(outputs, {"observed": observed, "weights": weights})
     read = functools.partial(read_like, outputs, name="observed", model="the result of `predict`")
     values = read(observed, exact=True)
-    masked = read(jax.tree.map(np.ma.getmaskarray, observed), exact=True) == 1
-    weights = read(fill_masked(weights, 0), name="weights", model="`observed`", default=1.0)
+    mask = lambda a: np.broadcast_to(a.mask if np.ma.isMaskedArray(a) else False, np.shape(a))
+    masked = read(jax.tree.map(mask, observed), exact=True) == 1
+    weights = fill_masked(weights, 0)
+    weights = read(weights, name="weights", model="`observed`", default=1.0, fill=np.nan)
     observed, weights = values, np.where(masked, 0, weights)
+    for name, column in {"observed": observed, "weights": weights}.items():
+        if (missing := np.isnan(column) & (weights != 0)).any():
+            where, weights = name_entries(outputs, missing, name), np.where(missing, 0, weights)
+            if not weights.any():
+                raise ValueError(
+                    f"`{name}` is NaN or missing at {where}, so nothing is left to fit."
+                )
+            warn(f"`{name}` is NaN or missing at {where}. The fit leaves such entries out.")
     if (bad := ~np.isfinite(weights) | (weights < 0)).any():
         where = name_entries(outputs, bad, "weights")
         raise ValueError(f"`weights` must be finite and not negative. Correct {where}.")
     if (bad := ~np.isfinite(observed) & (weights > 0)).any():
         raise ValueError(
-            f"`observed` is NaN or infinite at {name_entries(outputs, bad, 'observed')}. To leave "
+            f"`observed` is infinite at {name_entries(outputs, bad, 'observed')}. To leave "
             "those observations out, mask them or give them a weight of 0."
         )
     if not weights.any():
         raise ValueError("`observed` needs at least one entry whose value in `weights` is not 0.")
-    return Objective(program, initial, observed, weights, box), outputs
+    return observed, weights
 
 
 def _read_initial(initial: Any) -> Any:
     """`initial` with its numbers as NumPy arrays of one floating type."""
-    initial = fill_masked(initial)
     if not is_concrete(initial):
         raise TypeError("`initial` is traced. Call `calibrate` outside `jit`, `grad` and `vmap`.")
+    initial = jax.tree.map_with_path(_read_start, initial)
     dtype = jnp.result_type(float, *filter(eqx.is_inexact_array_like, jax.tree.leaves(initial)))
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError("`initial` must be real. Fit real and imaginary parts separately.")
@@ -111,11 +129,23 @@ def _read_initial(initial: Any) -> Any:
     return initial
 
 
-def _read_bounds(bounds: Any, initial: Any) -> Bounds:
+def _read_start(path: Any, leaf: Any) -> Any:
+    """Columns and `Decimal`s as arrays. JAX's arrays and Python's numbers keep their weak types."""
+    is_plain = isinstance(leaf, jax.Array | int | float | str)
+    if is_plain or not (is_number(leaf) or hasattr(leaf, "__array__")):
+        return leaf
+    return as_numbers("initial" + jax.tree_util.keystr(path), leaf)
+
+
+def _read_bounds(bounds: Any, initial: Any, labelled: Any) -> Bounds:
+    """`labelled` is `initial` as it was given."""
     if bounds is None:
         bounds = None, None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError("`bounds` must be a pair `(lower, upper)`, each shaped like `initial`.")
+    check_labels_like(
+        initial, {"initial": labelled, "bounds[0]": bounds[0], "bounds[1]": bounds[1]}
+    )
     x = flatten(initial)
     lower = read_like(initial, bounds[0], "bounds[0]", "`initial`", default=-np.inf).astype(x.dtype)
     upper = read_like(initial, bounds[1], "bounds[1]", "`initial`", default=np.inf).astype(x.dtype)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,11 +15,23 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from tqdm import tqdm
 
+from .._base.boundary import warn
 from .._base.checks import is_concrete
+from .._base.columns import (
+    as_numbers,
+    axes_of,
+    check_labels,
+    check_size,
+    is_missing,
+    is_number,
+    name_missing,
+    shape_of,
+)
 from .._base.progress import progress_bar
 from .._tracing.staging import staged
 
 _BATCH = PartitionSpec("batch")
+_MOST_MEMBERS = 10**8  # Each number that goes in or comes out then takes 0.8 GB.
 
 
 def sweep(
@@ -37,6 +50,7 @@ def sweep(
         function: Maps one member of the batch to any pytree. It is traced and compiled.
         params: Any pytree of arrays with the same length along their first axis. A list of numbers
             is an array, and a DataFrame a dict of its columns. All members share any other leaf.
+            Columns that have labels must have the same ones. Missing entries become NaN.
         chunk_size: How many members a device works on at once, which bounds its memory.
         devices: By default `jax.devices()`.
         progress: Whether to show a progress bar. By default it appears after two seconds, in a
@@ -55,7 +69,7 @@ def sweep(
         raise ValueError("`devices` must be a list of one or more of `jax.devices()`.")
     mesh = Mesh(np.array(devices), ("batch",))
     function = jax.tree.map(lambda a: _to_host(a) if isinstance(a, jax.Array) else a, function)
-    params = jax.tree.map(_to_host, params, is_leaf=_is_list_of_numbers)
+    params = _read_params(params)
     batch, shared = eqx.partition(params, lambda leaf: eqx.is_array(leaf) and leaf.ndim > 0)
     length = _common_length(batch)
     if len({device.process_index for device in devices}) == jax.process_count() > 1:
@@ -142,9 +156,45 @@ def _distribute(rows: np.ndarray, mesh: Mesh, array: Any) -> jax.Array:
     return jax.make_array_from_callback(shape, sharding, read)
 
 
+def _read_params(params: Any) -> Any:
+    """`params` with its columns as arrays on the host."""
+    as_dict = lambda a: {name: a[name] for name in a.columns} if hasattr(a, "columns") else a
+    params = jax.tree.map(as_dict, params, is_leaf=_is_list_of_numbers)
+    leaves, structure = jax.tree.flatten_with_path(params, is_leaf=_is_list_of_numbers)
+    names = ["params" + jax.tree_util.keystr(path) for path, _ in leaves]
+    read, labels, missing = [], {}, {}
+    for name, (_, leaf) in zip(names, leaves, strict=True):
+        check_size(f"`{name}`", math.prod(shape_of(leaf)[:1]), _MOST_MEMBERS, "Sweep it in parts.")
+        read.append(array := _read_leaf(name, leaf))
+        # Members lie along the first axis, and only they are paired.
+        first = (axis for axis in axes_of(leaf) if axis.position == -array.ndim)
+        labels[name] = [axis._replace(position=0) for axis in first]
+        if isinstance(array, np.ndarray) and array.ndim and array.dtype.kind == "f":
+            missing[name] = np.isnan(array.min(axis=tuple(range(1, array.ndim)), initial=0))
+    check_labels(labels)
+    if found := name_missing(missing):
+        warn(f"{found}. `function` gets NaN there.")
+    return jax.tree.unflatten(structure, read)
+
+
+def _read_leaf(name: str, leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array) or not is_concrete(leaf):
+        return _to_host(leaf)
+    is_column = isinstance(leaf, list | range) or hasattr(leaf, "__array__")
+    is_fraction = is_number(leaf) and not isinstance(leaf, int | complex)
+    if is_column or is_fraction:
+        return as_numbers(name, leaf, remedy="Drop it or make it numeric.")
+    return leaf
+
+
 def _is_list_of_numbers(node: Any) -> bool:
-    is_number = lambda item: eqx.is_array_like(item) and np.ndim(item) == 0
-    return isinstance(node, list) and all(is_number(a) or _is_list_of_numbers(a) for a in node)
+    """Some of them may be missing, or be text by mistake."""
+    if not isinstance(node, list):
+        return False
+    is_scalar = lambda item: is_number(item) or isinstance(item, complex)
+    others = [item for item in node if not (is_scalar(item) or _is_list_of_numbers(item))]
+    among_numbers = len(others) < len(node)
+    return all(among_numbers and (is_missing(item) or isinstance(item, str)) for item in others)
 
 
 def _is_key(array: Any) -> bool:
@@ -171,21 +221,7 @@ def _to_host(leaf: Any) -> Any:
             "`params` is traced, but `sweep` runs on the host. Move `jit` or `grad` inside "
             "`function`, or use `jax.vmap`."
         )
-    if hasattr(leaf, "columns"):
-        return {name: _to_host(leaf[name]) for name in leaf.columns}
-    if _is_key(leaf):
-        return _wrap(_bits(leaf), leaf)
-    if isinstance(leaf, np.ma.MaskedArray) and np.any(leaf.mask):
-        raise ValueError("`params` holds masked entries. Fill them, or drop those members.")
-    if not (isinstance(leaf, float | list | range) or hasattr(leaf, "__array__")):
-        return leaf
-    try:
-        array = np.asarray(leaf)
-    except ValueError as error:
-        raise ValueError("`params` holds a ragged list. Pad its members to one shape.") from error
-    if array.dtype.kind in "OSUMm":
-        raise TypeError(f"`params` holds an array of {array.dtype}. Drop it or make it numeric.")
-    return array
+    return _wrap(_bits(leaf), leaf)
 
 
 def _common_length(batch: Any) -> int:

@@ -75,17 +75,23 @@ class Solver(Setting):
         error beyond three times `tol` gives an `AccuracyWarning`. With `save="all"` it takes at
         least 64 steps.
         """
+        solution = self._estimated(problem, save=save)
+        error: Any = solution.error
+        if is_concrete(error) and float(error) > 3 * self.tol:
+            warn(
+                f"The estimated error is {error:.1e}, but `tol` was {self.tol:.1e}. This problem "
+                "is too far from the one that the solver was tuned on: call `tune` on it."
+            )
+        return solution
+
+    def _estimated(self, problem: FBSDE | Controlled, *, save: Any = None) -> Solution:
+        """Without the warning: for a caller that judges the estimate itself."""
         goal = Goal(self.region, self.tol, self._fields, self._times)
         request, finer = self._requests(build_model(problem, self.grid.state_shape), goal, save)
         solution = compute(within_memory(request))[0]
         raise_if_failed(solution)
         accuracy = Accuracy(goal, compute(_frozen(finer))[0], self._safety, self._halo(request))
         error = to_device(accuracy.largest(_frozen(solution)))
-        if is_concrete(error) and float(error) > 3 * self.tol:
-            warn(
-                f"The estimated error is {error:.1e}, but `tol` was {self.tol:.1e}. This problem "
-                "is too far from the one that the solver was tuned on: call `tune` on it."
-            )
         return dataclasses.replace(solution, error=error, _accuracy=accuracy)
 
     def __repr__(self) -> str:

@@ -1,13 +1,33 @@
 """The numbers of models and contracts, which are arrays that broadcast: a table's columns."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
-from .._base.checks import Requirement, is_concrete
+from .._base.boundary import warn
+from .._base.checks import Requirement, is_concrete, is_eager
+from .._base.columns import (
+    as_column,
+    at,
+    axes_of,
+    check_labels,
+    check_size,
+    name_missing,
+    name_rows,
+    shape_of,
+    without_axes,
+)
+from .._base.compiling import namespace
 
 Module = TypeVar("Module")
+
+MOST_ROWS = 10**7  # Several times the options that are listed in the US, in a few GB.
+MOST_GREEKS = 2 * 10**6  # Rows again: each holds its prices at 29 spots.
+_ROWS_AT_ONCE = 2**13  # Reading those prices, or choosing their stencil, takes several kB a row.
+_SPLIT = "Split it, or check that columns which should be paired have one shape."
 
 
 def unchecked(module: Module, **fields: Any) -> Module:
@@ -17,31 +37,114 @@ def unchecked(module: Module, **fields: Any) -> Module:
     return copy
 
 
-def common_shape(columns: Mapping[str, Any]) -> tuple[int, ...]:
+def unlabelled(module: Module) -> Module:
+    return unchecked(module, **{name: without_axes(each) for name, each in vars(module).items()})
+
+
+def within_limit(name: str, column: Any) -> Any:
+    """A broadcast view takes no memory until it is read, so its size is checked first."""
+    check_size(f"`{name}`", math.prod(shape_of(column)), MOST_ROWS, _SPLIT)
+    return column
+
+
+def read_column(name: str, column: Any, remedy: str = "") -> Any:
+    return as_column(name, within_limit(name, column), remedy=remedy)
+
+
+def common_shape(columns: Mapping[str, Any], most: int = MOST_ROWS) -> tuple[int, ...]:
+    """That of the columns' table. Their labels must agree, and it must be within the limit."""
+    check_labels({name: axes_of(column) for name, column in columns.items()})
     shapes = {name: np.shape(column) for name, column in columns.items()}
+    listed = ", ".join(f"`{name}` {shape}" for name, shape in shapes.items() if shape)
     try:
-        return np.broadcast_shapes(*shapes.values())
+        shape = np.broadcast_shapes(*shapes.values())
     except ValueError:
-        listed = ", ".join(f"`{name}` {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(
             f"These shapes do not broadcast: {listed}. Give each one entry a row, or its own axis."
         ) from None
+    check_size(f"The table of {listed}", math.prod(shape), most, _SPLIT)
+    return shape
 
 
-def name_rows(chosen: np.ndarray) -> str:
-    """Such as "rows 3, 7", or "row (0, 2)" in a table with two axes."""
-    found = [str(tuple(at) if at[1:] else at[0]) for at in np.argwhere(chosen).tolist()]
-    more = f" and {len(found) - 10} more" if len(found) > 10 else ""
-    return f"row{'s' * (len(found) > 1)} {', '.join(found[:10])}{more}"
+class Layout(NamedTuple):
+    """The shape of the user's table, and the flat places of its rows that lack an entry.
+
+    Those rows are taken out on the way in and put back on the way out, so nothing else sees them.
+    """
+
+    shape: tuple[int, ...]
+    missing: tuple[int, ...] = ()
+
+    def flat(self, column: Any) -> Any:
+        """The column's entry in each complete row."""
+        entries = namespace(column).broadcast_to(column, self.shape).ravel()
+        return entries[self._complete()] if self.missing else entries
+
+    def shaped(self, values: Any, fill: Any = np.nan) -> Any:
+        """The inverse of `flat`, along the first axis."""
+        if self.missing:
+            xp, rows = namespace(values), self._complete()
+            source = np.full(math.prod(self.shape), len(rows))
+            source[rows] = np.arange(len(rows))
+            blank = np.full((1, *values.shape[1:]), fill, values.dtype)
+            values = xp.concatenate([values, blank])[source]
+        return values.reshape(self.shape + values.shape[1:])
+
+    def name(self, chosen: np.ndarray) -> str:
+        """Some of the complete rows, by their places in the user's table."""
+        return name_rows(self.shaped(chosen, False))
+
+    def _complete(self) -> np.ndarray:
+        return np.delete(np.arange(math.prod(self.shape)), self.missing)
 
 
-def in_every_row(holds: Any, message: str, value: Any = None) -> Requirement:
-    """A requirement that names the rows which break it, and the first `value` that does."""
+def lay_out(columns: Mapping[str, Any], most: int = MOST_ROWS, **quotes: Any) -> Layout:
+    """It warns of the entries that are missing. `quotes` share the table, and may lack any."""
+    shape = common_shape({**columns, **quotes}, most)
+    gaps = {name: _gaps(column) for name, column in columns.items()}
+    gaps = {name: np.broadcast_to(rows, shape) for name, rows in gaps.items() if rows.any()}
+    if not (found := name_missing(gaps)):
+        return Layout(shape)
+    missing = np.any([*gaps.values()], axis=0)
+    if missing.all():
+        raise ValueError(f"No row is complete: {found}.")
+    warn(f"{found}. Such rows are left out, and their results are NaN.")
+    return Layout(shape, tuple(np.flatnonzero(missing).tolist()))
+
+
+def in_chunks(function: Callable[..., Any], *columns: Any) -> Any:
+    """`function` of scalars, and of arrays whose last axis is the rows, a few rows at a time."""
+    size = jax.tree.leaves(columns)[0].shape[-1]
+    if size <= _ROWS_AT_ONCE or not is_eager(columns):
+        return function(*columns)
+
+    def chunk(start: int) -> Any:
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        return jax.tree.map(
+            lambda column: column[..., rows] if np.ndim(column) else column, columns
+        )
+
+    parts = [function(*chunk(start)) for start in range(0, size, _ROWS_AT_ONCE)]
+    return jax.tree.map(lambda *each: namespace(each).concatenate(each, axis=-1), *parts)
+
+
+def in_every_row(holds: Any, message: str, *columns: Any) -> Requirement:
+    """A requirement on `columns` that names the rows which break it, and a lone column's value.
+
+    It does not hold a missing entry against its row.
+    """
     if is_concrete(holds) and not np.all(holds):
-        broken = ~np.asarray(holds)
-        message += "" if value is None else f", not {np.asarray(value)[broken].tolist()[0]!r}"
-        message += f" ({name_rows(broken)})" if broken.ndim else ""
+        for column in columns:
+            holds = holds | _gaps(column)
+        if (broken := ~np.asarray(holds)).any():
+            message += "" if columns[1:] else f", not {float(np.asarray(columns[0])[broken][0])}"
+            message += at(broken)
     return holds, message + "."
+
+
+def _gaps(column: Any) -> np.ndarray:
+    """The entries that are known to be missing. A scalar is in every row, so it cannot be."""
+    return np.isnan(column) if np.ndim(column) and is_concrete(column) else np.zeros((), bool)
 
 
 class Range(NamedTuple):

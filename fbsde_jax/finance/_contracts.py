@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._base.boundary import entry_point
-from .._base.checks import Requirement, as_floats, enforce, summary
-from ._columns import NON_NEGATIVE, POSITIVE, common_shape, in_every_row
+from .._base.checks import Requirement, enforce, summary
+from .._base.columns import IN_YEARS, as_words, axes_of, with_axes
+from ._columns import NON_NEGATIVE, POSITIVE, common_shape, in_every_row, read_column, within_limit
 from ._market import as_dates
 
 
@@ -24,9 +25,9 @@ class Contract(eqx.Module):
 
     def __post_init__(self) -> None:
         if not callable(self.kind):
-            self.kind = _as_words("kind", self.kind, "call", "put")
-        self.strike = as_floats("strike", self.strike)
-        self.maturity = as_floats("maturity", self.maturity)
+            self.kind = as_words("kind", within_limit("kind", self.kind), "call", "put")
+        self.strike = read_column("strike", self.strike)
+        self.maturity = read_column("maturity", self.maturity, IN_YEARS)
 
     @entry_point
     def __check_init__(self) -> None:
@@ -45,7 +46,7 @@ class Contract(eqx.Module):
 
     def _columns(self) -> dict[str, Any]:
         """The contract in numbers. `kind` is the slope of the payoff in the money."""
-        sign = np.where(callable(self.kind) or np.asarray(self.kind) == "call", 1.0, -1.0)
+        sign = _coded("call" if callable(self.kind) else self.kind, {"call": 1.0, "put": -1.0})
         return {"kind": sign, "strike": self.strike, "maturity": self.maturity}
 
 
@@ -81,12 +82,12 @@ class Barrier(Contract):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.knock = _as_words("knock", self.knock, "in", "out")
+        self.knock = as_words("knock", within_limit("knock", self.knock), "in", "out")
         if self.lower is None and self.upper is None:
             raise ValueError("A `Barrier` needs `lower`, `upper` or both.")
         for name in ("lower", "upper", "rebate"):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, as_floats(name, value))
+                object.__setattr__(self, name, read_column(name, value))
         if self.monitoring_times is not None:
             self.monitoring_times = as_dates("monitoring_times", self.monitoring_times)
         if not isinstance(self.american, bool | np.bool_):
@@ -98,7 +99,7 @@ class Barrier(Contract):
         """`knock` is 1 for "in"."""
         absent = {"lower": 0.0, "upper": np.inf, "rebate": 0.0}
         given = {name: each for name in absent if (each := getattr(self, name)) is not None}
-        knock = np.where(np.asarray(self.knock) == "in", 1.0, 0.0)
+        knock = _coded(self.knock, {"in": 1.0, "out": 0.0})
         return super()._columns() | absent | given | {"knock": knock}
 
 
@@ -108,7 +109,8 @@ def contract_requirements(columns: dict[str, Any]) -> list[Requirement]:
     found = [limits[name].requirement(name, columns[name]) for name in limits if name in columns]
     if "upper" in columns:
         message = "`upper` must be above `lower` and 0, or infinite for no barrier"
-        found.append(in_every_row(columns["upper"] > columns["lower"], message))
+        lower, upper = columns["lower"], columns["upper"]
+        found.append(in_every_row(upper > lower, message, lower, upper))
     return found
 
 
@@ -122,13 +124,8 @@ def watched_always(contract: Contract) -> bool:
     return isinstance(contract, Barrier) and contract.monitoring_times is None
 
 
-def _as_words(name: str, words: Any, *allowed: str) -> Any:
-    """A word, or nested tuples of words, which can be a static field."""
-    words = np.vectorize(str, [str])(np.asarray(words, object))
-    message = f'`{name}` must be "{allowed[0]}" or "{allowed[1]}"'
-    enforce([in_every_row(np.isin(words, allowed), message, words)])
-    return _as_tuples(words.tolist())
-
-
-def _as_tuples(words: Any) -> Any:
-    return tuple(map(_as_tuples, words)) if isinstance(words, list) else words
+def _coded(words: Any, codes: dict[str, float]) -> np.ndarray:
+    """A column of words as one of numbers, with NaN for those that are missing."""
+    array = np.asarray(words)
+    numbers = np.select([array == word for word in codes], [*codes.values()], np.nan)
+    return with_axes(numbers, axes_of(words))

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,16 +12,17 @@ from jax import lax
 from .._base import loops
 from .._base.boundary import warn
 from .._base.checks import as_choice, enforce, epsilon, is_eager
-from .._base.errors import AccuracyWarning, SolveError
+from .._base.errors import SolveError
 from .._base.progress import progress_bar
 from .._tuning.entry import ToleranceError, tune
-from ._columns import name_rows
 from ._european import one_steps
 from ._reading import HERE, centre, read, state
 from ._table import Group, Leg, Table
 
 _MOST_TRIES = 3  # Of the solvers at hand, before tuning another.
 _SOLVES_AT_ONCE = 16
+# Mapped groups are padded to the widest, so those that these counts of rows part are mapped apart.
+_WIDTHS = 2**10, 2**14, 2**18
 _BORROWED = 0.7  # Of `tol`: an estimate is less sure on a row that its solver was not tuned for.
 
 
@@ -73,12 +73,10 @@ class Desk:
         groups: Any = [group for group in table.groups if valid[list(group.rows)].any()]
         if len(groups) > 1:
             groups = progress_bar("price", self.progress, iterable=groups, unit=" solves")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # The estimates are judged here.
-            for group in groups:
-                for rows, priced in self._settle(table, group, tol, shifts, slack):
-                    value[:, rows] += priced.value
-                    error[:, rows] += priced.error
+        for group in groups:
+            for rows, priced in self._settle(table, group, tol, shifts, slack):
+                value[:, rows] += priced.value
+                error[:, rows] += priced.error
         return Priced(value, error)
 
     def plan(self, table: Table, tol: Any) -> tuple[tuple[Any, ...], Plan]:
@@ -118,8 +116,7 @@ class Desk:
             raise ToleranceError(message, getattr(failure, "solver", None))
         if missed.all():
             raise SolveError(message)
-        rows = name_rows(missed.reshape(table.shape))
-        warn(f"The result is NaN in {rows}. {message}")
+        warn(f"The result is NaN in {table.layout.name(missed)}. {message}")
         return missed
 
     def _settle(self, table: Table, group: Group, tol: Any, shifts: Any, slack: float) -> Any:
@@ -131,8 +128,10 @@ class Desk:
 
         def attempt(solver: Any, allowed: float, borrowed: bool = False, known: Any = 0) -> bool:
             nonlocal best
+            # The estimates are judged here, so the solver is not to warn of them.
+            quiet = solver._unchecked if np.any(known) else getattr(solver, "_estimated", solver)
             try:
-                value, error = read(solver._unchecked if np.any(known) else solver, *where)
+                value, error = read(quiet, *where)
             except (SolveError, ValueError) as failure:  # Such as a spot off its grid.
                 self.failure = failure
                 return False
@@ -204,12 +203,13 @@ class Desk:
 def price_by_plan(solvers: Any, plan: Plan, table: Table, shifts: Any = HERE) -> Priced:
     """Under any transformation. Groups that have one solver are mapped, a few at a time."""
     size = len(table.columns["spot"])
-    batches: dict[tuple[int | None, Leg], list[Group]] = {}
+    batches: dict[tuple[int | None, Leg, int], list[Group]] = {}
     for group in table.groups:
-        batches.setdefault((_choice(plan, group, size), group.leg), []).append(group)
+        width = int(np.searchsorted(_WIDTHS, len(group.rows)))
+        batches.setdefault((_choice(plan, group, size), group.leg, width), []).append(group)
     totals = jnp.zeros((2, len(shifts), size))
     value, error = totals
-    for (index, leg), groups in batches.items():
+    for (index, leg, _), groups in batches.items():
         solver = one_steps(epsilon())[0] if index is None else solvers[index]
         one = functools.partial(_one, solver, table, leg, plan.anchors[leg.vanilla], shifts)
         widest = max(len(group.rows) for group in groups)

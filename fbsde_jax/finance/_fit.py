@@ -1,7 +1,6 @@
 """Fitting a model to a table of quotes."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,17 +11,25 @@ from jax import Array
 
 from .._base.boundary import entry_point, warn
 from .._base.checks import as_floats, enforce, epsilon, is_eager, optional_module
+from .._base.columns import as_numbers, axes_of, name_missing, with_axes
 from .._base.compiling import namespace
-from .._base.errors import AccuracyWarning
-from .._calibration.fit import Fit, calibrate
-from ._columns import FINITE, common_shape, in_every_row, unchecked
+from .._calibration.fit import Fit
+from ._columns import (
+    FINITE,
+    NON_NEGATIVE,
+    in_every_row,
+    lay_out,
+    read_column,
+    unchecked,
+    within_limit,
+)
 from ._contracts import Contract
 from ._desk import Desk, Plan, price_by_plan, unchecked_solvers
-from ._implied import black_scholes_table, european_volatility, needs_solves
+from ._implied import black_scholes_table, european_volatility, is_determined, needs_solves
 from ._market import Curve
 from ._models import Model
 from ._pricing import DEFAULT_TOL, tolerances
-from ._table import Table, check_types, tabulate
+from ._table import Table, check_types, columns_of, tabulate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,28 +71,33 @@ def fit(
     if (prices is None) == (volatilities is None):
         raise ValueError("Give either `prices` or `volatilities`.")
     name, quotes = ("prices", prices) if volatilities is None else ("volatilities", volatilities)
-    table, quotes, weights = _read_quotes(model, contract, spot, name, quotes, weights)
+    table, observed, weights = _read_quotes(model, contract, spot, name, quotes, weights)
+    layout, quotes = table.layout, table.layout.flat(observed)
     params = _free_fields(model, free)
     options = {"bounds": _box(model, params, bounds), "optimizer": optimizer}
     tol = np.maximum(tolerances(table, DEFAULT_TOL)[0], 1e-6 * table.columns["spot"])
     market, tangent, around = None, None, np.nan_to_num(quotes, nan=0.3)
     if volatilities is not None:
         rates = {name: getattr(model, name) for name in _MARKET}
-        market = black_scholes_table(contract, spot, np.zeros(table.shape), **rates)
+        market = black_scholes_table(contract, spot, layout, **rates)
 
     # Solvers serve only models near their own, so the search resumes if its end needs others.
     desk, tangents = Desk(), Desk()
     weights = np.where(desk.report(table, desk.price(table, tol), 3 * tol), 0, weights)
+    quoted = weights > 0
+    floor = _least_time_value() * table.columns["strike"]
+    if market is not None and not needs_solves(market):
+        weights = _if_determined(weights, is_determined(market, np.where(quoted, around, 1), floor))
     history: list[float] = []
     for _ in range(_MOST_ROUNDS):
         solvers, plan = desk.plan(_with(table, params), tol)
         if market is not None and needs_solves(market):
             tangent = _tangent(tangents, market, around, tol)
-            weights = np.where(np.isnan(tangent.vega), 0, weights)
+            weights = _if_determined(weights, ~np.isnan(tangent.vega))
         predict = _Quotes(table, solvers, plan, market, tangent)
-        with warnings.catch_warnings(record=True) as doubts:
-            warnings.simplefilter("always", AccuracyWarning)
-            result = calibrate(predict, params, np.nan_to_num(quotes), weights=weights, **options)
+        result, doubts = Fit._with_doubts(
+            predict, params, np.nan_to_num(quotes), weights, **options
+        )
         params, history = jax.device_get(result.params), [*history, *result.history]
         desk = Desk([*solvers], [*plan.legs], plan.anchors, pinned=np.array(plan.chosen))
         errors = desk.price(_with(table, params), tol, slack=3.0).error[0]
@@ -97,8 +109,18 @@ def fit(
         if settled:
             break
         desk.pinned = None
+    predicted = jax.device_get(result.predicted)
+    if market is not None and tangent is None:
+        determined = is_determined(market, predicted, np.maximum(errors, floor))
+        predicted = np.where(determined, predicted, np.nan)
+    if (vague := quoted & (weights == 0)).any():
+        remedy = "" if epsilon() < 1e-10 else ", or set `jax_enable_x64`"
+        warn(
+            f"The fit leaves out {layout.name(vague)}, where prices are not precise enough to "
+            f"determine a volatility. Drop those quotes{remedy}."
+        )
     for doubt in doubts:
-        warn(doubt.message)
+        warn(doubt)
     if not settled or not (errors <= 3 * tol)[weights > 0].all():
         message = "The fitted model is hard to price accurately. Keep away from it with `bounds`."
         warn(message)
@@ -107,11 +129,27 @@ def fit(
         "params": unchecked(model, **_as_fields(model, params)),
         "stderr": unchecked(fixed, **_as_fields(model, jax.device_get(result.stderr))),
         "history": np.array(history),
-        "predicted": jax.device_put(np.reshape(jax.device_get(result.predicted), table.shape)),
-        "observed": jax.device_put(quotes.reshape(table.shape)),
+        "predicted": jax.device_put(layout.shaped(predicted)),
+        "observed": jax.device_put(observed),
     }
-    where = table.columns["strike"], table.columns["maturity"]
-    return _SmileFit(**fields, _text=repr(result), _where=where, _quoted=name)
+    strike, maturity = (layout.shaped(table.columns[c]).ravel() for c in ("strike", "maturity"))
+    return _SmileFit(**fields, _text=repr(result), _where=(strike, maturity), _quoted=name)
+
+
+def _least_time_value() -> float:
+    """As a share of the strike: the model's prices do not resolve less."""
+    return max(1e-12, 16 * epsilon())
+
+
+def _if_determined(weights: np.ndarray, determined: np.ndarray) -> np.ndarray:
+    """The weights, with 0 for the volatilities that the model's prices cannot determine."""
+    weights = np.where(determined, weights, 0)
+    if not weights.any():
+        raise ValueError(
+            "Prices are not precise enough to determine any of `volatilities`. Give quotes nearer "
+            "the money, as fractions: 20% is 0.2."
+        )
+    return weights
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -127,7 +165,7 @@ class _SmileFit(Fit):
         ax = optional_module("matplotlib.pyplot").subplots()[1] if ax is None else ax
         strike, maturity = self._where
         observed, predicted = np.ravel(self.observed), np.ravel(self.predicted)
-        for each in np.unique(maturity):
+        for each in np.unique(maturity[~np.isnan(maturity)]):
             rows = np.flatnonzero(maturity == each)
             rows = rows[np.argsort(strike[rows])]
             (line,) = ax.plot(strike[rows], np.asarray(predicted)[rows], label=f"{each:.3g}")
@@ -172,7 +210,7 @@ class _Quotes(eqx.Module):
             return self.tangent.volatility + (prices - self.tangent.price) / self.tangent.vega
         if self.market is not None:
             # A poor start may give a quote no time value, and must still give it a volatility.
-            return european_volatility(self.market, prices, floor=max(1e-12, 16 * epsilon()))
+            return european_volatility(self.market, prices, floor=_least_time_value())
         return prices
 
 
@@ -191,21 +229,25 @@ def _as_fields(model: Model, params: dict[str, Any]) -> dict[str, Any]:
 def _read_quotes(
     model: Model, contract: Contract, spot: Any, name: str, quotes: Any, weights: Any
 ) -> tuple[Table, np.ndarray, np.ndarray]:
-    masked = np.ma.getmask(quotes)
-    given = {"spot": spot, name: quotes, "weights": 1.0 if weights is None else weights}
-    given = {name: as_floats(name, value) for name, value in given.items()}
-    if not is_eager((model, contract, given)):
+    """The table, the quotes in the user's shape, and the weight of each complete row."""
+    if not is_eager((model, contract, spot, quotes, weights)):
         raise TypeError("`fit` needs concrete values. Call it outside `jit`, `grad` and `vmap`.")
-    shape = common_shape(model._columns() | contract._columns() | given)
-    quotes = np.broadcast_to(np.where(masked, np.nan, given[name]), shape)
-    weights = np.where(missing := np.isnan(quotes), 0, given["weights"])
+    weights = within_limit("weights", 1.0 if weights is None else weights)
+    weights = with_axes(1.0 * as_numbers("weights", weights), axes_of(weights))  # Flags count.
+    given = {name: read_column(name, quotes), "weights": read_column("weights", weights)}
+    layout = lay_out(columns_of(model, contract, spot), **given)
+    quotes, weights = (np.broadcast_to(column, layout.shape) for column in given.values())
+    weights = np.where(np.isnan(quotes), 0, weights)
+    if given["weights"].ndim and (found := name_missing({"weights": np.isnan(weights)})):
+        warn(f"{found}. Such rows are left out.")
+        weights = np.where(np.isnan(weights), 0, weights)
     least = -np.inf if name == "prices" else 0
-    usable = missing | (weights == 0) | ((quotes > least) & (quotes < np.inf))
+    usable = (weights == 0) | ((quotes > least) & (quotes < np.inf))
     message = f"`{name}` must be finite{' and positive' * (least == 0)}, or NaN where missing"
-    enforce([in_every_row(usable, message, quotes)])
-    if missing.all():
-        raise ValueError(f"`{name}` holds no quote.")
-    return tabulate(model, contract, spot, shape=shape), quotes.ravel(), weights.ravel()
+    enforce([in_every_row(usable, message, quotes), NON_NEGATIVE.requirement("weights", weights)])
+    if not (weights := layout.flat(weights)).any():
+        raise ValueError(f"`{name}` holds no quote in a complete row whose `weights` is not 0.")
+    return tabulate(model, contract, spot, layout=layout), quotes, weights
 
 
 def _free_fields(model: Model, free: Any) -> dict[str, Any]:

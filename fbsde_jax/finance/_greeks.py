@@ -17,7 +17,7 @@ from .._base import loops
 from .._base.boundary import warn
 from .._base.checks import epsilon
 from .._base.compiling import namespace
-from ._columns import name_rows, unchecked
+from ._columns import Layout, in_chunks, unchecked
 from ._contracts import exercised_at_will, watched_always
 from ._market import Curve
 from ._models import LocalVolatility
@@ -96,8 +96,8 @@ def differentiate(prices: Callable[..., Any], table: Table, base: Any, tol: Any 
     delta, gamma = xp.where(corner, c["kind"] / 2, delta), xp.where(corner, np.inf, gamma)
     theta = xp.where(corner, -np.inf, theta)
     if tol is not None:
-        _warn_of(np.max(doubts, axis=0), tol[1], ~np.isnan(base.value[0]) & ~corner, table.shape)
-    shaped = lambda rows: jax.device_put(rows.reshape(table.shape + rows.shape[1:]))
+        _warn_of(np.max(doubts, axis=0), tol[1], ~np.isnan(base.value[0]) & ~corner, table.layout)
+    shaped = lambda rows: jax.device_put(table.layout.shaped(rows))
     by_field = {
         name: shaped(xp.stack(each, -1) if "." in name else each[0])
         for name, each in found.items()
@@ -176,8 +176,12 @@ def _regimes(table: Table, values: Any, spot: Any) -> Any:
 
 def _best(values: Any, regimes: Any, noise: Any, order: int) -> Any:
     """The derivative and a bound on its truncation, from `values` at the `_nodes`, for each row."""
+    stencils = _stencils(len(values) // 2, order)
+    return in_chunks(functools.partial(_best_of, *stencils), values, regimes, noise)
+
+
+def _best_of(weights: Any, narrower: Any, values: Any, regimes: Any, noise: Any) -> Any:
     xp = namespace(values, noise)
-    weights, narrower = _stencils(len(values) // 2, order)
     used = np.abs(np.sign(weights))
     changes = xp.nan_to_num(values - values[:1])
     contract = xp.matmul if xp is np else functools.partial(xp.matmul, precision="highest")
@@ -211,9 +215,9 @@ def _stencils(levels: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     return tuple(map(np.array, zip(*pairs, strict=True)))  # type: ignore[return-value]
 
 
-def _warn_of(doubts: np.ndarray, tol: Any, priced: np.ndarray, shape: tuple[int, ...]) -> None:
+def _warn_of(doubts: np.ndarray, tol: Any, priced: np.ndarray, layout: Layout) -> None:
     if (doubtful := priced & ~(doubts <= 3 * tol)).any():
-        where = f" in {name_rows(doubtful.reshape(shape))}" if shape else ""
+        where = f" in {layout.name(doubtful)}" if layout.shape else ""
         warn(
             f"A Greek times its usual move may be off by {doubts[doubtful].max():.1e}{where}, "
             "since the price is not smooth there. Raise `tol`."

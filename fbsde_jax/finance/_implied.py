@@ -11,24 +11,25 @@ from jax.scipy.special import ndtr
 
 from .._base import loops
 from .._base.boundary import entry_point
-from .._base.checks import as_floats, epsilon, is_eager
+from .._base.checks import epsilon, is_eager
 from .._base.compiling import Program, namespace
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE
 from .._solution.solution import Solution
 from .._solve.entry import solve
-from ._columns import common_shape
+from ._columns import Layout, lay_out, read_column
 from ._contracts import American, Contract, European, exercised_at_will
 from ._desk import Desk, Plan, price_by_plan
 from ._market import Dividends, accrued
 from ._models import BlackScholes
 from ._pricing import DEFAULT_TOL, tolerances
-from ._table import Table, tabulate
+from ._table import Table, columns_of, tabulate
 
 _DEVIATIONS = 1e-9, 40.0  # The range searched for σ·√T of a European.
 _LOWEST, _HIGHEST = 0.005, 10.0  # The range searched for σ by solves.
 _MOST_SOLVES = 30
 _BUMP = 0.01  # Of σ, for vega.
+_VAGUEST = 0.005  # Of σ. A price whose error could move σ by more does not determine it.
 
 
 @entry_point
@@ -46,26 +47,34 @@ def implied_volatility(
     The arguments broadcast, and the result is differentiable in all of them. It is NaN where the
     price does not determine it: outside the bounds that no arbitrage sets, or all but on them.
     """
-    price = as_floats("price", price)
+    precision, price = _precision(price), read_column("price", price)
     market = {"rate": rate, "dividend": dividend, "discrete_dividends": discrete_dividends}
-    table = black_scholes_table(contract, spot, price, **market)
-    price = namespace(price).broadcast_to(price, table.shape).ravel()
+    layout = lay_out(columns_of(BlackScholes(0.0, **market), contract, spot), price=price)
+    table, price = black_scholes_table(contract, spot, layout, **market), layout.flat(price)
+    # A price comes from sums of the share and the strike, so it has their round-off, however small.
+    round_off = 2 * precision * sum(_present_values(table))
     if needs_solves(table):
-        volatility = _by_solves(table, price)
+        volatility = _by_solves(table, price, round_off)
     else:
         volatility = european_volatility(table, price)
-    return jax.device_put(volatility.reshape(table.shape))
+        determined = is_determined(table, volatility, round_off)
+        volatility = namespace(volatility).where(determined, volatility, np.nan)
+    return jax.device_put(layout.shaped(volatility))
 
 
-def black_scholes_table(contract: Contract, spot: Any, price: Any, **market: Any) -> Table:
+def _precision(price: Any) -> float:
+    """The relative round-off of the quotes, which may be coarser than the working one."""
+    is_single = str(getattr(price, "dtype", "")).lower() == "float32"
+    return float(np.finfo(np.float32).eps) if is_single else epsilon()
+
+
+def black_scholes_table(contract: Contract, spot: Any, layout: Layout, **market: Any) -> Table:
     """With a solve for each row, whose `sigma` is yet to be given."""
     if not isinstance(contract, European | American) or callable(contract.kind):
         raise TypeError(f"`contract` must be a European or American call or put, not {contract!r}.")
-    numbers = BlackScholes(0.0, **market)._columns() | contract._columns()
-    shape = common_shape(numbers | {"spot": as_floats("spot", spot), "price": price})
-    distinct = np.arange(np.prod(shape)).reshape(shape)
+    distinct = np.arange(np.prod(layout.shape)).reshape(layout.shape)
     apart = isinstance(contract, American) or market["discrete_dividends"] is not None
-    return tabulate(BlackScholes(distinct, **market), contract, spot, grouped=apart)
+    return tabulate(BlackScholes(distinct, **market), contract, spot, layout=layout, grouped=apart)
 
 
 def needs_solves(table: Table) -> bool:
@@ -79,6 +88,20 @@ def european_volatility(table: Table, price: Any, floor: float = 0.0) -> Any:
     deviation = _deviation(price, share, cash, table.columns["kind"], floor)
     xp = namespace(deviation, maturity)
     return xp.asarray(deviation) / xp.sqrt(xp.where(maturity > 0, maturity, np.nan))
+
+
+def is_determined(table: Table, volatility: Any, error: Any) -> Any:
+    """Whether a European's price determines this volatility, if it may be off by `error`."""
+    return _VAGUEST * volatility * _vega(table, volatility) > error
+
+
+def _vega(table: Table, sigma: Any) -> Any:
+    """That of a European. It is NaN at expiry."""
+    share, cash = _present_values(table)
+    xp, maturity = namespace(table, sigma), table.columns["maturity"]
+    root = xp.sqrt(xp.where(maturity > 0, maturity, np.nan))
+    d = xp.log(share / cash) / (sigma * root) + sigma * root / 2
+    return share * xp.exp(-(d**2) / 2) / np.sqrt(2 * np.pi) * root
 
 
 def _present_values(table: Table) -> tuple[Any, Any]:
@@ -138,8 +161,11 @@ class _Search(NamedTuple):
     found: Any
     active: Any
 
+    def determined(self, round_off: Any) -> Any:
+        return self.found & (_VAGUEST * self.sigma * self.slope > round_off)
 
-def _by_solves(table: Table, price: Any) -> Any:
+
+def _by_solves(table: Table, price: Any, round_off: Any) -> Any:
     if is_eager((table, price)):
         desk, (aim, limit) = Desk(progress=False), tolerances(table, DEFAULT_TOL)
 
@@ -151,7 +177,7 @@ def _by_solves(table: Table, price: Any) -> Any:
         for _ in range(_MOST_SOLVES):
             if search.active.any():
                 search = _advance(search, value(search.sigma, search.active) - price, aim)
-        return np.where(search.found, search.sigma, np.nan)
+        return np.where(search.determined(round_off), search.sigma, np.nan)
 
     legs = tuple({group.leg for group in table.groups})
     plan = Plan(legs, ((), ()), (None, None))
@@ -169,7 +195,8 @@ def _by_solves(table: Table, price: Any) -> Any:
     up, down = loops.map(lambda bump: traced(fixed, sigma * bump), 1 + np.array([_BUMP, -_BUMP]))
     vega = jnp.where(search.found, (up - down) / (2 * _BUMP * sigma), 1)
     excess = traced(table, sigma) - price
-    return jnp.where(search.found, sigma - (excess - lax.stop_gradient(excess)) / vega, jnp.nan)
+    sigma = sigma - (excess - lax.stop_gradient(excess)) / vega
+    return jnp.where(search.determined(round_off), sigma, jnp.nan)
 
 
 def _start(table: Table, price: Any, tol: Any) -> _Search:
@@ -183,10 +210,7 @@ def _start(table: Table, price: Any, tol: Any) -> _Search:
     most = xp.where(c["kind"] > 0, xp.maximum(c["spot"], share), xp.maximum(c["strike"], cash))
     active = (price > least + tol) & (price < most) & (c["maturity"] > 0)
     sigma = xp.clip(xp.where(xp.isnan(guess), 0.3, guess), 4 * _LOWEST, _HIGHEST / 4)
-    deviation = sigma * xp.sqrt(xp.where(active, c["maturity"], 1))
-    d = xp.log(share / cash) / deviation + deviation / 2
-    vega = share * xp.exp(-(d**2) / 2) / np.sqrt(2 * np.pi) * deviation / sigma
-    zero = 0 * sigma
+    zero, vega = 0 * sigma, _vega(table, sigma)
     return _Search(sigma, zero, zero, vega, zero + _LOWEST, zero + _HIGHEST, zero > 0, active)
 
 

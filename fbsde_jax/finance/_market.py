@@ -3,9 +3,11 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import as_floats, enforce, summary
+from .._base.checks import enforce, is_concrete, summary
+from .._base.columns import IN_YEARS, as_column, at, axes_of, check_labels
 from .._base.compiling import namespace
 from ._columns import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
 
@@ -61,9 +63,11 @@ def accrued(rate: Any, t: Any) -> Any:
     if not isinstance(rate, Curve):
         return rate * t
     first, changes = _forwards(rate)
-    xp = namespace(rate, t)
-    since = xp.maximum(xp.subtract(*xp.broadcast_arrays(t[..., None], rate.times[:-1])), 0)
-    return first * t + since @ changes
+    if is_concrete((rate, t)):  # A time at a time, since NumPy would hold rows × times numbers.
+        pieces = zip(rate.times[:-1], changes, strict=True)
+        return first * t + sum(change * np.maximum(t - time, 0) for time, change in pieces)
+    since = jnp.maximum(jnp.subtract(*jnp.broadcast_arrays(t[..., None], rate.times[:-1])), 0)
+    return first * t + jnp.matmul(since, changes, precision="highest")  # A GPU would round to TF32.
 
 
 def _forwards(curve: Curve) -> tuple[Any, Any]:
@@ -74,18 +78,33 @@ def _forwards(curve: Curve) -> tuple[Any, Any]:
 
 
 def as_dates(name: str, times: Any, allowed: Range = NON_NEGATIVE) -> Any:
-    times = as_floats(name, times)
+    times = _shared(name, times, IN_YEARS)
     if times.ndim > 1:
         raise ValueError(f"`{name}` must be one list of times, which all the rows share.")
     enforce([allowed.requirement(name, times)])
     return times.reshape(-1)
 
 
+def _shared(name: str, column: Any, remedy: str = "") -> Any:
+    """A column of a schedule, whose labels are not those of the table."""
+    column = as_column(name, column, remedy=remedy)
+    if not is_concrete(column):
+        return column
+    if (missing := np.isnan(column)).any():
+        raise ValueError(
+            f"`{name}` lacks an entry{at(missing)}, which every option would need. Fill it in, or "
+            "drop that date."
+        )
+    return np.asarray(column)
+
+
 def _by_date(times: Any, allowed: Range, **amounts: tuple[Any, Range]) -> list[Any]:
     """The times in order, and each of the amounts in that order."""
+    given = {"times": times} | {name: amount for name, (amount, _) in amounts.items()}
+    check_labels({name: axes_of(column) for name, column in given.items()})
     columns = [times := as_dates("times", times, allowed)]
     for name, (amount, limits) in amounts.items():
-        amount = as_floats(name, amount)
+        amount = _shared(name, amount)
         if amount.shape not in ((), times.shape):
             raise ValueError(f"`{name}` must be one number, or one for each of `times`.")
         enforce([limits.requirement(name, amount)])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.boundary import entry_point
-from .._base.checks import Requirement, as_floats, as_function, enforce, is_concrete, summary
+from .._base.checks import Requirement, as_function, enforce, is_concrete, summary
 from .._base.compiling import Program, namespace
 from .._problem import levy
 from .._problem.fbsde import Jumps
@@ -23,6 +23,7 @@ from ._columns import (
     Range,
     common_shape,
     in_every_row,
+    read_column,
     unchecked,
 )
 from ._heston import Variance
@@ -46,7 +47,7 @@ class Model(eqx.Module):
         if not isinstance(paid := self.discrete_dividends, Dividends | None):
             raise TypeError(f"`discrete_dividends` must be `Dividends(times, ...)`, not {paid!r}.")
         for name, value in self._columns().items():
-            object.__setattr__(self, name, as_floats(name, value))
+            object.__setattr__(self, name, read_column(name, value))
 
     @entry_point
     def __check_init__(self) -> None:
@@ -135,7 +136,9 @@ class BlackScholes(Model):
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()
         if self.borrowing_rate is not None:
-            yield in_every_row(self.sigma > 0, "`borrowing_rate` needs a positive `sigma`")
+            yield in_every_row(
+                self.sigma > 0, "`borrowing_rate` needs a positive `sigma`", self.sigma
+            )
 
     def generator(self, t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Array:
         rate = forward_rate(self.rate, t)
@@ -220,7 +223,8 @@ class VarianceGamma(Model):
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()
         message = "`nu`·(`theta` + `sigma`²/2) must be below 1, or the price has no mean"
-        yield in_every_row(self.nu * (self.theta + self.sigma**2 / 2) < 1, message)
+        has_mean = self.nu * (self.theta + self.sigma**2 / 2) < 1
+        yield in_every_row(has_mean, message, self.sigma, self.nu, self.theta)
 
     def jump_measure(self) -> tuple[Any, Any]:
         return 1.0, levy.VarianceGamma(self.sigma, self.nu, self.theta)
@@ -256,9 +260,11 @@ class NIG(Model):
 
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()
-        yield in_every_row(self.beta > -self.alpha, "`beta` must exceed −`alpha`")
+        yield in_every_row(
+            self.beta > -self.alpha, "`beta` must exceed −`alpha`", self.alpha, self.beta
+        )
         message = "`alpha` must exceed `beta` + 1, or the price has no mean"
-        yield in_every_row(self.beta + 1 < self.alpha, message)
+        yield in_every_row(self.beta + 1 < self.alpha, message, self.alpha, self.beta)
 
     def jump_measure(self) -> tuple[Any, Any]:
         return 1.0, levy.NIG(self.alpha, self.beta, self.delta)

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from .._base.boundary import entry_point
-from .._base.checks import as_floats, as_scalar, enforce, is_eager, positive
+from .._base.checks import as_scalar, enforce, is_eager, positive
 from .._problem.fbsde import FBSDE
 from .._tuning.solver import Solver
-from ._columns import common_shape
+from ._columns import MOST_GREEKS, MOST_ROWS, common_shape, read_column, unlabelled
 from ._contracts import Contract, exercised_at_will
 from ._desk import Desk, Plan, Priced, price_by_plan, unchecked_solvers
 from ._greeks import SHIFTS, Greeks, differentiate
@@ -69,7 +69,9 @@ class Pricer(eqx.Module):
         self._solvers, self._plan = desk.plan(table, aim)
         self._tol = tol if isinstance(tol, _Default) else float(tol)
         if all(leg.one_step for leg in self._plan.legs):
-            self._untuned = model, contract, as_floats("spot", spot)
+            # Without labels, so that its pickle opens without pandas.
+            spot = np.asarray(read_column("spot", spot))
+            self._untuned = unlabelled(model), unlabelled(contract), spot
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(
@@ -77,6 +79,7 @@ class Pricer(eqx.Module):
         )
 
     @property
+    @entry_point
     def solvers(self) -> tuple[Solver, ...]:
         """The tuned solvers. Europeans are priced without any, so theirs are tuned on request."""
         if self._untuned is None:
@@ -98,7 +101,7 @@ class Pricer(eqx.Module):
     @entry_point
     def greeks(self, model: Model, contract: Contract, spot: Any) -> Greeks:
         """The prices and their derivatives."""
-        table, plan, tol = self._prepared(model, contract, spot)
+        table, plan, tol = self._prepared(model, contract, spot, MOST_GREEKS)
         if is_eager((self, table)):
             return _greeks(Desk([*self._solvers], [*plan.legs], plan.anchors), table, tol)
         prices = lambda table, shifts: price_by_plan(self._solvers, plan, table, shifts)
@@ -110,10 +113,12 @@ class Pricer(eqx.Module):
             return _prices(Desk([*self._solvers], [*plan.legs], plan.anchors), table, tol, _SLACK)
         solvers = self._solvers if checked else unchecked_solvers(self._solvers)
         priced = price_by_plan(solvers, plan, table)
-        return Priced(*(each.reshape(table.shape) for each in priced))
+        return Priced(*(table.layout.shaped(each[0]) for each in priced))
 
-    def _prepared(self, model: Model, contract: Contract, spot: Any) -> tuple[Table, Plan, Any]:
-        table = tabulate(model, contract, spot, shortcuts=self._plan is not None)
+    def _prepared(
+        self, model: Model, contract: Contract, spot: Any, most: int = MOST_ROWS
+    ) -> tuple[Table, Plan, Any]:
+        table = tabulate(model, contract, spot, most=most, shortcuts=self._plan is not None)
         if self._plan is not None:
             return table, self._plan, self._tol
         # Pickled by version 0.1: a solver for each leg, with x = 0 at a price of one strike or 1.
@@ -156,7 +161,7 @@ def greeks(
     The moves are 1% of the spot for delta, its square for gamma, a day for theta, and 0.01 for a
     field of the model.
     """
-    return _greeks(Desk(progress=progress), _concrete(model, contract, spot), tol)
+    return _greeks(Desk(progress=progress), _concrete(model, contract, spot, MOST_GREEKS), tol)
 
 
 def tolerances(table: Table, tol: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -172,8 +177,8 @@ def tolerances(table: Table, tol: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.clip(tol, finest * spot, coarsest * spot), np.maximum(tol, 1e-6 * spot)
 
 
-def _concrete(model: Model, contract: Contract, spot: Any) -> Table:
-    if not is_eager(table := tabulate(model, contract, spot)):
+def _concrete(model: Model, contract: Contract, spot: Any, most: int = MOST_ROWS) -> Table:
+    if not is_eager(table := tabulate(model, contract, spot, most=most)):
         raise TypeError(
             "Tuning needs concrete values. Make a `Pricer` outside `jit`, `grad` and `vmap`, "
             "and call its `price` inside them."
@@ -186,7 +191,7 @@ def _prices(desk: Desk, table: Table, tol: Any, slack: float = 1.0) -> Priced:
     priced = desk.price(table, aim, slack=slack)
     missed = desk.report(table, priced, slack * limit)
     value = np.where(missed, np.nan, priced.value)
-    return Priced(value.reshape(table.shape), priced.error.reshape(table.shape))
+    return Priced(table.layout.shaped(value[0]), table.layout.shaped(priced.error[0]))
 
 
 def _greeks(desk: Desk, table: Table, tol: Any) -> Greeks:

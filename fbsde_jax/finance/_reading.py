@@ -1,5 +1,6 @@
 """One group of rows: its problem, and its prices and their errors in money."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from jax import lax
 
 from .._base.compiling import namespace, to_host
 from .._problem.fbsde import FBSDE
+from ._columns import in_chunks
 from ._contracts import Barrier, watched_always
 from ._models import Model, in_row
 from ._problems import log_levels, state_problem
@@ -29,15 +31,17 @@ class Statement(NamedTuple):
 def centre(leg: Leg, rows: dict[str, Any]) -> Any:
     """The price, in strikes or in money, in the middle of the rows' spots."""
     spot = rows["spot"] / rows["strike"] if leg.relative else rows["spot"]
-    if namespace(spot) is not np:
+    if (xp := namespace(spot)) is not np:
         spot = lax.stop_gradient(spot)
-    return (spot.min() * spot.max()) ** 0.5
+    return (xp.nanmin(spot) * xp.nanmax(spot)) ** 0.5
 
 
 def state(table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: Any) -> Statement:
     """`anchor` is the price at x = 0, in strikes or in money. By default it is the `centre`."""
     first, rows, maturities = table.take(dated[0]), table.take(rows), table.take(dated)["maturity"]
     xp, model = namespace(rows, first, dated), in_row(table.model, first)
+    # A traced strike may be missing. Rows that share this solve only count their prices in it.
+    first["strike"] = namespace(first["strike"]).nan_to_num(first["strike"], nan=1.0)
     anchor = centre(leg, rows) if anchor is None else anchor
     unit_of = lambda row: anchor * row["strike"] if leg.relative else anchor
     problem = state_problem(model, table.contract, first, unit_of(first), leg.vanilla)
@@ -62,11 +66,17 @@ def read(
     spot = namespace(own).multiply.outer(np.exp(shifts), own["spot"])
     if leg.one_step:
         first = table.take(dated[0])
-        return solver.prices(in_row(table.model, first), first["maturity"], own, spot)
+        prices = functools.partial(solver.prices, in_row(table.model, first), first["maturity"])
+        return in_chunks(prices, own, spot)
     problem, model, x, t, saved, unit = state(table, leg, rows, dated, anchor, shifts)
-    solution, points = solver(problem, save=saved), model.state(x)
-    value = to_host(solution.y(points, t))
-    error = 0 * value if solution.error is None else solution.estimate(points, t)
+    solution = solver(problem, save=saved)
+
+    def with_error(x: Any, t: Any) -> tuple[Any, Any]:
+        points = model.state(x)
+        value = to_host(solution._read("y", points, t))  # `y` would warn of what `error` tells.
+        return value, 0 * value if solution.error is None else solution.estimate(points, t)
+
+    value, error = in_chunks(with_error, x, t)
     xp = namespace(value, own)
     value, error = unit * xp.asarray(value), unit * xp.asarray(error)
     if leg.vanilla or not isinstance(table.contract, Barrier):

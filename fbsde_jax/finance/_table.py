@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import as_floats, enforce, is_concrete
-from .._base.compiling import namespace
-from ._columns import POSITIVE, common_shape, unchecked
+from .._base.checks import enforce, is_concrete
+from ._columns import MOST_ROWS, POSITIVE, Layout, lay_out, read_column, unchecked
 from ._contracts import Barrier, Bermudan, Contract, European, watched_always
 from ._market import Curve
 from ._models import LocalVolatility, Model, in_row
@@ -46,7 +45,7 @@ class Table:
     model: Model
     contract: Contract
     columns: dict[str, Any]
-    shape: tuple[int, ...] = eqx.field(static=True)
+    layout: Layout = dataclasses.field(metadata={"static": True})
     groups: tuple[Group, ...] = eqx.field(static=True)
 
     def changed(self, **fields: Any) -> "Table":
@@ -71,6 +70,8 @@ class Table:
         """Which rows are in range. Traced and changed ones need not be."""
         c = self.columns
         holds = (c["spot"] > 0) & (c["strike"] > 0) & (c["maturity"] >= 0)
+        for name in self.model._columns():  # The model's requirements excuse a concrete NaN.
+            holds = holds & (c[name] == c[name])
         if "lower" in c:
             holds = holds & (c["lower"] >= 0) & (c["lower"] < c["upper"]) & (c["rebate"] >= 0)
         for condition, _ in in_row(self.model, c).requirements():
@@ -87,30 +88,35 @@ def check_types(model: Model, contract: Contract) -> None:
         raise ValueError("A knock-in is priced by parity, which fails with `borrowing_rate`.")
 
 
+def columns_of(model: Model, contract: Contract, spot: Any) -> dict[str, Any]:
+    """All that may differ from row to row, before broadcasting."""
+    check_types(model, contract)
+    spot = read_column("spot", spot)
+    enforce([POSITIVE.requirement("spot", spot)])
+    return model._columns() | contract._columns() | {"spot": spot}
+
+
 def tabulate(
     model: Model,
     contract: Contract,
     spot: Any,
     *,
-    shape: Any = (),
+    layout: Layout | None = None,
+    most: int = MOST_ROWS,
     shortcuts: bool = True,
     grouped: bool = True,
 ) -> Table:
-    """The table has at least this `shape`. Without `shortcuts`, each maturity has its own march."""
-    check_types(model, contract)
-    spot = as_floats("spot", spot)
-    enforce([POSITIVE.requirement("spot", spot)])
-    given: dict[str, Any] = model._columns() | contract._columns() | {"spot": spot, "stretch": 1.0}
-    shape = np.broadcast_shapes(common_shape(given), shape)
-    flat = lambda column: namespace(column).broadcast_to(column, shape).ravel()
-    columns = {name: flat(np.asarray(c) if is_concrete(c) else c) for name, c in given.items()}
+    """Give the `layout` if quotes share it. Without `shortcuts`, each maturity marches alone."""
+    given: dict[str, Any] = columns_of(model, contract, spot) | {"stretch": 1.0}
+    layout = layout or lay_out(given, most)
+    columns = {name: layout.flat(column) for name, column in given.items()}
     # Traced entries are known to be equal only where they come from one by broadcasting.
     labels = {
-        name: columns[name] if is_concrete(c) else flat(np.arange(c.size).reshape(c.shape))
+        name: columns[name] if is_concrete(c) else layout.flat(np.arange(c.size).reshape(c.shape))
         for name, c in given.items()
     }
     groups = _groups(model, contract, labels, given, shortcuts) if grouped else ()
-    return Table(model, contract, columns, shape, tuple(groups))
+    return Table(model, contract, columns, layout, tuple(groups))
 
 
 def _groups(

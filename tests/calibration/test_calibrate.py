@@ -460,8 +460,8 @@ def test_progress(progress, capsys):
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
-        ({"observed": np.where(T == 2, np.nan, DECAY)}, ValueError, r"NaN.*observed\[11\]"),
-        ({"observed": [None, *DECAY[1:]]}, ValueError, r"NaN.*observed\[0\]"),
+        ({"observed": np.where(T == 2, np.inf, DECAY)}, ValueError, r"infinite.*observed\[11\]"),
+        ({"observed": [None] * 12}, ValueError, r"NaN.*observed\[0\].*nothing is left"),
         ({"observed": DECAY[:5]}, ValueError, r"`observed`.*\(5,\) instead of \(12,\)"),
         ({"observed": DECAY[:, None]}, ValueError, r"`observed`.*\(12, 1\)"),
         ({"observed": 1.0}, ValueError, "`observed`.*shape"),

@@ -45,8 +45,8 @@ def test_prices_and_messages_are_in_money():
 
 
 def test_a_chain_shares_its_marches(monkeypatch):
-    calls, solve = [], fj.Solver.__call__
-    monkeypatch.setattr(fj.Solver, "__call__", lambda *a, **k: calls.append(0) or solve(*a, **k))
+    calls, solve = [], fj.Solver._estimated
+    monkeypatch.setattr(fj.Solver, "_estimated", lambda *a, **k: calls.append(0) or solve(*a, **k))
     chain = fin.American("put", [90, 100, 110], [[0.4], [0.7], [1]])
     expected = [
         [1.776342, 5.334696, 11.531087],

@@ -140,8 +140,8 @@ def test_heston_far_from_feller_and_for_one_day():
     ("message", "call"),
     [
         (r"`sigma`.*-0.1 \(row 2\)", lambda: fin.BlackScholes([0.2, 0.3, -0.1])),
-        (r"`kind`.*'Put' \(row 1\)", lambda: fin.European(["call", "Put"], 100, 1)),
-        (r"`strike`.*row \(1, 0\)", lambda: fin.European("put", [[1], [np.nan]], 1)),
+        (r"`kind`.*'Pot' \(row 1\)", lambda: fin.European(["call", "Pot"], 100, 1)),
+        (r"`strike`.*row \(1, 0\)", lambda: fin.European("put", [[1], [np.inf]], 1)),
         (r"`upper`.*row 1", lambda: fin.Barrier("put", 1, 1, lower=[1, 3], upper=2)),
         (
             r"`strike` \(3,\), `spot` \(2,\)",

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+import fbsde_jax as fj
 from fbsde_jax import finance as fin
 from tests import closed_forms
 
@@ -65,3 +66,18 @@ def test_intensity_from_americans_with_cash_dividends():
 def test_bad_input_is_named(name, options):
     with pytest.raises(ValueError, match=name):
         fin.fit(START, PUTS, 100, **options)
+
+
+@pytest.mark.parametrize(("x64", "lowest"), [(False, 70), (True, 55)])
+def test_a_volatility_that_prices_cannot_resolve_is_nan_and_left_out(x64, lowest):
+    puts = fin.European("put", [lowest, 95, 100, 105], [[1 / 12], [1]])
+    with jax.enable_x64(x64), pytest.warns(fj.AccuracyWarning, match=r"leaves out row \(0, 0\),"):
+        fit = fin.fit(fin.BlackScholes(0.3), puts, 100, volatilities=0.2)
+    np.testing.assert_allclose(fit.predicted, [[np.nan, 0.2, 0.2, 0.2], [0.2] * 4], atol=1e-4)
+    assert fit.loss < 1e-8
+
+
+def test_the_doubts_of_the_search_are_given_once():
+    with pytest.warns(fj.AccuracyWarning, match="cannot identify") as caught:
+        fin.fit(fin.Merton(0.2, 0, -0.1, 0.1), PUTS, 100, volatilities=0.2, free=["sigma", "mean"])
+    assert [each.filename for each in caught] == [__file__]

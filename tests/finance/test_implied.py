@@ -38,3 +38,25 @@ def test_a_curve_counts_by_its_zero_rate():
         price, fin.European("call", STRIKES, 0.75), 100, rate=curve
     )
     np.testing.assert_allclose(volatilities, 0.17, rtol=1e-10)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(("sigma", "spot"), [(0.2, 100), (0.6, 4321)])
+def test_the_wings_are_right_or_nan(x64, sigma, spot):
+    strike = spot * np.exp(sigma * np.linspace(-4, 4, 81))
+    table = fin.European([[["call"]], [["put"]]], strike, [[1 / 12], [1]])
+    with jax.enable_x64(x64):
+        prices = fin.price(fin.BlackScholes(sigma), table, spot, tol=1e-4 * spot)
+        # Quotes in single precision are no better for being read in double.
+        found = [fin.implied_volatility(p, table, spot) for p in (prices, np.float32(prices))]
+    assert np.nanmax(abs(np.array(found) / sigma - 1)) < 0.005
+    assert np.isfinite(np.array(found)[..., 1, 15:65]).all()
+
+
+def test_a_curve_is_not_summed_in_reduced_precision():
+    curve = fin.Curve([0.5, 1, 2], [0.08, 0.04, 0.05])
+    implied = lambda years: fin.implied_volatility(
+        9, fin.European("call", 100, years), 100, rate=curve
+    )
+    products = [e for e in jax.make_jaxpr(implied)(STRIKES / 100).eqns if "precision" in e.params]
+    assert {e.params["precision"][0] for e in products} == {jax.lax.Precision.HIGHEST}
