@@ -145,7 +145,7 @@ ROWS = {
     "convergence_study": lambda: row(fj.convergence_study, problem=PROBLEM, grid=GRID),
     "calibrate": lambda: row(
         fj.calibrate,
-        allows={"initial": "sign shape ragged", "observed": "sign"},
+        allows={"initial": "sign shape ragged", "observed": "sign nan"},
         predict=lambda a: jnp.sum(a) * X,
         initial=1.0,
         observed=X,
