@@ -3,7 +3,6 @@
 A read is then a look-up and Horner's rule, and needs no Lagrange weights.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -77,9 +76,9 @@ def tabulated(values: Array, grid: Grid, degree: int) -> Callable[[Array], Array
         indices, places = zip(*(p.locate(x[..., a]) for a, p in enumerate(pieces)), strict=True)
         value = table.at[..., *indices].get(mode="clip", wrap_negative_indices=False)
         for place in places[::-1]:
-            value = functools.reduce(
-                lambda total, term, u=place: total * u + term, list(value)[::-1]
-            )
+            value, *lower = list(value)[::-1]
+            for term in lower:
+                value = value * place + term
         return value
 
     return at
