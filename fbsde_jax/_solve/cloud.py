@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,11 +15,12 @@ from jax.sharding import AxisType, Mesh
 from .._base import loops
 from .._base.boundary import warn
 from .._base.checks import epsilon, is_concrete, is_eager
-from .._base.compiling import REPEATED, Program, namespace, on_host, to_device, to_host
+from .._base.compiling import Program, namespace, on_host, to_device, to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
-from .._expectations.cloud.check import Check, Measured, checked
+from .._expectations.cloud.check import March
 from .._expectations.cloud.continuity import barred, steps_crossed
+from .._expectations.cloud.correction import DEVIATIONS
 from .._expectations.cloud.features import feature_count
 from .._expectations.cloud.forward import Forward
 from .._expectations.cloud.paths import sample
@@ -31,16 +31,13 @@ from .._expectations.cloud.surface import Surface, payoff_count, terminal_surfac
 from .._expectations.cloud.unseen import unseen
 from .._grid.cloud import Cloud
 from .._problem.model import Model
-from .._solution.accuracy import FIELDS
-from .._solution.sampled import SampledSolution, Start
+from .._solution.sampled import Evidence, SampledSolution, cloud_work
 from .._stepping.extrapolation import legs_of, plan_runs
 from .._stepping.loop import march
 from .._stepping.newton import Newton
 from .._stepping.regression import regression_stepper
 from .._stepping.schedule import Schedule, Step, Timing, build_schedule
-from .._tracing.keys import light_key
 
-_DEVIATIONS = 2.1
 _UNEXPLAINED = 0.75  # The share of the variance that a fit may leave without a warning.
 _VAGUE = 0.03  # The same for `error`, relative to Y and its spread.
 _MESSAGES = {
@@ -69,11 +66,11 @@ class _Run(NamedTuple):
     y: Array  # At x0.
     noise: Array  # Its standard error.
     doubt: Array
+    unseen: Array
     unexplained: Array
     scale: Array
     crossed: Array  # Whether paths cross steps that a derivative would miss.
-    check: Check
-    unseen: Array
+    march: March
 
 
 def solve_on_cloud(
@@ -90,19 +87,20 @@ def solve_on_cloud(
     numbers = model, stacks, cloud, schedule
     eager = is_eager(numbers)
     job = _Job(*numbers, iterations, every_step, _mesh(cloud.points, eager))
-    fine, start = _one_by_one(job) if eager else _together(job)
-    error = start.error
+    runs = _one_by_one(job) if eager else _together(job)
+    coarse, fine = (jax.tree.map(lambda leaf, i=i: leaf[i], runs) for i in (0, 1))
+    error = _error(coarse, fine) if eager else _error(*lax.stop_gradient((coarse, fine)))
 
     movers = cloud.x0, model.horizon, model.drift, model.diffusion, stacks
     movers += model.terminal, model.obstacle, model.events  # type: ignore[assignment]
     unit: Any = np.ones(())
     if not eager:
         unit = barred(fine.crossed.any(), movers) * barred(fine.crossed[1], model.generator)
-    solution = SampledSolution(
-        cloud, fine.surfaces, fine.status, start, model, stacks, every_step, unit
-    )
+    evidence = Evidence(runs.march, error, fine.unseen)
+    surfaces, status, evidence = jax.tree.map(to_device, (fine.surfaces, fine.status, evidence))
+    solution = SampledSolution(cloud, surfaces, status, evidence, model, stacks, every_step, unit)
     if is_concrete((fine.status, error)):
-        _report(*to_host((fine, error)))
+        _report(*to_host((fine, error.max())))
     return solution
 
 
@@ -169,7 +167,7 @@ def _report(fine: _Run, error: Array) -> None:
         )
     elif error > _VAGUE * fine.scale.max():
         doubt = (
-            f"Y at `x0` may be off by {error:.2g}, of which {_DEVIATIONS * fine.noise.max():.2g} "
+            f"Y at `x0` may be off by {error:.2g}, of which {DEVIATIONS * fine.noise.max():.2g} "
             f"is noise and {fine.doubt.max():.2g} is the fit. Raise `steps` or `points`."
         )
     else:
@@ -177,54 +175,29 @@ def _report(fine: _Run, error: Array) -> None:
     warn(doubt)
 
 
-def _one_by_one(job: _Job) -> tuple[_Run, Start]:
+def _one_by_one(job: _Job) -> _Run:
+    """The coarse run and the fine one, along a first axis."""
     runs, half = [], job.schedule.size // 2
-    # Even a small cloud's fits repay optimising.
-    work = REPEATED + 6 * half * job.cloud.points * (job.cloud.x0.size + 20)
+    work = cloud_work(job.cloud, 6 * half)
     with progress_bar("solve", None, total=3 * half, unit="step") as bar:
         for split in (1, 2):
-            runs.append(jax.block_until_ready(_run(job, np.asarray(split), work=work)))
+            runs.append(to_host(_run(job, np.asarray(split), work=work)))
             bar.update(split * half)
-    return runs[1], jax.tree.map(to_device, _start(*runs))
+    return jax.tree.map(lambda *pair: np.stack(pair), *runs)
 
 
 @eqx.filter_jit
-def _together(job: _Job) -> tuple[_Run, Start]:
-    both = loops.map(lambda split: _run(job, split), np.array([1, 2]))
-    coarse, fine = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
-    return fine, _start(*lax.stop_gradient((coarse, fine)))
+def _together(job: _Job) -> _Run:
+    return loops.map(lambda split: _run(job, split), np.array([1, 2]))
 
 
 @on_host
-def _start(coarse: _Run, fine: _Run) -> Start:
+def _error(coarse: _Run, fine: _Run) -> Array:
+    """At order 2 a third of the runs' difference is the time steps' error; at order 1, all."""
     xp = namespace(fine)
-    if_ok = lambda run, error, otherwise: xp.where(run.status == Status.OK.value, error, otherwise)
-    # At order 2 a third of the runs' difference is the time steps' error; at order 1, all.
-    y_error = xp.hypot(_DEVIATIONS * fine.noise, abs(fine.y - coarse.y) / 2) + fine.doubt
-    y_error += fine.unseen + 30 * epsilon() * fine.scale
-    z_share, z_error = _settled(coarse.check.z, fine.check.z)
-    gamma_share, gamma_error = _settled(coarse.check.gamma, fine.check.gamma)
-    errors = [
-        if_ok(fine, if_ok(coarse, e, np.inf), np.nan) for e in (y_error, z_error, gamma_error)
-    ]
-    gamma = fine.check.gamma
-    shifts = z_share * fine.check.slopes, gamma_share * (gamma.value - gamma.fitted)
-    return Start(*shifts, dict(zip(FIELDS, errors, strict=True)), errors[0].max())
-
-
-def _settled(coarse: Measured, fine: Measured) -> tuple[Array, Array]:
-    """What share of the measured gap to add to the fit, and the error that is then left.
-
-    A gap that noise explains is left out, as by James and Stein.
-    """
-    xp, gap = namespace(fine), fine.value - fine.fitted
-    power = lambda each: xp.sum(each**2, axis=tuple(range(1, each.ndim)), keepdims=True)
-    real = power(gap) > power(fine.noise)
-    share = xp.where(real, 1 - power(fine.noise) / xp.where(real, power(gap), 1), 0)
-    # All entries at once should be within their estimates as often as Y is.
-    deviations = -NormalDist().inv_cdf(NormalDist().cdf(-_DEVIATIONS) / gap.size)
-    parts = deviations * fine.noise, fine.value - coarse.value, (1 - share) * gap
-    return share, xp.sqrt(sum(part**2 for part in parts)) + 30 * epsilon() * abs(fine.value)
+    time_error = xp.where(coarse.status == Status.OK.value, abs(fine.y - coarse.y) / 2, np.inf)
+    error = xp.hypot(DEVIATIONS * fine.noise, time_error) + fine.doubt + fine.unseen
+    return xp.where(fine.status == Status.OK.value, error + 30 * epsilon() * fine.scale, np.nan)
 
 
 @Program
@@ -259,27 +232,20 @@ def _run(job: _Job, split: Array) -> _Run:
     surfaces = jax.vmap(ravel_pytree(terminal_surface(model))[1])(last.memory["rows"][slots])
     surfaces = surfaces._replace(time=jnp.where(model.horizon > 0, saved, 0))
     y = samples.mean(axis=0)
-    check = _check(job, steps, last.memory["rows"], split**2 / 4, crossed.any())
+    kept = March(_legs(schedule.horizon, steps, last.memory["rows"]), crossed.any())
     rare = unseen(model, held_out(paths.points[0]))
-    return _Run(surfaces, status, y, noise, ledger.doubt, unexplained, scale, crossed, check, rare)
+    return _Run(surfaces, status, y, noise, ledger.doubt, rare, unexplained, scale, crossed, kept)
 
 
-def _check(job: _Job, steps: Step, rows: Array, effort: Array, crossed: Array) -> Check:
-    """Of Z and Γ. The correction that it gives has no derivative."""
-    model, sources, cloud, horizon = lax.stop_gradient((*job[:3], job.schedule.horizon))
-    steps, rows = lax.stop_gradient((steps, rows))
-    forward = Forward(dataclasses.replace(model, horizon=horizon), sources)
+def _legs(horizon: Array, steps: Step, rows: Array) -> Leg:
     forwards = lambda column, last: jnp.append(column[::-1], last)
-    legs = Leg(
+    return Leg(
         forwards(steps.time, horizon),
         forwards(steps.length, 0),
         forwards(steps.length > 0, True),
         None if steps.dated is None else forwards(steps.dated, True),
         rows[::-1],
     )
-    unravel = ravel_pytree(terminal_surface(forward.model))[1]
-    key = jax.random.fold_in(light_key(cloud.key), 1)
-    return checked(forward, legs, unravel, cloud.x0.ravel(), cloud.points, effort, crossed, key)
 
 
 def _cut(schedule: Schedule, split: Array) -> Schedule:

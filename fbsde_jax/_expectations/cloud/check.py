@@ -9,66 +9,80 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from ..._base import loops
-from ..._tracing.keys import opened, packed
+from ..._grid.cloud import Cloud
+from ..._problem.model import GAMMA, Y, Z
+from ..._tracing.keys import light_key, packed
 from .forward import Forward
 from .receipts import Leg, receipts
-from .surface import Surface, before, jump_term, with_slopes
+from .surface import before, jump_term, terminal_surface, with_slopes
 
-_BLOCKS = 16  # In as many paths as the cloud has.
-_SMALLEST_BLOCK = 512
-_SOUGHT = 2.0  # Over the root of the cloud's count: the relative noise at which sampling stops.
+_BLOCKS, _SMALLEST_BLOCK = 16, 512  # A block is that share of the cloud's count of paths.
+_SOUGHT = 3.0  # Over the root of that count: the relative noise at which sampling stops.
 
 
-class Measured(NamedTuple):
-    value: Array
-    fitted: Array
-    noise: Array  # The standard error of `value`.
+class March(NamedTuple):
+    """What a solve keeps of a march, for the check."""
+
+    legs: Leg
+    crossed: Array  # Whether its paths cross a discontinuity.
 
 
 class Check(NamedTuple):
+    """Z and Γ at x0. For each entry of Y, a row holds Z's entries and then Γ."""
+
+    measured: Float[Array, "p columns"]
+    noise: Float[Array, "p columns"]  # Its standard error.
+    fitted: Float[Array, "p columns"]
     slopes: Float[Array, "p q"]  # What the fit misses of Y's gradient.
-    z: Measured
-    gamma: Measured
 
 
 class _Tally(NamedTuple):
     """Of samples of what the fit misses."""
 
-    total: Array
-    squares: Array
-    largest: Array
+    count: Array
+    sums: Float[Array, "p columns"]
+    squares: Float[Array, "p columns"]
+    largest: Float[Array, "p columns"]
+    slopes: Float[Array, "p q"]
 
-    def measured(self, fitted: Array, count: Array) -> Measured:
-        mean = self.total / count
-        variance = jnp.maximum(self.squares / count - mean**2, 0)
-        # An entry that few paths move may have been moved by none.
-        return Measured(fitted + mean, fitted, jnp.sqrt(variance / count) + self.largest / count)
+    def check(self, fitted: Array) -> Check:
+        mean = self.sums / self.count
+        variance = jnp.maximum(self.squares / self.count - mean**2, 0)
+        # An entry of Z that few paths move may have been moved by none.
+        rare = _by_field(lambda each: each.max(axis=1), self.largest) / self.count
+        noise = jnp.sqrt(variance / self.count) + rare
+        return Check(fitted + mean, noise, fitted, self.slopes / self.count)
 
 
-def checked(
-    forward: Forward,
-    legs: Leg,
-    unravel: Callable[[Array], Surface],
-    x0: Float[Array, " q"],
-    points: int,
-    effort: Array,
-    crossed: Array,
-    key: Array,
-) -> Check:
-    """It takes at most `effort` × `points` paths. `crossed` is whether they cross a step."""
-    model, sources, t = forward.model, forward.sources, jnp.zeros(())
+def _by_field(reduce: Callable[[Array], Array], rows: Array) -> Array:
+    """`rows`, with the entries of Z replaced by what `reduce` makes of each row of them."""
+    is_z = np.arange(rows.shape[1]) < rows.shape[1] - 1
+    return jnp.where(is_z, reduce(rows[:, :-1])[:, None], rows)
+
+
+def squared_norms(rows: Array) -> Array:
+    return _by_field(lambda each: each.sum(axis=1), rows**2)
+
+
+def checked(forward: Forward, cloud: Cloud, march: March, effort: Array) -> Check:
+    """`effort` scales the number of paths."""
+    model, sources, t, x0 = forward.model, forward.sources, jnp.zeros(()), cloud.x0.ravel()
+    (legs, crossed), unravel = march, ravel_pytree(terminal_surface(model))[1]
     surface = unravel(legs.row[jnp.argmax(legs.taken)])
-    function, sigma = before(model, t, surface.after(model, surface.y)), model.diffusion(t, x0)
-    y, slopes = with_slopes(function, x0)
-    fits = slopes @ sigma, jump_term(sources, function, t, x0)
-    size = max(points // _BLOCKS // _SMALLEST_BLOCK, 1) * _SMALLEST_BLOCK
-    starts, inverse = jnp.broadcast_to(x0, (size, len(x0))), jnp.linalg.pinv(sigma)
+    fit, sigma = before(model, t, surface.after(model, surface.y)), model.diffusion(t, x0)
+    y, slopes = with_slopes(fit, x0)
+    fitted = jnp.column_stack([slopes @ sigma, jump_term(sources, fit, t, x0)])
+    size = max(cloud.points // _BLOCKS // _SMALLEST_BLOCK, 1) * _SMALLEST_BLOCK
+    at_x0, inverse = jnp.broadcast_to(x0, (size, len(x0))), jnp.linalg.pinv(sigma)
 
-    def block(key: Array) -> tuple[Array, tuple[Array, Array]]:
+    def misses(key: Array) -> tuple[Float[Array, "n p q"], Float[Array, "n p"]]:
+        """What the fit misses of the gradient and of Γ, on a block of paths."""
         path_key, jump_key = jax.random.split(key)
         keys = packed(path_key, (len(legs.time), 2))
 
@@ -76,49 +90,42 @@ def checked(
             received, noise = receipts(forward, legs, unravel, starts, keys)
             return received.sum(axis=0), (received, noise)
 
-        pathwise, (received, noise) = jax.jacrev(summed, has_aux=True)(starts)
+        jump = sources and sources.draw(t, at_x0, jump_key)
+        starts = jnp.stack([at_x0, at_x0 + jump.size]) if jump else at_x0[None]
+        # The twins' gradients go unused, but in one loop the paths are compiled once.
+        gradients, (received, noise) = loops.map(jax.jacrev(summed, has_aux=True), starts)
         # Across a step a path has no gradient, so its receipts are weighted by its first noise.
-        weighted = (received - received.mean(axis=0))[..., None] * (noise @ inverse)[:, None]
-        missed = jnp.where(crossed, weighted, pathwise.swapaxes(0, 1)) - slopes
-        gamma = jnp.zeros_like(received)
-        if sources:
-            jump = sources.draw(t, starts, jump_key)
-            twin = receipts(forward, legs, unravel, starts + jump.size, keys)[0]
-            gamma = twin - received - (jax.vmap(function)(starts + jump.size) - y)
-            gamma *= (jump.rate * jump.weight)[:, None]
-        return missed.sum(axis=0), (missed @ sigma, gamma)
-
-    def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, total, tallies = state
-        missed, samples = block(jax.random.fold_in(opened(packed(key, ())), count))
-        return count + size, total + missed, list(map(_added, tallies, samples))
-
-    def noisy(state: tuple[Any, ...]) -> Array:
-        count, _, tallies = state
-        both = [tally.measured(fit, count) for tally, fit in zip(tallies, fits, strict=True)]
-        vague = [
-            jnp.sum(each.noise**2) * effort * points > _SOUGHT**2 * jnp.sum(each.value**2)
-            for each in both
+        weighted = (received[0] - received[0].mean(axis=0))[..., None] * (noise[0] @ inverse)[
+            :, None
         ]
-        return (count == 0) | (vague[0] | vague[1]) & (count < effort * _most(forward) * points)
+        missed = jnp.where(crossed, weighted, gradients[0].swapaxes(0, 1)) - slopes
+        if not jump:
+            return missed, jnp.zeros_like(received[0])
+        change = received[1] - received[0] - (jax.vmap(fit)(starts[1]) - y)
+        return missed, change * (jump.rate * jump.weight)[:, None]
 
-    blank = [
-        _Tally(*[jnp.zeros_like(fit)] * 2, jnp.zeros(len(y)).reshape(-1, *[1] * (fit.ndim - 1)))
-        for fit in fits
-    ]
-    count, total, tallies = loops.while_loop(noisy, add, (0, jnp.zeros_like(slopes), blank))
-    z, gamma = (tally.measured(fit, count) for tally, fit in zip(tallies, fits, strict=True))
-    return lax.stop_gradient(Check(total / count, z, gamma))
+    def add_block(tally: _Tally) -> _Tally:
+        gradients, gammas = misses(jax.random.fold_in(light_key(cloud.key), tally.count))
+        samples = jnp.concatenate([gradients @ sigma, gammas[..., None]], axis=2)
+        return _Tally(
+            tally.count + size,
+            tally.sums + samples.sum(axis=0),
+            tally.squares + jnp.sum(samples**2, axis=0),
+            jnp.maximum(tally.largest, abs(samples).max(axis=0)),
+            tally.slopes + gradients.sum(axis=0),
+        )
+
+    def wants_more(tally: _Tally) -> Array:
+        measured, noise, *_ = tally.check(fitted)
+        paths = effort * cloud.points
+        noisy = squared_norms(noise) * paths > _SOUGHT**2 * squared_norms(measured)
+        return (tally.count == 0) | noisy.any() & (tally.count < _most_paths(forward) * paths)
+
+    blank = _Tally(jnp.zeros((), int), *[jnp.zeros_like(fitted)] * 3, jnp.zeros_like(slopes))
+    return loops.while_loop(wants_more, add_block, blank).check(fitted)
 
 
-def _most(forward: Forward) -> float:
-    return 1.0
-
-
-def _added(tally: _Tally, samples: Array) -> _Tally:
-    largest = abs(samples).max(axis=0).reshape(len(tally.largest), -1).max(axis=1)
-    return _Tally(
-        tally.total + samples.sum(axis=0),
-        tally.squares + jnp.sum(samples**2, axis=0),
-        jnp.maximum(tally.largest, largest.reshape(tally.largest.shape)),
-    )
+def _most_paths(forward: Forward) -> float:
+    """In clouds. Paths that read no fit are several times cheaper."""
+    reads_fits = forward.model.generator.degree(Y, Z, GAMMA) or forward.model.dates.size
+    return 0.75 if reads_fits else 2.0

@@ -27,7 +27,7 @@ class Leg(NamedTuple):
 
     time: Array
     length: Array
-    taken: Array
+    taken: Array  # False for one that the march skipped.
     dated: Array | None
     row: Array  # The fitted surface at its start.
 
@@ -131,7 +131,7 @@ def _reweights(forward: Forward) -> bool:
 def _reweighted(
     forward: Forward, account: _Account, linear: _Linear, t: Array, h: Array, x: Points, move: Move
 ) -> _Account:
-    """Girsanov's weight for a step. It has mean 1, so it need only weight Y's change from the fit."""
+    """Girsanov's weight for a step. Its mean is 1, so it need only weight Y less the fit."""
     if not _reweights(forward):
         return account
     one = jnp.eye(linear.y.shape[-1])
