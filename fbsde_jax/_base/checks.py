@@ -44,6 +44,11 @@ def epsilon() -> float:
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
+def tiny() -> float:
+    """A divisor in place of 0, whose square and inverse square are still numbers."""
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny) ** 0.4
+
+
 def fresh(tree: Any) -> Any:
     """A copy with new NumPy arrays. JAX remembers the precision in which it first saw an array,
     which goes wrong if `jax_enable_x64` has changed since."""

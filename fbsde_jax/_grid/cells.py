@@ -55,7 +55,7 @@ def split_rule(switches: Switches, axis: Axis, order: int, most: int) -> SplitRu
     low, high = ends[:, :-1, None], ends[:, 1:, None]
     places = low + (high - low) * nodes[None, None]
     # A piece may have no width, or less, yet its side of the root gives the derivative.
-    nudge = lax.stop_gradient(8 * epsilon() * (abs(axis.lower) + abs(axis.upper) + 1) / width)
+    nudge = lax.stop_gradient(16 * epsilon() * (abs(axis.lower) + abs(axis.upper)) / width)
     nudge, sides = xp.reshape(nudge, (-1, 1, 1)), np.sign(np.arange(low.shape[1]) - 0.5)
     inside = xp.maximum(xp.minimum(places, high - nudge), low + nudge * sides[None, :, None])
     flat = lambda array: array.reshape(axis.cells, -1)

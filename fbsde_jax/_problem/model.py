@@ -30,6 +30,7 @@ from .own_laws import Sealed, seal
 
 # Positions of the arguments of every coefficient and of the generator.
 T, X, Y, Z, GAMMA = range(5)
+_ODD_SHARE = 0.37
 _TILES_IN_TIME = 509  # A prime, so that round dates do not fall between two.
 
 
@@ -210,6 +211,28 @@ class Model:
         if self.obstacle:
             terms["obstacle"] = self.obstacle
         return terms | ({"value": self.box.value} if self.box else {})
+
+    def probes(self, size: Any, span: Any) -> dict[str, Callable[[Array, Array], Array]]:
+        """The `functions` of (t, x) alone, with values for the rest that should hide no term.
+
+        `size` is a typical value of Y, and `span` a long distance.
+        """
+        (p,), (_, d) = self.terminal.shape, self.diffusion.shape
+        y = jnp.full(p, _ODD_SHARE * size)
+        later = {
+            id(self.generator): (
+                y,
+                jnp.tile(y[:, None], d) / jnp.sqrt(self.horizon),
+                y / self.horizon,
+            )
+        }
+        for jumps in self.jumps:
+            marks, _ = jumps.marks.rule(3, span / 1e3, span)
+            later[id(jumps.size)] = (
+                marks[jnp.argmax(abs(marks).reshape(len(marks), -1).sum(axis=1))],
+            )
+        probe = lambda term: lambda t, x: term(t, x, *later.get(id(term), ())).ravel()
+        return {name: probe(term) for name, term in self.functions.items()}
 
     def time_switches(self, t: Any) -> Array:
         """A vector whose entries change sign at the times where any function kinks or jumps."""

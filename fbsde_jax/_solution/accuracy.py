@@ -124,7 +124,7 @@ class Accuracy:
         """For concrete values that the tolerance did not cover, and that are far off."""
         goal, horizon = to_host((self.goal, solution._model.horizon))
         lower, upper = goal.region
-        outside = abs(2 * x - lower - upper) > (upper - lower) + 1e-6 * (1 + abs(x))
+        outside = abs(2 * x - lower - upper) > (upper - lower) + 1e-6 * abs(x)
         outside = outside.any(axis=-1) if np.ndim(lower) else outside
         uncovered = outside | ~same_time(t[..., None], np.array(goal.times), horizon).any(axis=-1)
         asked = field in goal.fields

@@ -1,19 +1,20 @@
 """Cheap checks on a concrete solution, for settings that are far from adequate."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jax import Array
 
 from .._base.compiling import to_host
 from .._grid.box import open_sides
-from .._grid.grid import Axis
+from .._grid.grid import Axis, region_points
 from .._problem.model import Model, X
 from .._solution.solution import Solution
 from .kink_doubts import kink_doubts
 from .reach import Motion, final_profile, motions, ray, truncation_errors
 
 _NARROW, _ROUGH, _LONG_STEPS = 0.01, 0.02, 0.25  # Each relative to the solution's size.
+_ROUND_OFF = 1e-14  # Relative to its largest value anywhere.
 
 
 def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
@@ -28,6 +29,15 @@ def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
     centre = tuple(n // 2 for n in grid.shape)
     middle = tuple(slice(n // 4, n - n // 4) for n in grid.shape)
     size = abs(y[middle]).max()
+
+    def matters(error: float, share: float, size: float = size) -> bool:
+        """Not if the solution has died away, and the error is round-off from its larger values."""
+        if not error > share * size:
+            return False
+        final = final_profile(model, region_points(*map(np.ravel, (grid.lower, grid.upper))))
+        largest = max(np.max(abs(each), where=np.isfinite(each), initial=0) for each in (y, final))
+        return bool(error > _ROUND_OFF * largest)
+
     for a, axis in enumerate(grid.dimensions):
         name = f" along axis {a}" if len(nodes) > 1 else ""
         line = y[(*centre[:a], slice(None), *centre[a + 1 :])]
@@ -35,7 +45,7 @@ def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
         both = [_slowest(motions(model, points, a, side, axis.span)) for side in (-1, 1)]
         for side, is_open, motion in zip((-1, 1), open_sides(model, grid)[a], both, strict=True):
             crossed = is_open and _crosses(model, axis, a, side, points[0])
-            if crossed and _too_narrow(model, nodes[a], line, points[0], a, side, motion):
+            if crossed and _too_narrow(model, nodes[a], line, points[0], a, side, motion, matters):
                 yield (
                     f"The grid's domain is too narrow{name}: much of the solution comes from "
                     f"{'below its lower' if side < 0 else 'above its upper'} edge. Widen `grid`, "
@@ -44,12 +54,12 @@ def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
                 break
         renewed = any(term.may_jump() for term in model.functions.values()) or model.american
         smoothed = model.kinked and not (renewed or model.feedback) and bool(both[0].variance > 0)
-        if _too_coarse(np.moveaxis(y[middle], a, 0), size, smoothed):
+        if _too_coarse(np.moveaxis(y[middle], a, 0), size, smoothed, matters):
             yield f"The grid is too coarse{name} for the solution. Use more `points`, or `tune`."
     term = abs(time_term[0][middle]).max()
-    if term > _LONG_STEPS * size + 1e-12 and not solution.scheme.exact_in_time(model):
+    if matters(term, _LONG_STEPS) and not solution.scheme.exact_in_time(model):
         yield "The steps are too long for the generator. Raise `steps`, or use `tune`."
-    yield from kink_doubts(model, grid, solution.scheme)
+    yield from kink_doubts(model, grid, solution.scheme, size)
     if doubt := solution.scheme.doubt(model, both[0].counts.sum() / steps):
         yield doubt
 
@@ -75,7 +85,7 @@ def _crosses(model: Model, axis: Axis, a: int, side: int, centre: np.ndarray) ->
     if not model.forward_depends_on(X):
         return True
     point = ray(centre, a, np.array([edge - centre[a]]))
-    return not motions(model, point, a, side, float(axis.span))[0].is_blocked
+    return not motions(model, point, a, side, float(axis.span))[0].is_blocked(float(axis.span))
 
 
 def _too_narrow(
@@ -86,6 +96,7 @@ def _too_narrow(
     a: int,
     side: int,
     motion: Motion,
+    matters: Callable[..., bool],
 ) -> bool:
     last, edge = abs(nodes[[-2, -1] if side > 0 else [1, 0]] - centre[a])
     if not last > 0:
@@ -101,10 +112,10 @@ def _too_narrow(
     error += min(abs(line - chord).max(), size) * np.exp(2 * log_tail[len(inside)]) / 5
     # The error is of the terminal value, which the generator may have discounted since.
     undiscounted = np.max(abs(profile[: len(inside)]).T * np.exp(log_tail[: len(inside)]))
-    return bool(error > _NARROW * max(size, undiscounted) + 1e-12)
+    return matters(error, _NARROW, max(size, undiscounted))
 
 
-def _too_coarse(y: np.ndarray, size: float, smoothed: bool) -> bool:
+def _too_coarse(y: np.ndarray, size: float, smoothed: bool, matters: Callable[..., bool]) -> bool:
     """Whether the shortest waves along the first axis matter.
 
     A kink that diffusion has smoothed is held to more: high differences must fall off.
@@ -114,4 +125,4 @@ def _too_coarse(y: np.ndarray, size: float, smoothed: bool) -> bool:
     second, eighth = (abs(np.diff(y, n, axis=0)).max() for n in (2, 8))
     noise = 1e3 * np.finfo(y.dtype).eps
     unresolved_kink = smoothed and eighth > 2 * second and eighth / 256 > max(1e-6, noise) * size
-    return bool(unresolved_kink or eighth / 256 > _ROUGH * size + 1e-12)
+    return bool(unresolved_kink) or matters(eighth / 256, _ROUGH)

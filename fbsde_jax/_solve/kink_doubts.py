@@ -13,13 +13,13 @@ from .._expectations.interface import Scheme
 from .._grid.averages import DEGENERATE
 from .._grid.grid import Grid
 from .._problem.feedback import Control
-from .._problem.model import GAMMA, Model, Term, Z
+from .._problem.model import GAMMA, Model, Z
 from .._stepping.source_kinks import running_payoff
 
 _SAMPLES, _STRIDE = 4096, 16
 
 
-def kink_doubts(model: Model, grid: Grid, scheme: Scheme) -> Iterator[str]:
+def kink_doubts(model: Model, grid: Grid, scheme: Scheme, size: float) -> Iterator[str]:
     for name in model.hiding:
         yield (
             f"`{name}` may have kinks or jumps in x that cannot be read from its code, as in a "
@@ -41,7 +41,7 @@ def kink_doubts(model: Model, grid: Grid, scheme: Scheme) -> Iterator[str]:
         role = name.rpartition(".")[2]  # Several sources of jumps have a prefix each.
         if not (sampled.get(role) or role == "diffusion") or not term.may_jump():
             continue
-        values = np.asarray(_along_axes(model, grid, term))
+        values = np.asarray(_along_axes(model, grid, name, np.asarray(size)))
         near, far = (abs(values[:, k:] - values[:, :-k]) for k in (1, _STRIDE))
         # Only across a jump is a short step's change nearly that of a long one.
         jumps = near > 0.6 * far.max(axis=1, keepdims=True) + 1e-6 * abs(values).max()
@@ -57,10 +57,10 @@ def kink_doubts(model: Model, grid: Grid, scheme: Scheme) -> Iterator[str]:
 
 
 @Program
-def _along_axes(model: Model, grid: Grid, term: Term) -> Array:
+def _along_axes(model: Model, grid: Grid, name: str, size: Array) -> Array:
     """Values on fine lines through the grid's centre, in shape (lines, points, entries)."""
     lower, upper = (jnp.ravel(corner)[None, None] for corner in (grid.lower, grid.upper))
     steps = np.eye(len(grid.shape))[:, None] * np.linspace(-0.49, 0.49, _SAMPLES)[:, None]
-    later = [jnp.full(shape, 0.7) for shape in term.argument_shapes[2:]]  # A mark, or y, z and Γ.
-    at = lambda x: term(model.horizon / 2, x, *later).ravel()
+    probe = model.probes(size, jnp.max(upper - lower))[name]
+    at = lambda x: probe(model.horizon / 2, x)
     return jax.vmap(jax.vmap(at))(lower + (upper - lower) * (0.5 + steps))

@@ -11,12 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.checks import tiny
 from .._base.compiling import namespace
 from .._problem.model import Model
 from .._problem.samples import known_values, pointwise
 
 _EXPONENTS = np.geomspace(0.05, 3000, 40)  # Values of θ·distance at which to try Chernoff's bound.
 _SHARES = np.geomspace(2e-3, 1, 16)  # Of the θ that is best for a normal law.
+# A spread that is this share of the span counts as none. Users often floor a variance at 1e-12.
+STILL = 1e-4
+_USUAL_JUMPS = 0.1  # Longer jumps than the usual one are expected this often in the horizon.
+_MOST_RESCALINGS = 8
 
 
 class Motion(NamedTuple):
@@ -51,10 +56,21 @@ class Motion(NamedTuple):
         return all(np.isfinite(part).all() for part in self[:4])
 
     @property
-    def is_blocked(self) -> bool:
+    def stride(self) -> float:
+        """A typical distance, which exists even where the jumps have no variance."""
+        longest_first = np.argsort(-abs(self.sizes))
+        expected = np.cumsum(self.counts[longest_first])
+        usual = longest_first[np.argmax(expected >= min(expected[-1] / 2, _USUAL_JUMPS))]
+        return self.diffusive_spread + self.shift + float(abs(self.sizes[usual]))
+
+    def is_still(self, span: float) -> bool:
+        """Whether the diffusion is nothing beside this distance."""
+        return bool(self.variance < (STILL * span) ** 2)
+
+    def is_blocked(self, span: float) -> bool:
         """Whether nothing here moves X forwards, as at a variance or a price of 0."""
-        forwards = self.counts @ np.maximum(self.sizes, 0)
-        return bool(self.variance < 1e-9 and forwards < 1e-12 and self.drift < 1e-12)
+        forwards = max(self.counts @ np.maximum(self.sizes, 0), self.drift)
+        return self.is_still(span) and bool(forwards < STILL**3 * span)
 
     @property
     def _memory(self) -> float:
@@ -88,6 +104,20 @@ def motions(model: Model, points: np.ndarray, axis: int, side: int, span: float)
     return [max(along(*each), key=pace) for each in members]
 
 
+def natural_length(model: Model, x: np.ndarray, axis: int) -> float:
+    """About how far X goes from x along an axis, or 1 if it stays.
+
+    The rule for a Lévy measure needs a span, and sees only jumps near it, so this is iterated.
+    """
+    length = 1.0
+    for _ in range(_MOST_RESCALINGS):
+        motion, guess = motions(model, x[None], axis, 1, length)[0], length
+        length = motion.stride if motion.is_finite and motion.stride else guess
+        if guess / 10 < length < 10 * guess:
+            break
+    return length
+
+
 def travel(model: Model, x: Any, span: Any, rarity: float) -> Any:
     """How far X may go from x, down and up each axis, but for a probability of `rarity`.
 
@@ -99,7 +129,7 @@ def travel(model: Model, x: Any, span: Any, rarity: float) -> Any:
     decay = xp.maximum(2 * reversion, 1e-6)
     memory = -xp.expm1(-decay) / decay
     spread = xp.sqrt(memory * (variance + xp.sum(counts[:, None] * sizes**2, axis=0)))
-    theta = np.sqrt(2 * exponent) * _SHARES[:, None, None] / xp.maximum(spread, 1e-15)
+    theta = np.sqrt(2 * exponent) * _SHARES[:, None, None] / xp.maximum(spread, tiny())
     powers = xp.minimum(theta[:, :, None] * np.array([-1, 1])[:, None, None] * sizes, 60)
     jumps = xp.sum(counts[:, None] * (xp.expm1(powers) - powers), axis=2)
     cumulant = memory * (theta**2 * variance / 2 + jumps)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._base import loops
+from .._base.checks import epsilon, tiny
 from .._problem.model import Term, X, Y
 
 
@@ -56,11 +57,15 @@ class Newton(NamedTuple):
             return _at_node(_Equation(self.generator, t, x, floor, *rest), self.iterations)
 
         known = known + weights * terms.source
-        y, f, *rest = jax.vmap(at_node, -1, -1)(
+        y, f, push, slope, left = jax.vmap(at_node, -1, -1)(
             nodes, known, weights, z, gamma, guess - terms.source
         )
+        # Where Y passes through 0, the residual is judged beside its largest values.
+        size = abs(y) + abs(weights * f)
+        size += epsilon() ** 0.5 * size.max(axis=1, keepdims=True) + tiny()
+        residual = left if _is_affine(self.generator, terms.floor) else left / size
         f += terms.source
-        return Root(y, f, *rest, weight * (f - guess))  # type: ignore[call-arg]
+        return Root(y, f, push, slope, residual, weight * (f - guess))
 
 
 class _Equation(NamedTuple):
@@ -76,14 +81,14 @@ class _Equation(NamedTuple):
     gamma: Array
     guess: Array
 
-    @property
-    def is_affine(self) -> bool:
-        """Then one iteration solves it. A floor may hold only part of a system."""
-        return self.generator.degree(Y) <= 1 and (self.known.size == 1 or self.floor is None)
+
+def _is_affine(generator: Term, floor: Any) -> bool:
+    """Then one iteration solves the equation. A floor may hold only part of a system."""
+    return generator.degree(Y) <= 1 and (generator.shape == (1,) or floor is None)
 
 
 def _at_node(equation: _Equation, iterations: int) -> tuple[Array, ...]:
-    if not equation.is_affine:
+    if not _is_affine(equation.generator, equation.floor):
         return _converged(equation, iterations=iterations)
     # A real loop keeps XLA from redoing a source term in every kernel that needs f.
     return _iterated(equation, 1 + bool(equation.generator.degree(X)))
@@ -132,19 +137,18 @@ def _iterated(equation: _Equation, iterations: int, start: Any = None) -> tuple[
     slopes = last.slopes[0] if y.size == 1 else jnp.diagonal(last.slopes)
     f = last.f + jnp.sum(last.slopes * (y - last.y), axis=1)
 
-    residual = 0 if equation.is_affine else _residual(y, y - last.y, weight, f, guess, slopes)
+    residual = 0.0 if _is_affine(term, floor) else _residual(y - last.y, weight, f, guess, slopes)
     # Past a singular Jacobian lies a root, but not the one that continues the solution.
     residual = jnp.where(weight * slopes < 1, residual, jnp.inf)
     push = jnp.zeros_like(y) if floor is None else jnp.maximum(mismatch(y, f), 0)
     return y, f, push, slopes.max(), residual
 
 
-def _residual(y: Array, last: Array, weight: Array, f: Array, guess: Array, slopes: Array) -> Array:
+def _residual(last: Array, weight: Array, f: Array, guess: Array, slopes: Array) -> Array:
     """The `last` correction leaves a residual smaller by at least its share of all corrections."""
-    change, tiny = abs(last), jnp.finfo(y.dtype).eps ** 0.5
-    corrections = jnp.maximum(change, abs(weight * (f - guess))) + tiny**2
-    left = abs(1 - weight * slopes) * change * (change / corrections)
-    return left / (abs(y) + abs(weight * f) + tiny)
+    change = abs(last)
+    corrections = jnp.maximum(change, abs(weight * (f - guess))) + tiny()
+    return abs(1 - weight * slopes) * change * (change / corrections)
 
 
 def _eliminate(matrix: Array, vector: Array) -> Array:

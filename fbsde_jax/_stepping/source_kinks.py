@@ -69,8 +69,11 @@ def _averaged(operator: Operator, newton: Newton, model: Model, grid: Grid) -> S
 
     def growth(t: Any, averages: Averages) -> tuple[Array, Array]:
         """A steep discount may overshoot into growth only as far as diffusion damps it."""
-        ones, zeros = jnp.ones(p), jnp.zeros((p, d))
-        slope = lambda x: jax.jvp(lambda y: generator(t, x, y, zeros, ones), (ones,), (ones,))[1]
+
+        def slope(x: Array) -> Array:
+            of_y = lambda y: generator(t, x, y, jnp.zeros((p, d)), jnp.zeros(p))
+            return jax.jvp(of_y, (model.terminal(x),), (jnp.ones(p),))[1]
+
         variance = jnp.sum(diffusion.on(t, averages.points[:, 0]) ** 2, axis=1).min(axis=0)
         reach = jnp.ptp(averages.points, axis=1).max(axis=0)  # Four cells.
         return averages.at_points(slope).min(axis=0), 16 * variance / reach**2 + 1 / model.horizon

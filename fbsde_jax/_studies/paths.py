@@ -18,6 +18,7 @@ from .._problem.feedback import Control, Controlled
 from .._problem.marks import MarkLaw
 from .._problem.model import JumpModel, Model, X, build_model
 from .._solution.solution import Solution
+from .._solve.reach import STILL
 
 _FEWEST_STEPS, _FEWEST_FED = 256, 16
 _KEYS_PER_SOURCE = 3
@@ -203,5 +204,6 @@ def _inside_walls(model: Model, grid: Grid, t: Array, x: Array) -> Array:
     if not model.diffusion.degree(X):
         return x
     clipped = jnp.clip(x, grid.lower.ravel(), grid.upper.ravel())
-    is_wall = jnp.sum(model.diffusion(t, clipped) ** 2, axis=1) < 1e-9
+    variance = model.horizon * jnp.sum(model.diffusion(t, clipped) ** 2, axis=1)
+    is_wall = variance < (STILL * (grid.upper - grid.lower).ravel()) ** 2
     return jnp.where(is_wall, clipped, x)

@@ -14,7 +14,7 @@ from .._expectations.fourier import FourierScheme
 from .._expectations.hybrid import HybridScheme
 from .._problem.model import Model, T, X
 from .._problem.samples import known_values
-from .._solve.reach import motions
+from .._solve.reach import STILL, motions, natural_length
 from .domain import first_extents
 from .trials import Trial
 
@@ -55,13 +55,16 @@ def _diffuses_onto_a_boundary(model: Model, region: np.ndarray) -> bool:
         return False
     if CompactScheme().unsupported(model):
         return False
-    motion = motions(model, region.mean(axis=0)[None], 0, 1, 1.0)[0]
+    centre = region.mean(axis=0)
+    motion = motions(model, centre[None], 0, 1, natural_length(model, centre, 0))[0]
     others = abs(motion.mean) + abs(motion.counts @ motion.sizes) + motion.spread
     return bool(motion.counts.sum() < _MOST_JUMPS and others < _OUTDONE * motion.diffusive_spread)
 
 
 def _drifts_off_a_wall(model: Model, edges: np.ndarray) -> bool:
-    return any(each.variance < 1e-9 < abs(each.mean) for each in motions(model, edges, 0, 1, 1.0))
+    span = float(np.ptp(edges))
+    there = motions(model, edges, 0, 1, span)
+    return any(each.is_still(span) and abs(each.mean) > STILL**2 * span for each in there)
 
 
 def _may_peak(model: Model, nodes: np.ndarray) -> bool:

@@ -15,12 +15,21 @@ from .._expectations.hybrid import HybridScheme
 from .._problem.events import Event
 from .._problem.model import Model, X
 from .._problem.samples import pointwise
-from .._solve.reach import Motion, final_profile, motions, ray, truncation_errors
+from .._solve.reach import (
+    STILL,
+    Motion,
+    final_profile,
+    motions,
+    natural_length,
+    ray,
+    truncation_errors,
+)
 from .extent import SIDES, Extent, Pair
 
 _LEGS = 6
 _THINNEST = 400  # The ratio of cells in the interior to those by a side of the box.
-_USUAL_WALLS = np.array([0.0, 1.0, -1.0])
+_LONG = 4  # Natural lengths in a span that holds most jumps.
+_ZOOMS = 9  # Each narrows a search 32 times.
 
 
 def first_extents(
@@ -112,8 +121,8 @@ def _reach(
 ) -> float:
     """Walk outwards in legs, each a share of what the coefficients where it starts call for."""
     start, width = region[int(side > 0), axis], np.ptp(region[:, axis])
-    unit = max(width, 1.0)
     origin = region.mean(axis=0)
+    unit = max(width, _LONG * natural_length(model, origin, axis))
     origin[axis] = start
     reach, legs = 0.0, _LEGS if model.forward_depends_on(X) else 1
     for _ in range(legs):
@@ -122,7 +131,12 @@ def _reach(
         if found:
             fastest = max(found, key=lambda motion: 3 * motion.spread + motion.mean)
             reach += _distance(model, origin, axis, side, fastest, tol) / legs
-    return max(reach, width / 8, 1e-3 * (1 + abs(start)))
+    # Where X stays at a single point, any neighbourhood will do.
+    return (
+        max(reach, width / 8, epsilon() ** 0.5 * abs(start))
+        if reach or width
+        else 1e-3 * (abs(start) or unit)
+    )
 
 
 def _distance(
@@ -160,11 +174,10 @@ def _wall(
         readable = not model.events or _rules_read_somewhere(model, points)
         return readable & np.array(finite) & ~np.isnan(final_profile(model, points)).any(axis=1)
 
-    # Only coefficients that depend on x can close the way.
-    for wall in _USUAL_WALLS[(side * (_USUAL_WALLS - start) >= 0) & model.forward_depends_on(X)]:
+    for wall in _possible_walls(model, views[0], start, axis, side, span):
         views[:, axis] = wall
         found = [motion for motion in motions(model, views, axis, side, span) if motion.is_finite]
-        if found and all(m.is_blocked for m in found) and _moves(model, region, axis, span):
+        if found and all(m.is_blocked(span) for m in found) and _moves(model, region, axis, span):
             # A value such as log(x) has no limit at the wall, so stop just short of it.
             singular = not np.isfinite(final_profile(model, views[:1])).all()
             limits.append(wall + 1e-4 * singular * (start - wall))
@@ -178,6 +191,26 @@ def _wall(
     else:
         limits.append(start + side * good)
     return float(side * min(side * limit for limit in limits))
+
+
+def _possible_walls(
+    model: Model, view: np.ndarray, start: float, axis: int, side: int, span: float
+) -> list[float]:
+    """0, and the first place beyond `start` at which the noise stops falling."""
+    if not model.forward_depends_on(X):  # Only coefficients that depend on x can close the way.
+        return []
+    walls, ends = [0.0] * int(side * start <= 0), start + side * span * np.array([0, 2])
+    for _ in range(_ZOOMS):
+        places = np.linspace(*ends, 64)
+        there = motions(model, ray(view, axis, places - view[axis]), axis, side, span)
+        noise = np.array([each.variance + each.counts @ each.sizes**2 for each in there])
+        rises = np.diff(noise, prepend=np.inf, append=np.inf)
+        lowest = np.argmax((rises[:-1] < 0) & (rises[1:] >= 0))
+        if noise[lowest] > np.nanmax(noise, initial=0) / 100 and not there[lowest].is_still(span):
+            return walls
+        ends = places[np.clip(lowest + np.array([-1, 1]), 0, 63)]
+    wall = float(f"{places[lowest]:.10g}")
+    return walls if abs(wall) < STILL * span else [*walls, wall]
 
 
 @pointwise(64)

@@ -27,6 +27,8 @@ from .trials import Bench, Trial
 from .trimming import trimmed
 
 _BUDGET = 5e7
+_LOOSEST = 1e-3  # Y is taken to be at least `tol` over this, whatever its final value.
+_PRECISIONS = 1e-12, 1e-5  # At the second, any pulse that a sample meets is still seen.
 
 
 class ToleranceError(SolveError):
@@ -129,11 +131,12 @@ def _observed(model: Model, region: np.ndarray, first: Trial, tol: float) -> tup
     edges = np.array([[axis.lower, axis.upper] for axis in axes]).T
     places = np.vstack([region.mean(axis=0), region, region + (edges - region) / 4])
     size = abs(np.nan_to_num(final_profile(model, places), posinf=0, neginf=0)).max()
-    precision = float(np.clip(tol / max(size, 1), 1e-12, 1e-3))
+    size = float(max(size, tol / _LOOSEST))
+    precision = float(np.clip(tol / size, *_PRECISIONS))
     span = np.asarray(np.ptp(edges, axis=0).max())
-    pulses = find_pulses(model, places, precision)
+    pulses = find_pulses(model, places, size, span, precision)
     distances = travel(model, places[0], span, precision)
-    return Following(places, span, distances, pulses.knots, precision), pulses
+    return Following(places, span, distances, pulses.knots, precision, size), pulses
 
 
 def _solver(bench: Bench, found: Found, following: Following) -> Solver:

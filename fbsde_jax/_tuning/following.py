@@ -28,6 +28,7 @@ class Following(eqx.Module):
     distances: Any  # How far X went, of shape (2, q).
     knots: Any
     precision: float = eqx.field(static=True)  # The tolerance, relative to Y.
+    size: float = eqx.field(static=True, default=1.0)  # Of Y.
 
     def scales(self, model: Model) -> Any:
         """How many times as far X goes in this problem, on each side of each axis."""
@@ -39,7 +40,9 @@ class Following(eqx.Module):
 
     def knots_for(self, model: Model) -> Any:
         if is_eager((model, self)):
-            found = find_pulses(model, np.asarray(self.places), self.precision).knots
+            found = find_pulses(
+                model, np.asarray(self.places), self.size, self.span, self.precision
+            ).knots
             return self.knots if found is None else found
         if self.knots is None:
             return None

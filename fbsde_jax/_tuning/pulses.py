@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import epsilon
-from .._problem.model import Model, T, Term
+from .._problem.model import Model, T
 from .._problem.samples import pointwise
 
 _SAMPLES = 2**14  # Over ten years, four for each day.
@@ -27,18 +27,22 @@ class Pulses(NamedTuple):
     pieces: int  # Without knots: into how many equal parts to cut the horizon to see everything.
 
 
-def _timed(model: Model) -> list[Term]:
-    return [term for term in model.functions.values() if term.degree(T)]
+def _timed(model: Model) -> list[str]:
+    return [name for name, term in model.functions.items() if term.degree(T)]
 
 
-def find_pulses(model: Model, places: np.ndarray, precision: float) -> Pulses:
-    """Look at the problem's functions at `places`, of shape (n, q), to a relative `precision`."""
+def find_pulses(model: Model, places: np.ndarray, size: Any, span: Any, precision: float) -> Pulses:
+    """Look at the problem's functions at `places`, of shape (n, q), to a relative `precision`.
+
+    `size` is a typical value of Y, and `span` a long distance.
+    """
     horizon = float(model.horizon)
     if not _timed(model) or not horizon:
         return Pulses(None, 1)
 
     def profile(times: np.ndarray) -> np.ndarray:
-        rows = _activity(model, times, np.broadcast_to(places, (len(times), *places.shape)))
+        scaled = model, np.asarray(size, float), np.asarray(span, float)
+        rows = _activity(scaled, times, np.broadcast_to(places, (len(times), *places.shape)))
         return np.nan_to_num(rows.astype(float), posinf=0, neginf=0)
 
     times = np.linspace(0, horizon, _SAMPLES + 1)
@@ -105,12 +109,9 @@ def _polynomials(samples: int) -> np.ndarray:
 
 
 @pointwise(2048)
-def _activity(model: Model, t: Array, places: Array) -> Array:
+def _activity(scaled: tuple[Model, Array, Array], t: Array, places: Array) -> Array:
     """The values of all that varies in time, and on which side of each switch it is."""
-
-    def at(x: Array) -> Array:
-        # Other arguments are given a value that is unlikely to hide a term.
-        call = lambda term: term(t, x, *(jnp.full(s, 0.37) for s in term.argument_shapes[2:]))
-        return jnp.concatenate([call(term).ravel() for term in _timed(model)])
-
+    model, size, span = scaled
+    probes = model.probes(size, span)
+    at = lambda x: jnp.concatenate([probes[name](t, x) for name in _timed(model)])
     return jnp.append(jax.vmap(at)(places), model.time_switches(t) > 0)

@@ -29,12 +29,15 @@ def unseen(model: Model, ends: Points) -> Float[Array, " p"]:
     )
     paid = lambda x: model.final_value(x) + model.horizon * model.generator(t, x, y, z, y)
 
-    def variation(stretch: Array) -> Array:
+    def variation(stretch: Array) -> tuple[Array, Array]:
+        """The largest change, and the mean of those that count."""
         changes = jax.vmap(paid)(centre + stretch * (ends[:_PROBES] - centre)) - paid(centre)
-        return jnp.nan_to_num(abs(changes), posinf=0).max(axis=0)
+        changes = jnp.nan_to_num(abs(changes), posinf=0)
+        largest = changes.max(axis=0)
+        return largest, changes.mean(axis=0, where=changes >= _SUDDEN * largest)
 
-    sizes = loops.map(variation, _STRETCHES)
+    sizes, means = loops.map(variation, _STRETCHES)
     earlier, size, later = sizes[:-2], sizes[1:-1], sizes[2:]
     sudden = (earlier / size) * (later / size) < _SUDDEN
-    first = jnp.take_along_axis(later, sudden.argmax(axis=0)[None], axis=0)[0]
+    first = jnp.take_along_axis(means[2:], sudden.argmax(axis=0)[None], axis=0)[0]
     return jnp.where(sudden.any(axis=0), _EXPECTED_HITS / len(ends) * first, 0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.checks import fresh
+from ..._base.checks import fresh, tiny
 from ..._grid.cells import rows
 from ..._grid.grid import Axis
 from ..._grid.interpolation import Stencil, interpolate
@@ -39,7 +39,7 @@ def compact(left: Array, right: Array, drift: Array, variance: Array) -> tuple[B
     Where the drift dominates a cell, there is no mass, and as much diffusion as monotony needs.
     """
     unit = (left + right) / 2
-    left, right, scale = left / unit, right / unit, variance / unit**2 + abs(drift) / unit + 1e-15
+    left, right, scale = left / unit, right / unit, variance / unit**2 + abs(drift) / unit + tiny()
     three = lambda c: jnp.stack(shifted(c, 0, 1, periodic=False) if c.ndim else [c[None]] * 3)
     a, b = three(variance) / (2 * unit**2 * scale), three(drift) / (unit * scale)
     x = jnp.stack([-left, 0 * left, right]).reshape(3, -1)

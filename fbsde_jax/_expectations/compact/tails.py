@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array, lax
 from scipy.fft import next_fast_len
 
+from ..._base.checks import tiny
 from ..._grid.grid import Axis
 from ..._problem.marks import DoubleExponential, Exponential, Normal
 from .bands import around
 
 
 def _normal(law: Normal, side: Any, distance: Array) -> Array:
-    gap, std = side * law.mean - distance, jnp.maximum(law.std, 1e-15)
+    gap, std = side * law.mean - distance, jnp.maximum(law.std, tiny())
     score = jnp.clip(gap / std, -40, 40) / 2**0.5
     return std * jnp.exp(-(score**2)) / (2 * np.pi) ** 0.5 + gap * lax.erfc(-score) / 2
 

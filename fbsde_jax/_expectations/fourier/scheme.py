@@ -24,7 +24,7 @@ from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unl
 from ..mark_rules import default_nodes, rule_size, share_of
 from .padding import Padding, period
 from .symbols import Symbol, Symbols
-from .tilt import choose_tilt
+from .tilt import choose_tilt, magnitudes, natural_size
 from .transforms import from_waves, to_waves
 
 # The filter is flat to twice these orders at wavenumber 0 and at the shortest wave.
@@ -96,7 +96,9 @@ class _Convolution:
         self.bounded = [a for a, axis in enumerate(axes) if not axis.periodic]
         self.tilt = jnp.zeros(self.ndim)
         if self.bounded:
-            self.tilt = choose_tilt(*lax.stop_gradient((model, grid, final)), nodes)
+            frozen = lax.stop_gradient((model, grid))
+            self.size = magnitudes(*frozen, lax.stop_gradient(final))
+            self.tilt = choose_tilt(*frozen, self.size, nodes)
         self.offsets = [along(each.offsets, a, self.ndim) for a, each in enumerate(self.paddings)]
         self.levelling = math.prod(jnp.exp(-self.tilt[a] * self.offsets[a]) for a in self.bounded)
 
@@ -157,7 +159,8 @@ class _Convolution:
         drift = self.symbols.generator(self.model.horizon / 2).on_lines
         padding = [2 * self.paddings[a].before * axes[a].spacing for a in self.bounded]
         wraps = longest_step * abs(drift[np.array(self.bounded)]) > jnp.stack(padding)
-        noisy = noise > eps ** (1 / 3) * jnp.maximum(middle, 1)
+        # Far from a payoff, Y is next to 0 and cannot be asked for any digits.
+        noisy = noise > eps ** (1 / 3) * jnp.maximum(middle, natural_size(self.grid, self.size))
         return jnp.where(wraps.any(), Status.GRID_TOO_NARROW, noisy * Status.ROUND_OFF)
 
     def _local(self, generator: Symbol) -> Symbol:

@@ -4,12 +4,14 @@ An FFT's round-off is relative to its largest value. Convolution commutes with m
 exp(−α·x) if the wavenumbers move to k − iα, so α can be chosen to level the two ends.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._grid.grid import Axis, Grid, mesh
+from ..._grid.grid import Axis, Grid, along, mesh
 from ..._problem.model import Model
 from .symbols import Symbols
 
@@ -18,16 +20,32 @@ _SHARE_OF_GROWTH = 0.75
 _LARGEST_CUMULANT = 10.0
 _LEAST_GROWTH = 3.0  # In e-folds from the centre to an end: more than a low power gives.
 _FADING = 1.5  # The most by which the mean rate of growth may pass that at the end.
+_RIM = 1 / 32  # Of the span: where growth at an edge is measured.
 _STEEPEST = 0.25  # In e-folds over a cell. At 0.4, what rings across the padding feeds itself.
 
 
-def choose_tilt(model: Model, grid: Grid, final: Array, nodes: int) -> Array:
-    """α for each axis, or zeros where none is needed or the process would not bear it."""
+def magnitudes(model: Model, grid: Grid, final: Array) -> Array:
+    """A rough size of Y at each node, from its final value and its source."""
     middle = model.horizon / 2
     z, gamma = (jnp.zeros(final.shape[:1] + rest) for rest in (model.diffusion.shape[1:], ()))
     source = jax.vmap(lambda x, y: model.generator(middle, x, y, z, gamma), -1, -1)
     size = abs(final) + model.horizon * abs(source(mesh(grid), final))
-    size = jnp.where(jnp.isfinite(size), size, 0).max(axis=0).reshape(grid.shape)
+    return jnp.where(jnp.isfinite(size), size, 0).max(axis=0).reshape(grid.shape)
+
+
+def natural_size(grid: Grid, size: Array) -> Array:
+    """The largest of the magnitudes, less any growth that lasts from the middle to an edge."""
+    inside: Any = True
+    for a, axis in enumerate(grid.dimensions):
+        from_middle = abs(axis.fractions[: axis.size] - 0.5)
+        inside &= along(axis.periodic | (from_middle <= 0.5 - _RIM), a, size.ndim)
+    peak, inner_peak = size.max(), jnp.where(inside, size, 0).max()
+    return jnp.where(inner_peak > 0, peak * (inner_peak / peak) ** (0.5 / _RIM), peak)
+
+
+def choose_tilt(model: Model, grid: Grid, size: Array, nodes: int) -> Array:
+    """α for each axis, or zeros where none is needed or the process would not bear it."""
+    middle = model.horizon / 2
     profile = lambda a: jnp.moveaxis(size, a, 0).reshape(grid.shape[a], -1).max(axis=1)
     tilt = jnp.stack([levelling_rate(axis, profile(a)) for a, axis in enumerate(grid.dimensions)])
     probe = 1.2 * tilt
