@@ -44,6 +44,12 @@ def namespace(*trees: Any) -> Any:
     return np if is_concrete(trees) else jnp
 
 
+def on_cpu() -> bool:
+    """Whether programs run on a CPU. `jax.default_backend` does not heed `jax.default_device`."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
 def on_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """For a function written on `namespace`: NumPy if it can be, and otherwise one program."""
     compiled = eqx.filter_jit(function)
@@ -98,7 +104,7 @@ class Program:
     def __call__(self, *args: Any, work: float = 0, shortcut: Any = None) -> Any:
         arrays, static = _split(args)
         options: Options = ()
-        if jax.default_backend() == "cpu" and work < _WORTH_WAITING and is_eager(arrays):
+        if on_cpu() and work < _WORTH_WAITING and is_eager(arrays):
             done = self._done(static, *map(np.shape, arrays)) if work else [0.0]
             done[0] += work
             options = _HASTY if done[0] < _WORTH_OPTIMISING else _BRISK

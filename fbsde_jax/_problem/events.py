@@ -10,12 +10,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.checks import Requirement, as_floats, as_function, enforce, non_negative, summary
+from .._base.lookup import ordered
 from .._base.trees import Shape
 from .._tracing.reads import placeholder, with_reads
 from .._tracing.traced import Traced, trace
 
 # A function of x: its value, and a vector whose entries change sign at its kinks and jumps.
 Piecewise = Callable[[Array], tuple[Array, Array]]
+_MOST_DATES = 100_000  # Every day for over two centuries.
+
+
+def as_dates(name: str, times: Any) -> Array:
+    dates = as_floats(name, times, max_ndim=1).reshape(-1)
+    if dates.size > _MOST_DATES:
+        raise ValueError(
+            f"`{name}` has {dates.size:,} dates, and the limit is {_MOST_DATES:,}. State what "
+            "happens so often as continuous: in `generator`, `absorbing`, or an `obstacle` alone."
+        )
+    return dates
 
 
 class Events(eqx.Module):
@@ -34,7 +46,7 @@ class Events(eqx.Module):
     def __init__(self, times: Any, rule: Callable[..., Any]) -> None:
         if (function := as_function("rule", rule)) is None:
             raise TypeError("`rule` must be a function `(t, x, u)`, not None.")
-        self.times, self.rule = as_floats("times", times, max_ndim=1).reshape(-1), function
+        self.times, self.rule = as_dates("times", times), function
         enforce(self.requirements())
 
     def __repr__(self) -> str:
@@ -108,4 +120,4 @@ def trace_event(events: Events, state: Shape, value: Shape) -> Event:
     shapes = (), (q,), (sum(call.shape[0] for call in calls), p)
     places = trace("rule", lambda *args: jnp.concatenate(opened(*args)[0]), *shapes)
     result = trace("rule", lambda *args: opened(*args)[1], *shapes)
-    return Event(events.times, places, result, len(calls) if places.degree(2) else 1)
+    return Event(ordered(events.times), places, result, len(calls) if places.degree(2) else 1)

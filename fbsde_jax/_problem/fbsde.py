@@ -17,7 +17,7 @@ from .._base.checks import (
     non_negative,
     summary,
 )
-from .events import Events
+from .events import Events, as_dates
 from .levy import LevyMeasure
 from .marks import Measure
 
@@ -174,7 +174,7 @@ class FBSDE(eqx.Module):
         if not isinstance(absorbing, Absorbing | None):
             raise TypeError(f"`absorbing` must be `Absorbing(lower, upper)`, not {absorbing!r}.")
         if exercise_times is not None:
-            exercise_times = as_floats("exercise_times", exercise_times, max_ndim=1).reshape(-1)
+            exercise_times = as_dates("exercise_times", exercise_times)
             if obstacle is None or not exercise_times.size:
                 raise ValueError("`exercise_times` needs an `obstacle`, and at least one time.")
         self.terminal = payoff

@@ -18,6 +18,7 @@ from jax import Array
 
 from .._base.checks import Requirement, enforce, fresh, is_concrete
 from .._base.compiling import namespace
+from .._base.lookup import nearest_value, ordered
 from .._base.trees import Shape, pytree
 from .._tracing.analysis import Form
 from .._tracing.hidden_kinks import Tiles
@@ -265,7 +266,7 @@ class Model:
     def dates(self) -> Array:
         """The times of exercise and of every event."""
         times = [np.zeros(0), self.exercise_times, *(event.times for event in self.events)]
-        return namespace(times).concatenate([each for each in times if each is not None])
+        return ordered(namespace(times).concatenate([each for each in times if each is not None]))
 
     @property
     def walls(self) -> tuple[Array, Array]:
@@ -292,7 +293,7 @@ class Model:
     def before(self, t: Array, after: Piecewise) -> Piecewise:
         """Y just before t, from Y just after: the events that are due, and then the obstacle."""
         for event in self.events:
-            date = event.times[jnp.argmin(abs(event.times - t))]
+            date = nearest_value(event.times, t)
             after = event.before(after, date, self.same_time(date, t), *self.terminal.shape)
         if (obstacle := self.obstacle) is None:
             return after
@@ -319,7 +320,8 @@ class Model:
         return self.among(t, self.exercise_times)
 
     def among(self, t: Array, times: Array) -> Array:
-        return self.same_time(t[..., None], times).any(axis=-1)
+        """`times` are `ordered`."""
+        return self.same_time(t, nearest_value(times, t))
 
     def same_time(self, first: Any, second: Any) -> Array:
         return same_time(first, second, self.horizon)
@@ -366,7 +368,7 @@ def build_model(problem: Any, state: Shape) -> Model:
         ),
         jumps=tuple(_jump_model(source, state, value) for source in sources_in(problem.jumps)),
         obstacle=problem.obstacle and _term("obstacle", problem.obstacle, value, (), state),
-        exercise_times=problem.exercise_times,
+        exercise_times=None if problem.exercise_times is None else ordered(problem.exercise_times),
         events=tuple(trace_event(each, state, value) for each in problem.events or ()),
         box=_box(problem.absorbing, shapes) if problem.absorbing else None,
         undecided=undecided,

@@ -1,6 +1,8 @@
 """Reading a field that was saved on a grid at any points and times."""
 
+import functools
 import itertools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +12,19 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import epsilon, is_eager
+from .._base.chunks import in_chunks
 from .._base.compiling import Program, namespace, to_host
+from .._base.lookup import count_up_to, nearest
 from .._base.trees import pytree
 from .._grid.dates import continued
 from .._grid.grid import Grid
 from .._grid.interpolation import Stencil, interpolate, stencil
 from .._problem.model import Model, same_time
 from .._problem.samples import known_values
+
+_DEGREE, _DEGREE_ON_A_LINE = 7, 11
+_NUMBERS_AT_ONCE = 2**23
+_OVERHEAD = 256  # Numbers for a point's stencils, and for finding its time.
 
 
 @pytree
@@ -58,9 +66,26 @@ def _compiled(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[A
 def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, Any, Any]:
     xp, axes = namespace(field, x, t), field.grid.dimensions
     x = xp.broadcast_to(x, leading + field.grid.state_shape).reshape(-1, len(axes))
-    t = xp.broadcast_to(t, leading).ravel()
+    t = xp.broadcast_to(t, leading).ravel() if t.ndim else t
+    size = max(_NUMBERS_AT_ONCE // _numbers_for_a_point(field, t), 1)
+    value, on_grid, saved = in_chunks(functools.partial(_at_points, field), (x, t), size)
+    value = value.reshape(leading + field.values.shape[1 + len(axes) :])
+    return value, on_grid.all() | ~field.ok, saved.all() | ~field.ok
+
+
+def _numbers_for_a_point(field: Field, t: Any) -> int:
+    """Roughly, at the peak of its reading. At a date, each time has a table of the whole grid."""
+    nodes = (1 + field.every_step) * (_DEGREE + 1) ** len(field.grid.shape)
+    nodes += field.grid.size * _DEGREE * (field.after is not None and t.ndim)
+    return _OVERHEAD + nodes * math.prod(field.values.shape[1 + len(field.grid.shape) :])
+
+
+def _at_points(field: Field, x: Any, shared_or_own: Any) -> tuple[Any, Any, Any]:
+    """x has shape (n, q), and the time () or (n,)."""
+    xp, axes = namespace(field, x, shared_or_own), field.grid.dimensions
+    t = xp.broadcast_to(shared_or_own, len(x))
     when, saved = _time_stencil(field, t)
-    degree = 11 if len(axes) == 1 and axes[0].grading is None else 7
+    degree = _DEGREE_ON_A_LINE if len(axes) == 1 and axes[0].grading is None else _DEGREE
     stencils = [stencil(axis, x[:, a], degree) for a, axis in enumerate(axes)]
     value = interpolate(_components(field, field.values), [when, *stencils]).T
     if field.abrupt is not None:
@@ -72,7 +97,7 @@ def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, 
     )
     if (model := field.model) is not None:
         if field.after is not None:
-            value = _around_dates(field, model, value, when, stencils, x, t)
+            value = _around_dates(field, model, value, when, stencils, x, shared_or_own)
         if field.is_y and field.pasted:
             value = _beside_boundary(field, model, value, when, stencils[0], x, t)
         stopped = model.outside(x)
@@ -82,8 +107,7 @@ def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, 
         on_grid |= stopped
     # Multiplying by NaN, unlike selecting it, spoils the derivatives too.
     value *= xp.where(on_grid & saved & field.ok, 1, np.nan)[:, None]
-    value = value.reshape(leading + field.values.shape[1 + len(axes) :])
-    return value, on_grid.all() | ~field.ok, saved.all() | ~field.ok
+    return value, on_grid, saved
 
 
 def _components(field: Field, values: Any) -> Any:
@@ -173,20 +197,21 @@ def _around_dates(
     value += interpolate(after - _components(field, field.values), [earlier, *where]).T
 
     def by_rule(x: Array, t: Array) -> Array:
-        y = after[:, jnp.argmin(abs(field.times - t))]
+        y = after[:, nearest(field.times, t)]
         return model.before(t, continued(model, field.grid, y, t))(x)[0]
 
-    return jnp.where(model.among(t, model.dates)[:, None], jax.vmap(by_rule)(x, t), value)
+    ruled = jax.vmap(by_rule, (0, 0 if t.ndim else None))(x, t)
+    return jnp.where(model.among(t, model.dates)[..., None], ruled, value)
 
 
 def _time_stencil(field: Field, t: Any) -> tuple[Stencil, Any]:
     """Weights on the saved times, and whether they can give the value at each t."""
     xp, times = namespace(field, t), field.times
-    nearest = xp.argmin(abs(times - t[:, None]), axis=1)
-    is_saved = same_time(times[nearest], t, field.horizon)
+    closest = nearest(times, t)
+    is_saved = same_time(times[closest], t, field.horizon)
     if not field.every_step:
-        return Stencil(nearest[:, None], xp.ones((len(t), 1))), is_saved
-    following = xp.clip(xp.sum(times <= t[:, None], axis=1), 1, len(times) - 1)
+        return Stencil(closest[:, None], xp.ones((len(t), 1))), is_saved
+    following = xp.clip(count_up_to(times, t), 1, len(times) - 1)
     before, after = times[following - 1], times[following]
     share = (t - before) / xp.where(after > before, after - before, 1)
     weights = Stencil(following[:, None] + np.array([-1, 0]), xp.stack([1 - share, share], -1))

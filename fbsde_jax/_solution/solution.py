@@ -1,6 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -23,6 +24,8 @@ from .reading import Field, read
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
+
+_MOST_POINTS = 10**8
 
 
 class Solution(eqx.Module):
@@ -156,6 +159,11 @@ class Solution(eqx.Module):
             raise ValueError(
                 f"`t` has shape {t.shape}, which does not broadcast against the points' {leading}."
             ) from None
+        if (count := math.prod(leading)) > _MOST_POINTS:
+            raise ValueError(
+                f"`x` and `t` ask for {count:,} points, and the limit is {_MOST_POINTS:,}. Read "
+                "them in parts."
+            )
         return x, t, leading
 
     def _read(self, field: str, x: Any, t: Any) -> Array:

@@ -15,7 +15,7 @@ from jax.sharding import AxisType, Mesh
 from .._base import loops
 from .._base.boundary import warn
 from .._base.checks import epsilon, is_concrete, is_eager
-from .._base.compiling import Program, namespace, on_host, to_device, to_host
+from .._base.compiling import Program, namespace, on_cpu, on_host, to_device, to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
 from .._expectations.cloud.check import March
@@ -261,7 +261,7 @@ def _mesh(points: int, eager: bool) -> Any:
     """The mesh that `jax.set_mesh` has set, or else this host's devices. None to use just one."""
     mesh: Any = jax.sharding.get_abstract_mesh()
     # Virtual CPU devices gain nothing by it, and their collectives can deadlock under `vmap`.
-    if jax.default_backend() == "cpu" and (mesh.empty or not eager):
+    if on_cpu() and (mesh.empty or not eager):
         return None
     if mesh.empty:
         mesh = Mesh(np.array(jax.local_devices()), ("points",))

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._base.checks import epsilon
 from .._base.compiling import namespace, on_host
+from .._base.lookup import count_up_to, nearest, nearest_value, ordered
 from .._base.trees import pytree
 from .._problem.model import same_time
 
@@ -56,7 +57,7 @@ class Grading(NamedTuple):
         if self.breaks is None:
             return points
         xp = namespace(points, self.breaks)
-        index = xp.sum(points[..., None] >= self.breaks[1:-1], axis=-1)
+        index = count_up_to(self.breaks[1:-1], points)
         start, stop = (xp.take(self.breaks, at) for at in (index, index + 1))
         inside = (points > start) & (points < stop)
         share = xp.where(inside, (points - start) / xp.where(inside, stop - start, 1), 0.5)
@@ -112,8 +113,8 @@ def build_schedule(
     )
 
     def snap(times: Any, targets: Any) -> Any:
-        close = same_time(times[:, None], targets, horizon)
-        return xp.where(close.any(axis=1), targets[xp.argmax(close, axis=1)], times)
+        closest = nearest_value(ordered(targets), times)
+        return xp.where(same_time(times, closest, horizon), closest, times)
 
     dates = snap(clipped(dates), ends)
     breaks = xp.append(ends, dates)
@@ -133,8 +134,7 @@ def build_schedule(
         apart = -xp.diff(clock, prepend=np.inf) > 8 * epsilon() * horizon
         arrival = xp.maximum.accumulate(xp.where(apart, arrival, 0))
         clock = clock[arrival]
-    node_of = lambda points: xp.argmin(abs(clock - points[:, None]), axis=1)
-    is_node = lambda nodes: np.arange(clock.size)[:, None] == nodes
+    node_of, every_node = lambda points: nearest(-clock, -points), np.arange(clock.size)
 
     saved, slots, sources = xp.zeros(1), None, None
     if every_step:
@@ -142,11 +142,12 @@ def build_schedule(
     elif marked.size:
         saved = xp.sort(xp.append(saved, kept))
         nodes = node_of(grading.to_clock(saved))
-        slots = xp.where(is_node(nodes), np.arange(len(saved)), len(saved)).min(axis=1)
+        first = nearest(-nodes, -every_node)  # Of the saved times at each node.
+        slots = xp.where(xp.take(nodes, first) == every_node, first, len(saved))
         sources = slots[nodes]
-    dated = is_node(node_of(dates)).any(axis=1) if dates.size else None
+    dated = nearest_value(ordered(node_of(dates)), every_node) == every_node if dates.size else None
 
-    distinct = np.unique(arrival) if xp is np else np.arange(clock.size)
+    distinct = np.unique(arrival) if xp is np else every_node
     table = _steps(clock, grading, slots, dated, len(saved), distinct, np.array(legs), split)
     return Schedule(
         table,

@@ -1,6 +1,7 @@
 """Sample paths of (X, Y, Z, Γ)."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jax import Array
 from .._base import loops
 from .._base.boundary import entry_point, warn
 from .._base.checks import as_count, as_floats, as_key, enforce, finite, is_concrete
+from .._base.chunks import in_chunks
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Control, Controlled
@@ -19,9 +21,13 @@ from .._problem.marks import MarkLaw
 from .._problem.model import JumpModel, Model, X, build_model
 from .._solution.solution import Solution
 from .._solve.reach import STILL
+from .._tracing.keys import standard_key
 
 _FEWEST_STEPS, _FEWEST_FED = 256, 16
 _KEYS_PER_SOURCE = 3
+_MOST_NUMBERS, _MOST_STEPS = 5 * 10**8, 10**7  # In the result, and of one path.
+# For sizing chunks of paths: the nodes that a reading takes on each axis, and a path's other needs.
+_NUMBERS_AT_ONCE, _READ, _OVERHEAD = 2**24, 12, 512
 
 
 class Paths(NamedTuple):
@@ -76,9 +82,10 @@ def sample_paths(
     if x0.shape != state:
         raise ValueError(f"`x0` must have x's shape, {state}, not {x0.shape}.")
     enforce([finite("x0", x0)])
-    key = as_key(key)
+    key = standard_key(as_key(key))
     substeps = -(-_FEWEST_STEPS // intervals) if substeps is None else substeps
     sizes = as_count("count", count), as_count("substeps", substeps)
+    _check_size(solution, *sizes)
     if (model := build_model(problem, state)).feedback and intervals < _FEWEST_FED:
         message = f"The paths follow a solution that holds only {intervals + 1} times. Save more."
         warn(message)
@@ -87,6 +94,21 @@ def sample_paths(
         message = f"{lost} of {count} paths leave the grid, where their values are NaN. Widen it."
         warn(message)
     return paths
+
+
+def _check_size(solution: Solution, count: int, substeps: int) -> None:
+    times, (state, noise, value) = len(solution.times), solution._model.shapes
+    numbers = count * times * (math.prod(state) + math.prod(value) * (2 + math.prod(noise)))
+    if numbers > _MOST_NUMBERS:
+        raise ValueError(
+            f"{count:,} paths at {times:,} times are {numbers:,} numbers, and the limit is "
+            f"{_MOST_NUMBERS:,}. Lower `count` and call again with new keys, or save fewer times."
+        )
+    if (steps := substeps * (times - 1)) > _MOST_STEPS:
+        raise ValueError(
+            f"Each path would take {steps:,} steps, and the limit is {_MOST_STEPS:,}. Lower "
+            "`substeps`."
+        )
 
 
 @eqx.filter_jit
@@ -129,7 +151,9 @@ def _sample(
             )
         return point, y, jnp.where(stopped, 0, z), jnp.where(stopped, 0, gamma), stopped
 
-    return Paths(times, *jax.vmap(path)(jax.random.split(key, count)))
+    numbers = starts.size + len(times) * _READ ** len(grid.shape) + _OVERHEAD
+    chunk = max(_NUMBERS_AT_ONCE // numbers, 1)
+    return Paths(times, *in_chunks(jax.vmap(path), [jax.random.split(key, count)], chunk))
 
 
 def _fed(model: Model, solution: Solution, t: Array, x: Array) -> Model:

@@ -13,9 +13,18 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
 
+_STANDARD = "threefry2x32"
+
 
 def light_key(key: Array) -> Array:
     return opened(jax.random.bits(key, (2,), np.uint32))
+
+
+def standard_key(key: Array) -> Array:
+    """A key of the one kind that every sampler in `jax.random` takes: `poisson` takes no other."""
+    if jax.random.key_impl(key) == _STANDARD:
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl=_STANDARD)
 
 
 def packed(key: Array, shape: Any) -> Array:

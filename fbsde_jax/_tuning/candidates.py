@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._base.checks import epsilon
+from .._base.compiling import on_cpu
 from .._expectations.compact import CompactScheme
 from .._expectations.dense import DenseScheme
 from .._expectations.differences import FiniteDifferenceScheme
@@ -51,7 +51,7 @@ def first_trials(model: Model, region: np.ndarray, tol: float) -> Iterator[Trial
 
 def _diffuses_onto_a_boundary(model: Model, region: np.ndarray) -> bool:
     """And whether three points would serve, on a machine that is quick at recurrences."""
-    if not (model.american or model.box) or jax.default_backend() != "cpu":
+    if not (model.american or model.box) or not on_cpu():
         return False
     if CompactScheme().unsupported(model):
         return False

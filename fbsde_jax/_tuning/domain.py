@@ -29,6 +29,7 @@ from .extent import SIDES, Extent, Pair
 _LEGS = 6
 _THINNEST = 400  # The ratio of cells in the interior to those by a side of the box.
 _LONG = 4  # Natural lengths in a span that holds most jumps.
+_DIP = 20  # How far the noise must fall among the samples, for a wall to be sought there.
 _ZOOMS = 9  # Each narrows a search 32 times.
 
 
@@ -204,9 +205,11 @@ def _possible_walls(
         places = np.linspace(*ends, 64)
         there = motions(model, ray(view, axis, places - view[axis]), axis, side, span)
         noise = np.array([each.variance + each.counts @ each.sizes**2 for each in there])
-        rises = np.diff(noise, prepend=np.inf, append=np.inf)
+        rises = np.diff(
+            noise, prepend=np.inf if there[0].is_still(span) else -np.inf, append=np.inf
+        )
         lowest = np.argmax((rises[:-1] < 0) & (rises[1:] >= 0))
-        if noise[lowest] > np.nanmax(noise, initial=0) / 100 and not there[lowest].is_still(span):
+        if noise[lowest] > np.nanmax(noise, initial=0) / _DIP and not there[lowest].is_still(span):
             return walls
         ends = places[np.clip(lowest + np.array([-1, 1]), 0, 63)]
     wall = float(f"{places[lowest]:.10g}")

@@ -90,7 +90,7 @@ def interface():
         if inspect.isclass(value):
             ours = [base for base in value.__mro__ if base.__module__.startswith("fbsde_jax")]
             for base in reversed(ours):
-                for member in [*vars(base).get("__annotations__", ()), *vars(base)]:
+                for member in [*inspect.get_annotations(base), *vars(base)]:
                     if member == "__call__" or not member.startswith("_"):
                         method = getattr(value, member, None)
                         is_method = inspect.isfunction(method) or inspect.ismethod(method)

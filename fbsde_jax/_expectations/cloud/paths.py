@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Float
 
 from ..._base import loops
+from ..._base.lookup import nearest_value
 from ..._grid.cloud import Cloud
 from ..._problem.model import Model
 from ..._tracing.keys import light_key, opened, packed
@@ -61,7 +62,7 @@ def sample(forward: Forward, cloud: Cloud, times: Array, lengths: Array, mesh: A
 def after_events(model: Model, t: Array, points: Points, key: Array) -> Points:
     """Each path goes on from a place at which the rules that are due read the solution."""
     for number, event in reversed(list(enumerate(model.events))):
-        date, count = event.times[jnp.argmin(abs(event.times - t))], event.places.shape[0]
+        date, count = nearest_value(event.times, t), event.places.shape[0]
         reads = jnp.zeros((count, *model.terminal.shape))
         choices = jax.random.randint(jax.random.fold_in(key, number), points.shape[:1], 0, count)
         place = lambda x, i, event=event, date=date, reads=reads: event.places(date, x, reads)[i]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base import loops
+from ..._base.compiling import on_cpu
 
 BLOCK = 1024  # The samples come in whole blocks.
 STRIDE = 4
@@ -30,7 +31,7 @@ def held_out(values: Array) -> Array:
 def each(function: Callable[..., Any], *arrays: Any) -> Any:
     """`vmap`, on a CPU in chunks that fit its cache. A chunk takes samples from every device."""
     count = len(jax.tree.leaves(arrays)[0])
-    size = math.gcd(count, _CHUNK) if jax.default_backend() == "cpu" else count
+    size = math.gcd(count, _CHUNK) if on_cpu() else count
     split = lambda leaf: leaf.reshape(size, -1, *leaf.shape[1:]).swapaxes(0, 1)
     join = lambda leaf: leaf.swapaxes(0, 1).reshape(count, *leaf.shape[2:])
     chunks = jax.tree.map(split, arrays)

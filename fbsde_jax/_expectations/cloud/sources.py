@@ -12,9 +12,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..._base import loops
-from ..._base.checks import is_concrete
+from ..._base.checks import is_concrete, is_ours
 from ..._problem.marks import DoubleExponential, MarkLaw
 from ..._problem.model import JumpModel, Term, X
+from ..._tracing.keys import standard_key
 from ..._tracing.traced import with_slices_as_data
 
 _MOST_CUBATURE_AXES = 3
@@ -171,7 +172,7 @@ def _table(stack: JumpModel) -> tuple[Array, Array, Array] | None:
 
 def _mark(law: Any, table: Any, own: Any, uniform: Array, key: Array) -> tuple[Array, Array]:
     if table is None:
-        return law.sample(key, ()), jnp.ones(())
+        return law.sample(key if is_ours(law) else standard_key(key), ()), jnp.ones(())
     marks, weights, sums = table
     nodes = weights.shape[1]
     node = jnp.clip(loops.searchsorted(sums, own + uniform, "right") - own * nodes, 0, nodes - 1)

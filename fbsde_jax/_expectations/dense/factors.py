@@ -4,17 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from ..._base.compiling import on_cpu
 from ..._grid.cells import rows
 
 
 def factor(matrix: Array) -> Callable[[Array], Array]:
     """The solver for each row of a field."""
-    singly: Any = sequential_vmap if jax.default_backend() == "cpu" else lambda function: function
+    singly: Any = sequential_vmap if on_cpu() else lambda function: function
     factors, order = singly(lambda matrix: lax.linalg.lu(matrix)[::2])(lax.stop_gradient(matrix))
     ways: Any = [partial(singly(each), factors, order) for each in (_forwards, _transposed)]
     product = lambda y: jnp.matmul(y, matrix.T, precision="highest")
