@@ -73,7 +73,11 @@ class Axis:
     @property
     def edges(self) -> Array:
         """The ends of the cells: the nodes, and `upper` too on a periodic axis."""
-        return self.lower * (1 - (fractions := self.fractions)) + self.upper * fractions
+        xp, share = namespace(self), self.fractions
+        # XLA fuses a product into a sum in some kernels and not in others, which would put a node
+        # on both sides of a kink. A selection keeps the two roundings apart.
+        part = lambda end, share: xp.where(share == 0, 0, end * share)
+        return part(self.lower, 1 - share) + part(self.upper, share)
 
     @property
     def nodes(self) -> Array:
