@@ -1,6 +1,6 @@
 """`Cloud` on problems with many states.
 
-    python -m benchmarks.many_dimensions [published | manufactured | errors | growth | peers]
+    python -m benchmarks.many_dimensions [published | manufactured | order | errors | growth | peers]
 
 Each part takes minutes on two cores. Times include compilation unless they are called warm.
 """
@@ -18,7 +18,7 @@ from jax.scipy.special import ndtr
 from scipy.special import factorial
 
 import fbsde_jax as fj
-from tests.many_states import manufactured, merton_basket
+from tests.many_states import largest, manufactured, merton_basket
 
 jax.config.update("jax_enable_x64", True)
 
@@ -80,15 +80,36 @@ def published():
         row(name, f"{y:.6g}", *percent[:2], seconds, part, percent[2])
 
 
+def misses(case, solution):
+    """For Y, Z and Γ at x0: the errors, their estimates and the exact values."""
+    exact = zip(("y", "z", "gamma"), case.exact(0.0, case.x0), strict=True)
+    read = lambda name: np.asarray(getattr(solution, name)(case.x0))
+    estimate = lambda name: np.asarray(solution.estimate(case.x0, field=name))
+    return [(abs(read(name) - value), estimate(name), value) for name, value in exact]
+
+
 def manufactured_problems():
-    header("States", "Coefficients", "Y, %", "`error`, %", "Z, %", "Γ, %", "Seconds")
-    for states, varying in ((5, True), (20, True), (100, False), (100, True)):
-        problem, x0, exact = manufactured(states, varying=varying)
-        solution, y, seconds = timed(problem, x0, 16)
-        pairs = zip((y, solution.z(x0), solution.gamma(x0)), exact(0.0, x0), strict=True)
-        off = [100 * np.linalg.norm(np.asarray(a) - b) / np.linalg.norm(b) for a, b in pairs]
-        kind = "of x" if varying else "constant"
-        row(states, kind, off[0], 100 * float(solution.error) / y, *off[1:], seconds)
+    cases = [
+        ("Waves, 5", manufactured(5), 16),
+        ("Waves, 20", manufactured(20), 16),
+        ("Waves, 100, constant coefficients", manufactured(100, varying=False), 16),
+        ("Waves, 100", manufactured(100), 16),
+        ("Largest of 10, with jumps", largest(10, 0.3, 5.0), 16),
+        ("Largest of 50", largest(50, 1.0), 8),
+    ]
+    header("Problem", "Y, %", "Z, %", "Γ, %", "Seconds for Y", "More for Z and Γ")
+    norm = np.linalg.norm
+    for name, case, steps in cases:
+        solution, _, seconds = timed(case.problem, case.x0, steps)
+        start = time.perf_counter()
+        cells = [
+            f"{100 * norm(off) / size:.2g} ({100 * norm(estimate) / size:.2g})" if size else ""
+            for off, estimate, size in ((*pair, norm(v)) for *pair, v in misses(case, solution))
+        ]
+        row(name, *cells, seconds, time.perf_counter() - start)
+
+
+def order():
     header("Steps, with 2 states", "Y less the exact value", "Y less a grid's")
     problem, x0, exact = manufactured(2)
     on_grid = float(fj.solve(problem, fj.Grid([-5, -5], [5, 5], 48), 32).y(x0))
@@ -98,15 +119,22 @@ def manufactured_problems():
 
 
 def errors():
-    header("States", "Solves", "Within `error`, %", "Worst true / `error`", "Median `error` / true")
-    for states in (5, 20):
-        ratios = []
-        for seed in range(20):
-            problem, x0, exact = manufactured(states, seed=seed)
-            solution, y, _ = timed(problem, x0, 12, 2**12, seed)
-            ratios.append(abs(y - exact(0.0, x0)[0]) / float(solution.error))
-        within = 100 * np.mean(np.less(ratios, 1))
-        row(states, len(ratios), within, max(ratios), 1 / np.median(ratios))
+    """Z counts as within its estimate only if all its entries are."""
+    cases = {
+        "Waves, 5": manufactured(5),
+        "Waves, 20": manufactured(20),
+        "Waves, 100": manufactured(100),
+        "Largest of 10, with jumps": largest(10, 0.3, 5.0),
+        "Largest of 50": largest(50, 1.0),
+    }
+    header("Problem", "Y", "Z", "Γ")
+    for name, case in cases.items():
+        found = [misses(case, timed(case.problem, case.x0, 8, 2**11, key)[0]) for key in range(40)]
+        cells = []
+        for field in zip(*found, strict=True):
+            ratios = np.array([np.max(off / estimate) for off, estimate, v in field if np.any(v)])
+            cells.append(f"{np.sum(ratios < 1)} ({ratios.max():.2f})" if ratios.size else "")
+        row(name, *cells)
 
 
 def growth():
@@ -239,6 +267,6 @@ def over_keys(value, exact, keys=4):
 
 if __name__ == "__main__":
     parts = {"published": published, "manufactured": manufactured_problems, "errors": errors}
-    parts |= {"growth": growth, "peers": peers}
+    parts |= {"order": order, "growth": growth, "peers": peers}
     for name in sys.argv[1:] or ["published"]:
         parts[name]()

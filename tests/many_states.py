@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.stats import norm, poisson
 
 import fbsde_jax as fj
 
@@ -70,3 +71,36 @@ def merton_basket(assets, intensity=0.3):
         jumps=own_jumps(assets, intensity, fj.Normal(0.5, 0.25)),
         generator=lambda t, x, y, z, gamma: -0.05 * y,
     )
+
+
+def largest(states, sigma, intensity=0.0, mean=-0.1, std=0.05):
+    """The largest of Brownian motions at time 1, of which the first alone jumps.
+
+    They are independent, so the law of the largest is a product, and the answers are integrals.
+    """
+    first = np.eye(states)[0]
+    jumps = fj.Jumps(intensity, fj.Normal(mean, std), lambda t, x, e: e * first, compensated=False)
+    problem = fj.FBSDE(
+        terminal=jnp.max,
+        horizon=1.0,
+        diffusion=sigma * np.eye(states),
+        jumps=jumps if intensity else None,
+    )
+
+    def law(t, x, more_jumps):
+        """The mean of the largest, and the chance that each state is it."""
+        level, counts = np.linspace(-12 * sigma - 8 * abs(mean), 12 * sigma, 4001), np.arange(60)
+        chances = poisson.pmf(counts, intensity * (1 - t))
+        counts = counts[:, None] + more_jumps
+        own = norm(x[0] + counts * mean, np.sqrt(sigma**2 * (1 - t) + counts * std**2))
+        others = norm(x[1:, None], sigma * np.sqrt(1 - t))
+        below = np.vstack([chances @ own.cdf(level), others.cdf(level)]) + 1e-300
+        density = np.vstack([chances @ own.pdf(level), others.pdf(level)])
+        wins = density / below * below.prod(axis=0)
+        return np.trapezoid(level * wins.sum(axis=0), level), np.trapezoid(wins, level)
+
+    def exact(t, x):
+        y, chances = law(t, x, 0)
+        return y, sigma * chances, intensity * (law(t, x, 1)[0] - y)
+
+    return Manufactured(problem, np.zeros(states), exact)

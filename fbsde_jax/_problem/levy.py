@@ -12,8 +12,9 @@ from jax.scipy.special import gammaln
 
 from .._base import quadrature
 from .._base.checks import Requirement, as_function, as_scalar, finite, positive
+from .._base.special import exprel, where_finite
 from .._base.trees import Shape
-from .marks import Measure, exprel, where_finite
+from .marks import Measure
 
 _NODES_PER_PANEL = 4
 

@@ -22,6 +22,7 @@ from .._base.checks import (
     positive,
     summary,
 )
+from .._base.special import exprel_and_excess, where_finite
 from .._base.trees import Shape
 from .._tracing.traced import Traced, trace
 
@@ -121,7 +122,7 @@ class Uniform(_ScalarLaw):
         # From the end where exp(ike) is larger, so that nothing overflows before the result does.
         start = jnp.where(k.imag < 0, self.high, self.low)
         width = jnp.where(k.imag < 0, -1, 1) * (self.high - self.low)
-        mean, excess = _exprel_and_excess(1j * k * width)
+        mean, excess = exprel_and_excess(1j * k * width)
         return jnp.expm1(1j * k * start) * mean + excess
 
     def sample(self, key: Array, shape: Shape) -> Array:
@@ -316,31 +317,6 @@ class MultivariateNormal(MarkLaw):
             columns.append(column)
             rest = rest - xp.outer(column, column)
         return xp.stack(columns, axis=1)
-
-
-def exprel(z: Array) -> Array:
-    """(exp(z) − 1) / z, with the right value and derivatives at 0."""
-    small = abs(z) < 1e-3
-    safe = jnp.where(small, 1, z)
-    series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5)))
-    # XLA keeps a quotient, where it would redo a selection in every kernel that reads it.
-    return jnp.where(small, series, jnp.expm1(safe)) / safe
-
-
-def where_finite(converges: Array, value: Array) -> Array:
-    """`value`, or NaN where the integral that it stands for diverges."""
-    return value + jnp.where(converges, 0, jnp.nan)
-
-
-def _exprel_and_excess(z: Array) -> tuple[Array, Array]:
-    """exprel(z) and exprel(z) − 1, each to its own round-off."""
-    small = abs(z) < 0.25  # Where 12 terms of the series reach double precision.
-    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
-    series = jnp.zeros_like(z)
-    for n in range(13, 1, -1):
-        series = near / n * (1 + series)
-    whole = jnp.expm1(far) / far
-    return jnp.where(small, 1 + series, whole), jnp.where(small, series, whole - 1)
 
 
 def _exponential_exponent(k: Array, rate: Array) -> Array:

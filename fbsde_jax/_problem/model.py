@@ -220,18 +220,12 @@ class Model:
         """
         (p,), (_, d) = self.terminal.shape, self.diffusion.shape
         y = jnp.full(p, _ODD_SHARE * size)
-        later = {
-            id(self.generator): (
-                y,
-                jnp.tile(y[:, None], d) / jnp.sqrt(self.horizon),
-                y / self.horizon,
-            )
-        }
+        z = jnp.tile(y[:, None], d) / jnp.sqrt(self.horizon)
+        later: dict[int, tuple[Array, ...]] = {id(self.generator): (y, z, y / self.horizon)}
         for jumps in self.jumps:
             marks, _ = jumps.marks.rule(3, span / 1e3, span)
-            later[id(jumps.size)] = (
-                marks[jnp.argmax(abs(marks).reshape(len(marks), -1).sum(axis=1))],
-            )
+            longest = jnp.argmax(abs(marks).reshape(len(marks), -1).sum(axis=1))
+            later[id(jumps.size)] = (marks[longest],)
         probe = lambda term: lambda t, x: term(t, x, *later.get(id(term), ())).ravel()
         return {name: probe(term) for name, term in self.functions.items()}
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from .._base.checks import is_ours
 from .._base.trees import pytree
-from .._tracing.cache_key import Keyed, fingerprint, hashable
-from .._tracing.traced import checked_jaxpr
+from .._tracing.cache_key import Keyed, hashable
+from .._tracing.traced import identity
 from .marks import MarkLaw, Measure
 
 
@@ -40,9 +40,8 @@ def seal(measure: Measure) -> Sealed:
     sealed = Sealed(arrays, [], Keyed((structure, others), key))
     if is_ours(measure):
         return sealed
-    uses = checked_jaxpr("marks", lambda sealed: _every_use(sealed.open()), sealed)
-    captured: list[Any] = [each for each in uses.consts if isinstance(each, jax.core.Tracer)]
-    return Sealed(arrays, captured, Keyed((structure, others), (key, fingerprint(uses))), True)
+    uses, captured = identity("marks", lambda sealed: _every_use(sealed.open()), sealed)
+    return Sealed(arrays, captured, Keyed((structure, others), (key, uses)), True)
 
 
 def _every_use(measure: Measure) -> Any:

@@ -44,6 +44,7 @@ def cloud_work(cloud: Cloud, steps: int) -> float:
 class SampledSolution(Solution):
     """A `Solution` that holds fitted functions, and no values at nodes. `grid` is the cloud."""
 
+    grid: Any
     _surfaces: Any = None
     _evidence: Any = None
     _sources: Sources | None = None

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.chunks import in_chunks
 from .._base.compiling import Program, namespace, on_host
 from .._base.errors import Status
 from .._expectations.interface import Scheme
@@ -26,6 +27,8 @@ from .._stepping.obstacle import with_obstacle
 from .._stepping.schedule import Schedule
 from .._stepping.source_kinks import stepper_on_grid, with_source_kinks
 from .._stepping.step import Stepper
+
+_NODES_AT_ONCE = 2**17  # A rule at a date reads a stencil for each.
 
 
 class _Core(NamedTuple):
@@ -63,7 +66,8 @@ def compute_fields(
     status = jnp.where(unfit, unfit, outcome.status)
     status = jnp.where(model.valid(), status, Status.INVALID_PARAMETER)
     times = jnp.where(model.horizon > 0, schedule.saved, 0)
-    y = jax.vmap(lambda y, t: _with_known_values(model, grid, y, t))(outcome.fields.y, times)
+    known = jax.vmap(lambda y, t: _with_known_values(model, grid, y, t))
+    y = in_chunks(known, (outcome.fields.y, times), max(_NODES_AT_ONCE // grid.size, 1))
     z, gamma, policy = core.observe(outcome, y, times)
 
     _, noise, value = model.shapes

@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.ref import AbstractRef
 
 # These have the values of their bodies, and the derivatives too.
 _PLAIN_CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2"}
-_PLAIN_HIGH = {"SearchSorted", "Einsum", "RematTraced", "Scan3"}
+_PLAIN_HIGH = {"SearchSorted", "Einsum", "RematTraced"}
 _CUSTOM_DERIVATIVES = {"custom_jvp_call", "custom_vjp_call"}
 _REVERSE_ONLY = {"custom_vjp_call", "CustomVJPTraced"}
 
@@ -32,6 +33,10 @@ def has_rule(eqn: JaxprEqn) -> bool:
 
 def lacks_forward_mode(eqn: JaxprEqn) -> bool:
     return any(name_of(inner) in _REVERSE_ONLY for inner in nested(eqn))
+
+
+def uses_references(eqn: JaxprEqn) -> bool:
+    return any(isinstance(atom.aval, AbstractRef) for inner in nested(eqn) for atom in inner.invars)
 
 
 def body(eqn: JaxprEqn) -> Any:

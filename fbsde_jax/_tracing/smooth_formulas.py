@@ -4,6 +4,7 @@ A name proves nothing, and nor does a custom derivative. The same operations on 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -19,12 +20,13 @@ from .jaxprs import Flat, flatten, straight_line
 
 _NORMAL = [(special.ndtr, ()), (special.log_ndtr, ())]
 _SOFT_MAXIMA = [(f, (2,)) for f in (special.logsumexp, jax.nn.softmax, jax.nn.log_softmax)]
-# By an operation that each contains in some release: the function, and the shapes to trace it on.
+# By operations that each contains in some release: the function, and the shapes to trace it on.
 _FORMULAS: dict[str, list[tuple[Any, ...]]] = {
     "log1p": [(jnp.logaddexp, (), ()), (jnp.logaddexp2, (), ()), (special.logit, ())],
     "erfc": _NORMAL,
     "bitcast_convert_type": [*_NORMAL, (special.ndtri, ())],
     "round": [(jnp.sinc, ())],
+    "abs sin": [(jnp.sinc, ())],
     "reduce_max": _SOFT_MAXIMA,
 }
 
@@ -37,13 +39,12 @@ class Formula(NamedTuple):
 
 def smooth_formulas(flat: Flat) -> Iterator[Formula]:
     """Every place where a program computes one of these functions."""
-    marked = (e for e in flat.eqns if e.primitive.name in _FORMULAS and is_float(e.outvars[0]))
-    for marker, dtype in {(eqn.primitive.name, eqn.outvars[0].aval.dtype) for eqn in marked}:  # type: ignore[attr-defined]
-        source = _sources(flat)
-        for template in (_template(dtype, *formula) for formula in _FORMULAS[marker]):
-            for result in (var for eqn in flat.eqns for var in eqn.outvars):
-                if formula := _match(*template, source, result):
-                    yield formula
+    reals = [(eqn, var) for eqn in flat.eqns for var in eqn.outvars if is_float(var)]
+    names, source = {eqn.primitive.name for eqn, _ in reals}, _sources(flat)
+    formulas = [f for marks in _FORMULAS if names >= {*marks.split()} for f in _FORMULAS[marks]]
+    for function, (_, result) in itertools.product(dict.fromkeys(formulas), reals):
+        if formula := _match(*_template(result.aval.dtype, *function), source, result):  # type: ignore[attr-defined]
+            yield formula
 
 
 _Source = Callable[[Any], tuple[Any, JaxprEqn | None]]

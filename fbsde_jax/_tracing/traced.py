@@ -6,7 +6,7 @@ analysis, however the functions were written.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -20,7 +20,7 @@ from .._base.checks import is_concrete
 from .._base.trees import Shape, pytree
 from .analysis import Analysis, Form
 from .cache_key import Keyed, fingerprint, traced_rule
-from .equations import has_rule, variables
+from .equations import has_rule, uses_references, variables
 from .hidden_kinks import Tiles
 from .jaxprs import evaluate, flatten, interpret, needed
 from .smooth_formulas import smooth_formulas
@@ -109,7 +109,11 @@ def trace(name: str, function: Callable[..., Any], *shapes: Shape) -> Traced:
         return value if value.dtype == dtype else value.astype(dtype)
 
     dtype = jnp.result_type(float)
-    closed = checked_jaxpr(name, as_array, *(np.zeros(shape) for shape in shapes))
+    closed = _checked_jaxpr(name, as_array, *(np.zeros(shape) for shape in shapes))
+    if any(map(uses_references, closed.jaxpr.eqns)):  # The analysis would miss what they carry.
+        raise TypeError(
+            f"`{name}` uses a mutable `jax.Ref`. Use arrays, and change them with `.at[...].set`."
+        )
     jaxpr, constants = _hoisted(closed)
     return Traced(constants, Keyed(jaxpr, fingerprint(jaxpr)))
 
@@ -129,7 +133,13 @@ def with_slices_as_data(traced: Traced, *shapes: Shape) -> Traced:
     return trace("slices", lambda *args: interpret(jaxpr, traced.inputs(args), rule)[0], *shapes)
 
 
-def checked_jaxpr(name: str, function: Callable[..., Any], *args: Any) -> Any:
+def identity(name: str, function: Callable[..., Any], *args: Any) -> tuple[Hashable, list[Any]]:
+    """A key for all that `function` computes, and the traced values that it closes over."""
+    closed = _checked_jaxpr(name, function, *args)
+    return fingerprint(closed), [each for each in closed.consts if not is_concrete(each)]
+
+
+def _checked_jaxpr(name: str, function: Callable[..., Any], *args: Any) -> Any:
     try:
         return jax.make_jaxpr(function)(*args)
     except _PYTHON_ON_TRACERS as error:

@@ -202,7 +202,7 @@ def _possible_walls(
         return []
     walls, ends = [0.0] * int(side * start <= 0), start + side * span * np.array([0, 2])
     for _ in range(_ZOOMS):
-        places = np.linspace(*ends, 64)
+        places = np.linspace(ends[0], ends[1], 64)
         there = motions(model, ray(view, axis, places - view[axis]), axis, side, span)
         noise = np.array([each.variance + each.counts @ each.sizes**2 for each in there])
         rises = np.diff(

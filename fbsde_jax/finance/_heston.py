@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.checks import epsilon
-from .._problem.marks import exprel, where_finite
+from .._base.special import exprel, where_finite
 
 
 class Variance(NamedTuple):

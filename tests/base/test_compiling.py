@@ -12,7 +12,7 @@ def test_a_program_is_compiled_again_only_once_its_work_adds_up(compilations):
     for _ in range(5):
         assert double(np.ones(()), work=0.3 * compiling._WORTH_OPTIMISING) == np.array(2.0)
         counts.append(sum("lambda" in name for name in compilations))
-    assert counts == [1, 1, 1, 2, 2]
+    assert np.diff(counts).tolist() == [0, 0, 1, 0]  # The first may try an option that is refused.
 
 
 def test_an_option_that_xla_refuses_is_left_out(monkeypatch):

@@ -302,19 +302,13 @@ def test_warns_when_the_error_exceeds_the_bounds():
 
 @pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["default", "lbfgs"])
 def test_compiles_once_even_for_new_data(optimizer, caplog):
-    traces = []
-
-    def predict(params):
-        traces.append(params)
-        return decay(params)
-
-    with jax.log_compiles():
-        for scale in (1, 2):
-            fit = calibrate(predict, (scale, 1.0), scale * DECAY, optimizer=optimizer)
-            assert_allclose(fit.params, (2 * scale, 1.5), rtol=1e-6)
-    compiled = [m.split()[1] for m in caplog.messages if m.startswith("Compiling")]
-    assert len(traces) == compiled.count("jit(_with_jacobian)") == 1
-    assert sum(name.endswith("_step)") for name in compiled) <= 1
+    jax.clear_caches()
+    for scale in (1, 2):
+        caplog.clear()
+        with jax.log_compiles():
+            fit = calibrate(lambda p: decay(p), (scale, 1.0), scale * DECAY, optimizer=optimizer)
+        assert_allclose(fit.params, (2 * scale, 1.5), rtol=1e-6)
+        assert ("Compiling" in caplog.text) == (scale == 1)
 
 
 def test_any_pytree_of_parameters_observations_weights_and_bounds():

@@ -131,5 +131,5 @@ def test_an_oblique_jump_of_the_drift_has_its_derivative():
 )
 def test_a_jump_that_is_only_sampled_is_warned_of(name, parts):
     model = build_model(fj.FBSDE(terminal=jnp.cos, horizon=1, **parts), ())
-    found = list(kink_doubts(model, GRID, fj.FiniteDifferenceScheme()))
+    found = list(kink_doubts(model, GRID, fj.FiniteDifferenceScheme(), 1.0))
     assert [doubt.split("`")[1] for doubt in found] == [name] * bool(name)

@@ -58,3 +58,21 @@ def test_refusals():
     with pytest.raises(TypeError, match="sequence"):
         fj.FBSDE(terminal=jnp.sin, horizon=1.0, jumps=[SOURCES[0], 1.0])
     assert fj.FBSDE(terminal=jnp.sin, horizon=1.0, jumps=[]).jumps is None
+
+
+@pytest.mark.parametrize(
+    ("parts", "name"),
+    [
+        ({"intensity": 1.0, "size": lambda t, x, e: e * (1 + (x > 0.13))}, "size"),
+        ({"intensity": lambda t, x: 1.0 + (x > -0.4), "size": lambda t, x, e: e}, "intensity"),
+    ],
+)
+def test_a_step_that_is_only_sampled_is_warned_of_in_any_source(parts, name):
+    stepped = fj.Jumps(marks=fj.Normal(0.0, 0.2), **parts)
+    generator = lambda t, x, y, z, gamma: gamma / 2
+    for jumps, label in (([stepped], name), ([SOURCES[0], stepped], rf"jumps\[1\].{name}")):
+        problem = fj.FBSDE(
+            terminal=jnp.sin, horizon=1.0, diffusion=0.3, jumps=jumps, generator=generator
+        )
+        with pytest.warns(fj.AccuracyWarning, match=f"`{label}` jumps in x"):
+            fj.solve(problem, fj.Grid(-8, 8, 128), 16)

@@ -190,7 +190,9 @@ def test_the_program_does_not_grow_with_the_dates():
         value = lambda amount: fj.solve(call(cash_dividend(dates, amount)), LINE, 4).y(0)
         return jax.jit(value).lower(1.0).as_text().count("stablehlo.")
 
-    assert operations(200) <= 1.01 * operations(5)
+    # Among more than 128, a date is found by a search.
+    assert operations(100) <= 1.01 * operations(5)
+    assert operations(2000) <= 1.01 * operations(200)
 
 
 def test_dates_past_the_horizon_never_come():

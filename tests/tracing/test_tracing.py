@@ -62,3 +62,14 @@ def test_a_model_is_arrays_and_is_built_without_compiling(jumps, caplog):
         assert "Compiling" not in caplog.text
         assert jax.jit(lambda model: model.valid())(model)
         assert "Compiling" in caplog.text
+
+
+def test_a_mutable_reference_is_refused():
+    def generator(t, x, y, z, gamma):
+        total = jax.new_ref(0 * x)
+        total[...] -= y
+        return total[...]
+
+    problem = fj.FBSDE(generator=generator, terminal=jnp.cos, horizon=1.0)
+    with pytest.raises(TypeError, match=r"`generator` uses a mutable `jax\.Ref`"):
+        fj.solve(problem, fj.Grid(-1, 1, 8), 1)

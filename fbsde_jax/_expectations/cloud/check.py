@@ -45,19 +45,19 @@ class Check(NamedTuple):
 class _Tally(NamedTuple):
     """Of samples of what the fit misses."""
 
-    count: Array
+    paths: Array
     sums: Float[Array, "p columns"]
     squares: Float[Array, "p columns"]
     largest: Float[Array, "p columns"]
     slopes: Float[Array, "p q"]
 
     def check(self, fitted: Array) -> Check:
-        mean = self.sums / self.count
-        variance = jnp.maximum(self.squares / self.count - mean**2, 0)
+        mean = self.sums / self.paths
+        variance = jnp.maximum(self.squares / self.paths - mean**2, 0)
         # An entry of Z that few paths move may have been moved by none.
-        rare = _by_field(lambda each: each.max(axis=1), self.largest) / self.count
-        noise = jnp.sqrt(variance / self.count) + rare
-        return Check(fitted + mean, noise, fitted, self.slopes / self.count)
+        rare = _by_field(lambda each: each.max(axis=1), self.largest) / self.paths
+        noise = jnp.sqrt(variance / self.paths) + rare
+        return Check(fitted + mean, noise, fitted, self.slopes / self.paths)
 
 
 def _by_field(reduce: Callable[[Array], Array], rows: Array) -> Array:
@@ -105,10 +105,10 @@ def checked(forward: Forward, cloud: Cloud, march: March, effort: Array) -> Chec
         return missed, change * (jump.rate * jump.weight)[:, None]
 
     def add_block(tally: _Tally) -> _Tally:
-        gradients, gammas = misses(jax.random.fold_in(light_key(cloud.key), tally.count))
+        gradients, gammas = misses(jax.random.fold_in(light_key(cloud.key), tally.paths))
         samples = jnp.concatenate([gradients @ sigma, gammas[..., None]], axis=2)
         return _Tally(
-            tally.count + size,
+            tally.paths + size,
             tally.sums + samples.sum(axis=0),
             tally.squares + jnp.sum(samples**2, axis=0),
             jnp.maximum(tally.largest, abs(samples).max(axis=0)),
@@ -117,11 +117,12 @@ def checked(forward: Forward, cloud: Cloud, march: March, effort: Array) -> Chec
 
     def wants_more(tally: _Tally) -> Array:
         measured, noise, *_ = tally.check(fitted)
-        paths = effort * cloud.points
-        noisy = squared_norms(noise) * paths > _SOUGHT**2 * squared_norms(measured)
-        return (tally.count == 0) | noisy.any() & (tally.count < _most_paths(forward) * paths)
+        planned = effort * cloud.points
+        noisy = squared_norms(noise) * planned > _SOUGHT**2 * squared_norms(measured)
+        return (tally.paths == 0) | noisy.any() & (tally.paths < _most_paths(forward) * planned)
 
-    blank = _Tally(jnp.zeros((), int), *[jnp.zeros_like(fitted)] * 3, jnp.zeros_like(slopes))
+    zeros = jnp.zeros_like(fitted)
+    blank = _Tally(jnp.zeros((), int), zeros, zeros, zeros, jnp.zeros_like(slopes))
     return loops.while_loop(wants_more, add_block, blank).check(fitted)
 
 

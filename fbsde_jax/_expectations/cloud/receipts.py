@@ -97,7 +97,8 @@ def _linearised(forward: Forward, surface: Surface, t: Array, x: Array) -> _Line
     for argnum, slope, field in zip((Y, Z, GAMMA), by, fields, strict=True):
         if model.generator.degree(argnum):  # Otherwise the fit need not be evaluated.
             source -= jnp.sum((slope * field).reshape(len(y), -1), axis=1)
-    return _Linear(source, *by, y if _reweights(forward) else jnp.zeros_like(y))
+    by_y, by_z, by_gamma = by
+    return _Linear(source, by_y, by_z, by_gamma, y if _reweights(forward) else jnp.zeros_like(y))
 
 
 def _accrued(account: _Account, linear: _Linear, span: Array) -> _Account:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -55,7 +56,7 @@ def payoffs(model: Model, t: Array) -> Payoffs:
 
 def payoff_count(model: Model) -> int:
     at = lambda model, x: payoffs(model, x[0])(x, x)
-    return jax.eval_shape(at, model, jax.ShapeDtypeStruct(model.drift.shape, float)).size
+    return jax.eval_shape(at, model, np.zeros(model.drift.shape)).size
 
 
 def before(model: Model, t: Array, after: Function) -> Function:

@@ -17,8 +17,8 @@ from jax import Array, lax
 
 from ..._base.checks import as_count
 from ..._base.errors import Status
+from ..._base.special import exprel
 from ..._grid.grid import Grid, along
-from ..._problem.marks import exprel
 from ..._problem.model import GAMMA, Model, T, X, Y, Z
 from ..interface import Expectation, Expected, Later, Operator, Scheme, once_unless
 from ..mark_rules import default_nodes, rule_size, share_of
@@ -103,7 +103,7 @@ class _Convolution:
         self.levelling = math.prod(jnp.exp(-self.tilt[a] * self.offsets[a]) for a in self.bounded)
 
         frequencies = [*map(np.fft.fftfreq, self.lengths[:-1]), np.fft.rfftfreq(self.lengths[-1])]
-        wavenumbers = [
+        wavenumbers: list[Any] = [
             2 * np.pi * frequency / axis.spacing - 1j * tilt
             for frequency, axis, tilt in zip(frequencies, axes, self.tilt, strict=True)
         ]

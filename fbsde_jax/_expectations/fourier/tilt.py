@@ -38,7 +38,7 @@ def natural_size(grid: Grid, size: Array) -> Array:
     inside: Any = True
     for a, axis in enumerate(grid.dimensions):
         from_middle = abs(axis.fractions[: axis.size] - 0.5)
-        inside &= along(axis.periodic | (from_middle <= 0.5 - _RIM), a, size.ndim)
+        inside = inside & along(axis.periodic | (from_middle <= 0.5 - _RIM), a, size.ndim)
     peak, inner_peak = size.max(), jnp.where(inside, size, 0).max()
     return jnp.where(inner_peak > 0, peak * (inner_peak / peak) ** (0.5 / _RIM), peak)
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.errors import Status
+from ..._base.special import exprel
 from ..._grid.grid import Grid
-from ..._problem.marks import exprel
 from ..._problem.model import GAMMA, JumpModel, Model, T, X, Y, Z
 from ..differences.derivatives import derivatives, differentiate
 from ..fourier.scheme import constant_rate, only_discounts
