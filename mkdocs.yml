@@ -5,7 +5,7 @@ hooks: [docs/site_hooks.py]
 exclude_docs: |
   *.py
   __pycache__/
-watch: [README.md, notebooks, fbsde_jax]
+watch: [README.md, CHANGELOG.md, notebooks, fbsde_jax]
 strict: true
 use_directory_urls: false # So that pages also open from the disk.
 validation:

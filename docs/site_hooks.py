@@ -23,8 +23,10 @@ def on_files(files, config):
     pages = dict.fromkeys(listed + [file.src_uri for file in files.documentation_pages()])
     notebooks = [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]
     config.nav = [{"Home": "index.md"}, {"Manual": list(pages)}, {"Notebooks": notebooks}]
+    config.nav.append({"Upgrading": "CHANGELOG.md"})
 
     added = {"index.md": readme.replace("](docs/", "](")}
+    added["CHANGELOG.md"] = (ROOT / "CHANGELOG.md").read_text("utf-8")
     for path, page in zip(NOTEBOOKS, notebooks, strict=True):
         text, resources = MarkdownExporter().from_filename(path, {"unique_key": path.stem})
         added[page] = text.replace("](../docs/", "](../")
