@@ -1,6 +1,6 @@
 """`Cloud` on problems with many states.
 
-    python -m benchmarks.many_dimensions [published | manufactured | order | errors | growth | peers]
+    python -m benchmarks.many_dimensions [published manufactured order errors growth peers]
 
 Each part takes minutes on two cores. Times include compilation unless they are called warm.
 """
