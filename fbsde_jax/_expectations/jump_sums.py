@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import loops
+from .._base.precision import full_precision
 from .._base.quadrature import legendre
 from .._grid.grid import Axis, Grid
 from .._grid.interpolation import Stencil, interpolate, off_centre, resample, stencil
@@ -88,7 +89,7 @@ def _expansion(axis: Axis, terms: int) -> Stencil:
     edges = jnp.asarray(axis.edges)
     indices, values = stencil(axis, edges[:-1, None] + jnp.diff(edges)[:, None] * unit, terms - 1)
     fit = np.linalg.inv(np.vander(2 * unit - 1, increasing=True))
-    weights = jnp.einsum("kp,cpj->ckj", fit, values, precision="highest")
+    weights = jnp.einsum("kp,cpj->ckj", fit, values, precision=full_precision())
     return Stencil(jnp.repeat(indices[:, 0], terms, axis=0), weights.reshape(-1, values.shape[-1]))
 
 

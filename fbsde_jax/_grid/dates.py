@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.precision import full_precision
 from .._problem.events import Piecewise
 from .._problem.model import Model
 from .grid import Axis, Grid, mesh
@@ -65,7 +66,7 @@ def _cell_by_cell(axis: Axis, y: Array, degree: int) -> Piecewise:
     values = y.T[nearest] + beyond * jnp.where(beyond < 0, slopes[0][None], slopes[1][None])
     windows = values[np.arange(axis.cells)[:, None] + np.arange(degree + 1)]
     powers = np.linalg.inv(np.vander(offsets - 0.5))
-    table = jnp.einsum("kj,cjp->ckp", powers, windows, precision="highest")
+    table = jnp.einsum("kj,cjp->ckp", powers, windows, precision=full_precision())
 
     def at(x: Array) -> tuple[Array, Array]:
         cells = jnp.clip(axis.position(x[0]), -axis.last, 2 * axis.last)

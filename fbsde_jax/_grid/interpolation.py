@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._base.checks import epsilon
 from .._base.compiling import namespace
+from .._base.precision import full_precision
 from .grid import Axis
 
 # Weights that reach the edge one-sidedly are large and can destabilise a scheme, so there the
@@ -75,15 +76,18 @@ def stencil(axis: Axis, x: Any, degree: int) -> Stencil:
 def interpolate(values: Array, stencils: Sequence[Stencil]) -> Array:
     """Values at scattered points, from one stencil for each of the last axes of `values`."""
     leading = values.ndim - len(stencils)
-    indices, weights = stencils[0]
-    for size, other in zip(values.shape[leading + 1 :], stencils[1:], strict=True):
-        indices = indices[..., None] * size + other.indices[..., None, :]
-        weights = weights[..., None] * other.weights[..., None, :]
-        indices, weights = (array.reshape(*array.shape[:-2], -1) for array in (indices, weights))
-    flat = values.reshape(*values.shape[:leading], -1)
-    if namespace(values, indices) is np:
-        return (np.take(flat, indices, axis=-1, mode="clip") * weights).sum(axis=-1)
-    return jnp.sum(_take(flat, indices) * weights, axis=-1)
+    # The nodes of each stencil get an axis of their own, after those of the points.
+    spread = lambda array, a: array.reshape(*array.shape[:-1], *[1] * a, -1)
+    indices = stencils[0].indices
+    for a, size in enumerate(values.shape[leading + 1 :], start=1):
+        indices = indices[..., None] * size + spread(stencils[a].indices, a)
+    xp, flat = namespace(values, indices), values.reshape(*values.shape[:leading], -1)
+    total = np.take(flat, indices, axis=-1, mode="clip") if xp is np else _take(flat, indices)
+    for a, (_, weights) in reversed(list(enumerate(stencils))):
+        # Term by term, since XLA hands a reduction to a library that is slow on short axes.
+        terms = total * spread(weights, a)
+        total = sum(terms[..., j] for j in range(terms.shape[-1]))
+    return total
 
 
 def resample(values: Array, stencils: Sequence[Stencil | None]) -> Array:
@@ -94,7 +98,7 @@ def resample(values: Array, stencils: Sequence[Stencil | None]) -> Array:
         if len(stencils) > 1 and (size := values.shape[axis]) <= _LARGEST_MATRIX:
             # XLA would fuse the axes' reads into the product of their counts.
             matrix = ((each.indices[..., None] == np.arange(size)) * each.weights[..., None]).sum(1)
-            product = jnp.tensordot(values, matrix, (axis, 1), precision="highest")
+            product = jnp.tensordot(values, matrix, (axis, 1), precision=full_precision())
             values = jnp.moveaxis(product, -1, axis)
         else:
             shape = (-1,) + (1,) * (values.ndim - 1 - axis)

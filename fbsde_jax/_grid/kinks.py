@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from .._base import loops
 from .._base.compiling import namespace, to_host
+from .._base.precision import full_precision
 from .._base.quadrature import legendre
 from .._problem.events import Piecewise
 from .._problem.model import Model
@@ -157,7 +158,7 @@ def _product(left: Any, right: Any) -> Array:
     """Of two matrices for each cell."""
     if namespace(left, right) is np:
         return left @ right
-    return jnp.matmul(left, right, precision="highest")
+    return jnp.matmul(left, right, precision=full_precision())
 
 
 def _to_nodes(shares: Array, axis: Axis, offsets: np.ndarray) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.precision import full_precision
 from .grid import Axis, Grid
 from .interpolation import interpolate, off_centre, stencil
 
@@ -42,7 +43,7 @@ class _Pieces(NamedTuple):
         samples = ends[:-1, None] + jnp.diff(ends)[:, None] * (places + 0.5)
         sampled = interpolate(values, [stencil(self.axis, samples, self.terms - 1)])
         inverse = np.linalg.inv(places[:, None] ** powers)
-        found = jnp.tensordot(sampled, inverse, (-1, 1), precision="highest")
+        found = jnp.tensordot(sampled, inverse, (-1, 1), precision=full_precision())
         # The lines beyond the edges reach far, and would magnify any round-off in higher powers.
         beyond = np.isin(np.arange(len(samples)), [0, len(samples) - 1])
         return found * ~(beyond[:, None] & (powers > 1))

@@ -22,6 +22,7 @@ from .._base.checks import (
     positive,
     summary,
 )
+from .._base.precision import full_precision
 from .._base.special import exprel_and_excess, where_finite
 from .._base.trees import Shape
 from .._tracing.traced import Traced, trace
@@ -305,7 +306,7 @@ class MultivariateNormal(MarkLaw):
         return self._from_standard(jax.random.normal(key, shape + self.shape))
 
     def _from_standard(self, normals: Any) -> Array:
-        return self.mean + jnp.matmul(normals, self._root().T, precision="highest")
+        return self.mean + jnp.matmul(normals, self._root().T, precision=full_precision())
 
     def _root(self) -> Array:
         """Cholesky's factor, with a zero column wherever the matrix is singular."""

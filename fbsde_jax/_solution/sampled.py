@@ -14,6 +14,7 @@ from .._base.boundary import entry_point
 from .._base.checks import as_choice, describe, enforce, is_concrete
 from .._base.compiling import REPEATED, Program, namespace, to_device, to_host
 from .._base.errors import Status
+from .._base.precision import at_full_precision
 from .._expectations.cloud.check import March
 from .._expectations.cloud.correction import Correction, correction
 from .._expectations.cloud.sources import Sources
@@ -132,7 +133,7 @@ class SampledSolution(Solution):
 
 
 @Program
-@jax.default_matmul_precision("highest")
+@at_full_precision
 def _correction(solution: SampledSolution) -> Correction:
     def of_one(solution: SampledSolution) -> Correction:
         marches, _, unseen = solution._evidence
@@ -148,7 +149,7 @@ def _correction(solution: SampledSolution) -> Correction:
 
 
 @eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@at_full_precision
 def _read(
     solution: SampledSolution,
     start: Correction | None,

@@ -17,6 +17,7 @@ from .._base.boundary import warn
 from .._base.checks import epsilon, is_concrete, is_eager
 from .._base.compiling import Program, namespace, on_cpu, on_host, to_device, to_host
 from .._base.errors import SolveError, Status
+from .._base.precision import at_full_precision
 from .._base.progress import progress_bar
 from .._expectations.cloud.check import March
 from .._expectations.cloud.continuity import barred, steps_crossed
@@ -201,7 +202,7 @@ def _error(coarse: _Run, fine: _Run) -> Array:
 
 
 @Program
-@jax.default_matmul_precision("highest")
+@at_full_precision
 def _run(job: _Job, split: Array) -> _Run:
     """A march with every step cut in `split`, which is 1 or 2."""
     model, sources, cloud, schedule, iterations, every_step, mesh = job

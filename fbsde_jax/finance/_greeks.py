@@ -17,6 +17,7 @@ from .._base import loops
 from .._base.boundary import warn
 from .._base.checks import epsilon
 from .._base.compiling import namespace
+from .._base.precision import full_precision
 from ._columns import Layout, in_chunks, unchecked
 from ._contracts import exercised_at_will, watched_always
 from ._market import Curve
@@ -184,7 +185,7 @@ def _best_of(weights: Any, narrower: Any, values: Any, regimes: Any, noise: Any)
     xp = namespace(values, noise)
     used = np.abs(np.sign(weights))
     changes = xp.nan_to_num(values - values[:1])
-    contract = xp.matmul if xp is np else functools.partial(xp.matmul, precision="highest")
+    contract = xp.matmul if xp is np else functools.partial(xp.matmul, precision=full_precision())
     derivatives, doubts = contract(weights, changes), abs(contract(weights - narrower, changes))
     score = doubts + xp.multiply.outer(abs(weights).sum(axis=1), noise)
     score = score * xp.where(used @ xp.where(regimes != regimes[:1], 1.0, 0.0) > 0, 1e9, 1)

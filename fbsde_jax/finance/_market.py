@@ -9,6 +9,7 @@ import numpy as np
 from .._base.checks import enforce, is_concrete, summary
 from .._base.columns import IN_YEARS, as_column, at, axes_of, check_labels
 from .._base.compiling import namespace
+from .._base.precision import full_precision
 from ._columns import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
 
 
@@ -67,7 +68,7 @@ def accrued(rate: Any, t: Any) -> Any:
         pieces = zip(rate.times[:-1], changes, strict=True)
         return first * t + sum(change * np.maximum(t - time, 0) for time, change in pieces)
     since = jnp.maximum(jnp.subtract(*jnp.broadcast_arrays(t[..., None], rate.times[:-1])), 0)
-    return first * t + jnp.matmul(since, changes, precision="highest")  # A GPU would round to TF32.
+    return first * t + jnp.matmul(since, changes, precision=full_precision())
 
 
 def _forwards(curve: Curve) -> tuple[Any, Any]:

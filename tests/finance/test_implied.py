@@ -58,5 +58,7 @@ def test_a_curve_is_not_summed_in_reduced_precision():
     implied = lambda years: fin.implied_volatility(
         9, fin.European("call", 100, years), 100, rate=curve
     )
-    products = [e for e in jax.make_jaxpr(implied)(STRIKES / 100).eqns if "precision" in e.params]
+    with jax.enable_x64(False):
+        program = jax.make_jaxpr(implied)(STRIKES / 100)
+    products = [e for e in program.eqns if "precision" in e.params]
     assert {e.params["precision"][0] for e in products} == {jax.lax.Precision.HIGHEST}

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from ..._base.compiling import on_cpu
+from ..._base.precision import full_precision
 from ..._grid.cells import rows
 
 
@@ -17,7 +18,7 @@ def factor(matrix: Array) -> Callable[[Array], Array]:
     singly: Any = sequential_vmap if on_cpu() else lambda function: function
     factors, order = singly(lambda matrix: lax.linalg.lu(matrix)[::2])(lax.stop_gradient(matrix))
     ways: Any = [partial(singly(each), factors, order) for each in (_forwards, _transposed)]
-    product = lambda y: jnp.matmul(y, matrix.T, precision="highest")
+    product = lambda y: jnp.matmul(y, matrix.T, precision=full_precision())
     return lambda y: lax.custom_linear_solve(product, y, *(lambda _, y, f=f: f(y) for f in ways))
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.compiling import namespace
+from ..._base.precision import full_precision
 from ..._base.quadrature import legendre
 from ..._grid.cells import lagrange, rows
 from .density import Density
@@ -89,7 +90,7 @@ def _distant(density: Density, nodes: Any, basis: Any) -> tuple[Any, Any]:
     widths, apart = xp.diff(nodes)[:, None, None], np.arange(count - 1)[:, None] - np.arange(count)
     sizes = (nodes[:-1, None] - nodes)[:, None] + widths * unit[:, None]
     lengths = density.per_log(sizes) * (widths * weights[:, None]) * (abs(apart + 0.5) > 1)[:, None]
-    exact = {} if xp is np else {"precision": "highest"}
+    exact = {} if xp is np else {"precision": full_precision()}
     by_cell = xp.matmul(basis, lengths / abs(sizes), **exact)
     columns = sum(xp.pad(by_cell[:, k], ((k, 2 * REACH - 1 - k), (0, 0))) for k in range(2 * REACH))
     moment = (lengths.sum(axis=1) * np.sign(apart + 0.5)).sum(axis=0)

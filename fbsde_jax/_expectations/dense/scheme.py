@@ -16,6 +16,7 @@ from scipy.special import comb, factorial
 from ..._base import loops
 from ..._base.compiling import to_host
 from ..._base.errors import Status
+from ..._base.precision import full_precision
 from ..._grid.box import open_sides
 from ..._grid.grid import Grid, mesh
 from ..._problem.model import Model, T, X
@@ -99,7 +100,7 @@ class _Dense:
         slope = jnp.sum(y[:, self.around] * slopes.mean(axis=0), axis=-1)
         rate = self.jumps.rate(t, self.points) * self.jumps.weight(np.zeros(()))
         z = slope[:, None] * self.model.diffusion.on(t, self.points)
-        return z, rate * (jnp.matmul(y, jumps.T, precision="highest") + short_mean * slope)
+        return z, rate * (jnp.matmul(y, jumps.T, precision=full_precision()) + short_mean * slope)
 
     def status(self, y: Array, longest_step: Array) -> Array:
         return jnp.asarray(Status.OK)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._base import loops
+from ..._base.precision import full_precision
 from ..._grid.grid import Grid, along, mesh
 from ..._grid.interpolation import Stencil, interpolate, resample, stencil
 from ..._problem.model import Box, JumpModel, T, Term, X
@@ -81,9 +82,10 @@ class Landings:
             axis = self.moving[0] + 1
             # Two rows make it a library's product, which is as quick in a hasty program.
             rows = field if self.chunks is None else jnp.concatenate([field, -field])
-            product = jnp.tensordot(rows, self.matrices[which], (axis, 1), precision="highest")
-            product = product[: len(field)]
-            return jnp.moveaxis(product, -1, axis) - self.mass[which] * field
+            product = jnp.tensordot(
+                self.matrices[which], rows, (1, axis), precision=full_precision()
+            )
+            return jnp.moveaxis(product, 0, axis)[: len(field)] - self.mass[which] * field
 
         def term(nodes: Nodes, landed: _Landed) -> Array:
             values = jax.vmap(self._read, (None, 0))(field, landed.stencils)
@@ -205,4 +207,4 @@ def laid_out(nodes: Nodes, chunks: int, size: int) -> Nodes:
 
 
 def _sum(weights: Array, values: Array) -> Array:
-    return jnp.sum(along(weights, 0, values.ndim) * values, axis=0)
+    return jnp.tensordot(weights, values, 1, precision=full_precision())

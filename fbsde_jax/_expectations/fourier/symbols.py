@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.precision import full_precision
 from ..._grid.grid import Grid, along
 from ..._problem.model import JumpModel, Model, T
 from ..interface import once_unless
@@ -87,5 +88,5 @@ class Symbols:
             (k * entry for k, entry in zip(self.k[1:], size[1:], strict=True)), 0 * size[0]
         )
         rest = jnp.expm1(1j * jax.vmap(phase)(sizes))
-        contract = lambda left, right: jnp.tensordot(left, right, 1, precision="highest")
+        contract = lambda left, right: jnp.tensordot(left, right, 1, precision=full_precision())
         return Symbol(contract(first, 1 + rest) + contract(weights, rest), contract(weights, sizes))

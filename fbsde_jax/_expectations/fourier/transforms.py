@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.precision import full_precision
 from ..._base.trees import Shape
 
 # Up to this many points, calling an FFT costs more than multiplying by its matrix.
@@ -41,4 +42,4 @@ def _product(values: Array, matrix: np.ndarray, axes: int) -> Array:
     if matrix.size <= _LARGEST_FUSED:
         terms = values.reshape(values.shape + (1,) * (matrix.ndim - axes)) * matrix
         return terms.sum(axis=range(-matrix.ndim, axes - matrix.ndim))
-    return jnp.tensordot(values, matrix, axes, precision="highest")
+    return jnp.tensordot(values, matrix, axes, precision=full_precision())

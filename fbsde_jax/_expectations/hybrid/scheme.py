@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.errors import Status
+from ..._base.precision import full_precision
 from ..._base.special import exprel
 from ..._grid.grid import Grid
 from ..._problem.model import GAMMA, JumpModel, Model, T, X, Y, Z
@@ -184,7 +185,7 @@ class _Hybrid:
                 return rate * eta * (exponent + (jnp.exp(1j * shift) - 1) * (1 + exponent))
         marks, weights = mark_rule(jumps, self.grid, share_of(self.nodes, self.model, jumps))
         changes = jnp.expm1(1j * jax.vmap(phase)(marks))
-        return rate * jnp.tensordot(weights[int(weighted)], changes, 1, precision="highest")
+        return rate * jnp.tensordot(weights[int(weighted)], changes, 1, precision=full_precision())
 
     def _noises(self, t: Any) -> tuple[Array, ...]:
         """The columns of σ, each of shape (q, rows)."""

@@ -13,6 +13,7 @@ from jax import Array
 from ..._base import loops
 from ..._base.checks import as_choice, as_count
 from ..._base.errors import Status
+from ..._base.precision import full_precision
 from ..._base.quadrature import cubature_size, gaussian_cubature, legendre
 from ..._grid.grid import Grid, mesh
 from ..._grid.interpolation import interpolate, stencil
@@ -183,7 +184,7 @@ class _Quadrature:
         )
         step = euler_step if euler else taylor_step
         landings = step(Dynamics(self.model, self.rule, kept[0] / h), tensor, t, h, x)
-        by_count = jnp.tensordot(read(landings), self.weights, 1, precision="highest")
+        by_count = jnp.tensordot(read(landings), self.weights, 1, precision=full_precision())
         sums = jnp.sum(by_count * counts[:, None, :, None], axis=2)
         means, by_jumps, by_noise = sums[..., 0], sums[..., 1], sums[..., 2:]
         centred = by_jumps - means * kept[:, None] / 2 * self.rule.weights[1].sum()
