@@ -82,7 +82,7 @@ def interpolate(values: Array, stencils: Sequence[Stencil]) -> Array:
     for a, size in enumerate(values.shape[leading + 1 :], start=1):
         indices = indices[..., None] * size + spread(stencils[a].indices, a)
     xp, flat = namespace(values, indices), values.reshape(*values.shape[:leading], -1)
-    total = np.take(flat, indices, axis=-1, mode="clip") if xp is np else _take(flat, indices)
+    total: Any = np.take(flat, indices, axis=-1, mode="clip") if xp is np else _take(flat, indices)
     for a, (_, weights) in reversed(list(enumerate(stencils))):
         # Term by term, since XLA hands a reduction to a library that is slow on short axes.
         terms = total * spread(weights, a)
