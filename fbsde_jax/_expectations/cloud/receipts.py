@@ -62,15 +62,15 @@ def receipts(
     def travel(state: tuple[Any, ...], leg: Leg, keys: Array) -> tuple[Any, ...]:
         arrived, account, last_length, first_noise = state
         t, h, surface = leg.time, leg.length, unravel(leg.row)
-        key, event_key = opened(keys)
-        points = after_events(model, t, arrived, event_key)
+        points = after_events(model, t, arrived, opened(keys[1]))
         linear = each(lambda x: _linearised(forward, surface, t, x), points)
         account = _accrued(account, linear, last_length / 2)
         if leg.dated is not None:
             post = lambda: account.posted(*each(_at_date(model, surface), arrived, points))
             account = lax.cond(leg.dated, post, lambda: account)
         onward = _accrued(account, linear, h / 2)
-        move = jax.checkpoint(forward.advance)(t, h, jnp.full(count, h), points, key)
+        advance = lambda x, key: forward.advance(t, h, jnp.full(count, h), x, opened(key))
+        move = jax.checkpoint(advance)(points, keys[0])  # What it keeps must not be an open key.
         onward = _reweighted(forward, onward, linear, t, h, points, move)
         first_noise = jnp.where(last_length > 0, first_noise, move.noise / h)
         return move.points, onward, h, lax.stop_gradient(first_noise)
