@@ -60,7 +60,7 @@ def searched_switches(function: Opaque, x: Array, inputs: Sequence[Array], tiles
         wide = _halved(line, _bracket(line, low, high), _HALVINGS)
         narrow = _halved(line, wide, _HALVINGS)
         found = narrow.bend > _LEAST_KEPT * wide.bend
-        root = _moving(function, _root(line, narrow, found), found, _FOLLOWED * width, inputs)
+        root = _moving(function, _root(line, narrow), found, _FOLLOWED * width, inputs)
         # With alternate signs, an entry keeps its sign as it moves on to another tile.
         sign = 1 - 2 * (tile // _SLOTS % 2)
         return jnp.where(found, sign * (x - root), jnp.inf)
@@ -83,7 +83,7 @@ def _bends(values: Array) -> Array:
     return jnp.sum(bends, axis=1, where=bends > 0)
 
 
-def _halved(line: _Line, bracket: _Bracket, times: Any) -> _Bracket:
+def _halved(line: _Line, bracket: _Bracket, times: int) -> _Bracket:
     """Keep the half that bends most. The middle half is one, so a kink stays well inside."""
 
     def halve(_: Array, bracket: _Bracket) -> _Bracket:
@@ -97,9 +97,9 @@ def _halved(line: _Line, bracket: _Bracket, times: Any) -> _Bracket:
     return loops.fori_loop(0, times, halve, bracket)
 
 
-def _root(line: _Line, bracket: _Bracket, found: Array) -> Array:
+def _root(line: _Line, bracket: _Bracket) -> Array:
     digits = jnp.finfo(bracket.places.dtype).nmant
-    return _halved(line, bracket, jnp.where(found, digits, 0)).places[1]
+    return _halved(line, bracket, digits).places[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -131,7 +131,7 @@ def _slope(
         return found & ~jax.vmap(lambda step: around(step).bend >= least)(step * both_ways).all()
 
     def moved(step: Array) -> Array:
-        place = _root(_line(function, changed(step)), around(step), found)
+        place = _root(_line(function, changed(step)), around(step))
         return _moving(function, place, found, near, changed(step))
 
     # An input that is 0 has no size of its own, and is most likely a place on the line.
