@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._base import loops
 from ..._base.precision import full_precision
@@ -158,6 +158,8 @@ class Landings:
         own = jnp.indices(self.grid.shape).reshape(len(stencils), -1, 1)
         staying = (Stencil(index, jnp.ones(index.shape)) for index in own)
         full = [moved or stay for moved, stay in zip(stencils, staying, strict=True)]
+        # Or else XLA works out an axis's indices again for each node of the other axes.
+        full = [Stencil(lax.optimization_barrier(indices), weights) for indices, weights in full]
         return interpolate(field, full).reshape(field.shape)
 
     def _matrices(self, nodes: Nodes, landed: _Landed) -> Array:
