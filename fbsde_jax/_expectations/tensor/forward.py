@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.precision import full_precision
 from ..._base.quadrature import Rule
 from ..._problem.model import JumpModel, Model
 from ..mark_rules import MarkRule
@@ -71,9 +72,12 @@ class Dynamics(NamedTuple):
 
 
 def euler_step(dynamics: Dynamics, tensor: Tensor, t: Array, h: Array, x: Array) -> Array:
-    noise = jnp.sum(tensor.normals[:, None] * dynamics.model.diffusion(t, x), axis=2)
+    drift, diffusion = dynamics.drift(t, x), dynamics.model.diffusion(t, x)
+    # As a product, since XLA would fuse a sum, coefficients and all, into the reading of each node.
+    moves = jnp.column_stack([h * drift, jnp.sqrt(h) * diffusion])
+    diffused = jnp.dot(np.insert(tensor.normals, 0, 1, axis=1), moves.T, precision=full_precision())
     jumps = jnp.sum(dynamics.sizes(t, x)[tensor.marks] * tensor.happens[..., None], axis=1)
-    return x + (h * dynamics.drift(t, x) + jnp.sqrt(h) * noise + jumps)
+    return x + (diffused + jumps)
 
 
 def taylor_step(dynamics: Dynamics, tensor: Tensor, t: Array, h: Array, x: Array) -> Array:

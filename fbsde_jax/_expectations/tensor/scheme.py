@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._base import loops
 from ..._base.checks import as_choice, as_count
@@ -184,6 +184,8 @@ class _Quadrature:
         )
         step = euler_step if euler else taylor_step
         landings = step(Dynamics(self.model, self.rule, kept[0] / h), tensor, t, h, x)
+        # Or else XLA evaluates the coefficients again for each number that it reads.
+        landings = lax.optimization_barrier(landings)
         by_count = jnp.tensordot(read(landings), self.weights, 1, precision=full_precision())
         sums = jnp.sum(by_count * counts[:, None, :, None], axis=2)
         means, by_jumps, by_noise = sums[..., 0], sums[..., 1], sums[..., 2:]
