@@ -50,7 +50,7 @@ def stencil(axis: Axis, x: Any, degree: int) -> Stencil:
         used = _usable(indices, anchor, xp) & _usable(axis.last - indices, axis.last - anchor, xp)
     nodes, target = indices.astype(float), position
     if axis.grading is not None:
-        at = np.take if xp is np else _take
+        at: Any = np.take if xp is np else _take
         cell = xp.clip(xp.floor(anchor).astype(int), 0, axis.last - 1)
         clearance, edges = axis.clearance, axis.edges
         room = at(xp.minimum(clearance[:-1], clearance[1:]), cell)

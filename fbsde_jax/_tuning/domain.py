@@ -200,7 +200,8 @@ def _possible_walls(
     """0, and the first place beyond `start` at which the noise stops falling."""
     if not model.forward_depends_on(X):  # Only coefficients that depend on x can close the way.
         return []
-    walls, ends = [0.0] * int(side * start <= 0), start + side * span * np.array([0, 2])
+    walls = [0.0] * int(side * start <= 0)
+    ends: np.ndarray = start + side * span * np.array([0, 2])
     for _ in range(_ZOOMS):
         places = np.linspace(ends[0], ends[1], 64)
         there = motions(model, ray(view, axis, places - view[axis]), axis, side, span)
@@ -244,6 +245,7 @@ def _points(
     scheme: Any,
 ) -> float:
     """Enough to see the terminal value's features, and to resolve a kink once it has spread."""
+    fewest: float
     fewest, most = {1: (48, 4096), 2: (24, 192)}.get(len(centre), (16, 48))
     fewest *= 1 + isinstance(scheme, DenseScheme)  # Its layers take up many.
     nodes = np.linspace(extent.axis().lower, extent.axis().upper, 1025)

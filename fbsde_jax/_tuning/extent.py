@@ -11,7 +11,7 @@ from .._base.compiling import namespace
 from .._grid.grid import Axis
 
 _LAYER = 0.3  # The share of the nodes that a boundary layer gets.
-SIDES = np.array([-1, 1])
+SIDES: np.ndarray = np.array([-1, 1])
 Pair = tuple[float, float]  # For the lower and the upper side.
 
 

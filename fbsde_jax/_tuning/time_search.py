@@ -29,7 +29,7 @@ def observed(coarser: float, change: float, apart: float, ratio: float, highest:
     The order comes from the change of a trial that is coarser by the factor `apart`.
     """
     with np.errstate(all="ignore"):
-        order = np.log(np.float64(coarser) / change) / np.log(apart)
+        order = float(np.log(np.float64(coarser) / change) / np.log(apart))
     order = float(np.clip(order, 0.75, highest)) if np.isfinite(order) else 2.0
     return Estimate(change / (1 - ratio**-order), order)
 

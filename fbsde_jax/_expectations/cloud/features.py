@@ -110,7 +110,7 @@ class Design:
     def _tables(self, coefficients: Array) -> Array:
         own = coefficients[:, DEGREES:].reshape(len(coefficients), self.own, -1)
         padding = (0, 0), (0, DEGREES - self.own), (0, 0)
-        return _CHEBYSHEV.T @ (coefficients[:, :DEGREES, None] + jnp.pad(own, padding))
+        return jnp.matmul(_CHEBYSHEV.T, coefficients[:, :DEGREES, None] + jnp.pad(own, padding))
 
 
 def first_payoffs(q: int, p: int, payoffs: int) -> tuple[Basis, Fit]:
