@@ -1,0 +1,54 @@
+"""Each case runs in a process of its own, so that it is a first call and can be stopped."""
+
+import multiprocessing
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+
+import jax
+
+import fbsde_jax as fj
+
+from .cases import Case
+from .verdicts import Begin, Outcome, Verdict, examine
+
+# The server imports the library once, and starts no JAX backend, so it is safe to fork.
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload([__name__])
+
+
+def examine_apart(seed: int, limit: float, tune: Callable = fj.tune) -> list[Verdict]:
+    """The verdicts on one case. The library has `limit` seconds for each piece of work."""
+    receiver, sender = _CONTEXT.Pipe(duplex=False)
+    process = _CONTEXT.Process(target=_work, args=(seed, tune, sender), daemon=True)
+    process.start()
+    sender.close()
+    verdicts, pending, start = [], [], 0.0
+    try:
+        while receiver.poll(limit if pending else None):
+            message = receiver.recv()
+            if message is None:
+                return verdicts
+            if isinstance(message, Begin):
+                pending, start = list(message.trials), time.perf_counter()
+            else:
+                pending.remove(message.trial)
+                verdicts.append(message)
+        outcome, detail = Outcome.SLOW, "stopped"
+    except EOFError:
+        if not pending:
+            raise RuntimeError(f"The judge itself failed on seed {seed}.") from None
+        outcome, detail = Outcome.BROKEN, "The process died."
+    finally:
+        process.kill()
+        process.join()
+        receiver.close()
+    seconds = time.perf_counter() - start
+    return verdicts + [Verdict(trial, outcome, seconds, detail=detail) for trial in pending]
+
+
+def _work(seed: int, tune: Callable, sender: Connection) -> None:
+    jax.config.update("jax_enable_x64", True)
+    for message in examine(Case(seed), tune):
+        sender.send(message)
+    sender.send(None)

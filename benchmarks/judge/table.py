@@ -1,0 +1,60 @@
+"""The outcomes, counted by feature."""
+
+import collections
+from typing import NamedTuple
+
+from .draw import FEATURES
+from .verdicts import LEEWAY, TRIALS, Outcome, Verdict
+
+_ORDER = Outcome.RIGHT, Outcome.SLOW, Outcome.REFUSED, Outcome.WRONG
+
+
+class Record(NamedTuple):
+    seed: int
+    family: str
+    features: frozenset[str]
+    verdicts: list[Verdict]
+
+    def __str__(self) -> str:
+        features = ", ".join(feature for feature in FEATURES if feature in self.features)
+        lines = [f"seed {self.seed}, {self.family}: {features}"]
+        for trial, outcome, seconds, miss, detail in self.verdicts:
+            summary = detail.partition("\n")[0][:160]
+            lines.append(f"  {trial:9}{outcome:8}{seconds:5.1f} s {miss:9.2g} tol  {summary}")
+        return "\n".join(lines)
+
+
+def table(records: list[Record]) -> str:
+    """In Markdown. A call that broke is counted as refused, and its seed is listed below."""
+    header = [
+        "Feature",
+        "Problems",
+        "Right",
+        "Slow",
+        "Refused",
+        "Wrong",
+        f"Beyond {LEEWAY:g} `tol`",
+    ]
+    rows = [[*header, "Near", "Far", "Gradient"], ["---"] * (len(header) + 3)]
+    for feature in FEATURES:
+        if having := [record for record in records if feature in record.features]:
+            rows.append([feature, *_cells(having)])
+    rows.append(["**All**", *_cells(records)])
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
+    lines += ["", "Near, far and gradient are counted as right / slow / refused / wrong."]
+    broken = [r.seed for r in records if any(v.outcome is Outcome.BROKEN for v in r.verdicts)]
+    if broken:
+        lines.append(f"Raw errors or crashes, counted as refused: seeds {broken}.")
+    return "\n".join(lines)
+
+
+def _cells(records: list[Record]) -> list:
+    verdicts = [verdict for record in records for verdict in record.verdicts]
+    counts = collections.Counter(
+        (v.trial, Outcome.REFUSED if v.outcome is Outcome.BROKEN else v.outcome) for v in verdicts
+    )
+    first, *others = ([counts[trial, outcome] for outcome in _ORDER] for trial in TRIALS)
+    far_off = sum(
+        v.trial == "tune" and v.outcome is Outcome.WRONG and v.miss > LEEWAY for v in verdicts
+    )
+    return [len(records), *first, far_off, *(" / ".join(map(str, each)) for each in others)]
