@@ -9,20 +9,22 @@ from typing import ParamSpec, TypeVar
 import jax
 
 from .errors import AccuracyWarning
+from .precision import at_full_precision
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
 def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """The library broadcasts and promotes as NumPy does, even if its caller has forbidden that."""
+    """Whatever its caller has set, the library broadcasts and promotes as NumPy does, and its
+    matrix products keep every digit."""
 
     @functools.wraps(function)
     def run(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **options)
 
-    return run
+    return at_full_precision(run)
 
 
 def warn(message: str | Warning) -> None:

@@ -65,12 +65,6 @@ def with_axes(values: Any, axes: tuple[Axis, ...]) -> Any:
     return labelled
 
 
-def without_axes(value: Any) -> Any:
-    if isinstance(value, LabelledArray):
-        return np.asarray(value)
-    return tuple(value) if isinstance(value, LabelledWords) else value
-
-
 def axes_of(column: Any) -> tuple[Axis, ...]:
     """The labelled axes of a column, or of all the columns in a list."""
     if isinstance(column, LabelledArray | LabelledWords):

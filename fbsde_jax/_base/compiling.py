@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import is_concrete, is_eager
+from .devices import on_cpu
 from .loops import without_inner_jit
+from .precision import at_full_precision
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -42,12 +44,6 @@ _REMEMBERED = 256  # Programs whose work is counted.
 def namespace(*trees: Any) -> Any:
     """NumPy if all is concrete, since each `jax.numpy` call outside `jit` compiles."""
     return np if is_concrete(trees) else jnp
-
-
-def on_cpu() -> bool:
-    """Whether programs run on a CPU. `jax.default_backend` does not heed `jax.default_device`."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
 def on_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -93,7 +89,7 @@ class Program:
             structure, others = static
             leaves = (a if b is None else b for a, b in zip(arrays, others, strict=True))
             with without_inner_jit(args := structure.unflatten(leaves)):
-                return function(*args)
+                return at_full_precision(function)(*args)
 
         flat.__name__ = flat.__qualname__ = PROGRAM_PREFIX + function.__name__
         jit = functools.partial(jax.jit, flat, static_argnums=1)

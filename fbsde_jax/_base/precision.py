@@ -21,10 +21,15 @@ def full_precision() -> str:
 
 
 def at_full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For all the products in a function."""
+    """For all the products that are traced within a function, those of a user's code included.
+
+    Their derivatives inherit it. In float64 a caller's own choice is left alone.
+    """
 
     @functools.wraps(function)
     def run(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        if full_precision() == "default":
+            return function(*args, **options)
         with jax.default_matmul_precision(full_precision()):
             return function(*args, **options)
 

@@ -286,8 +286,9 @@ class MultivariateNormal(MarkLaw):
     def requirements(self) -> Iterator[Requirement]:
         yield from (finite("mean", self.mean), finite("cov", self.cov))
         root = self._root()
+        square = (root[:, None] * root).sum(axis=-1)  # A GPU could round a matrix product.
         # Wide enough for finite differences in one entry.
-        mismatch = abs(root @ root.T - self.cov) <= 1e-3 * abs(self.cov).max()
+        mismatch = abs(square - self.cov) <= 1e-3 * abs(self.cov).max()
         yield mismatch, "`cov` must be symmetric and positive semi-definite."
 
     @property

@@ -15,9 +15,9 @@ from jax.sharding import AxisType, Mesh
 from .._base import loops
 from .._base.boundary import warn
 from .._base.checks import epsilon, is_concrete, is_eager
-from .._base.compiling import Program, namespace, on_cpu, on_host, to_device, to_host
+from .._base.compiling import Program, namespace, on_host, to_device, to_host
+from .._base.devices import bytes_of, on_cpu
 from .._base.errors import SolveError, Status
-from .._base.precision import at_full_precision
 from .._base.progress import progress_bar
 from .._expectations.cloud.check import March
 from .._expectations.cloud.continuity import barred, steps_crossed
@@ -142,7 +142,7 @@ def _check_memory(model: Model, cloud: Cloud, pairs: Any, save: Any, limit: floa
     features = feature_count(q, payoff_count(model) + p)
     per_point = (steps + 14) * (q + 1) + 6 * p * (q + d + 4) + features
     floats = cloud.points * per_point + (4 + 4 * p) * features**2 + 100 * steps * p * q
-    if (needed := floats * jnp.result_type(float).itemsize) > limit:
+    if (needed := bytes_of(floats)) > limit:
         raise ValueError(
             f"This solve needs about {needed / 10**9:.3g} GB for {cloud.points:,} points, {q:,} "
             f"states and up to {steps:,} steps, but `memory_limit` is {limit / 1e9:.3g} GB. Use "
@@ -202,7 +202,6 @@ def _error(coarse: _Run, fine: _Run) -> Array:
 
 
 @Program
-@at_full_precision
 def _run(job: _Job, split: Array) -> _Run:
     """A march with every step cut in `split`, which is 1 or 2."""
     model, sources, cloud, schedule, iterations, every_step, mesh = job

@@ -4,12 +4,12 @@ import dataclasses
 import math
 from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.boundary import entry_point, warn
 from .._base.checks import as_count, as_floats, as_scalar, enforce, fresh, is_concrete
+from .._base.devices import bytes_of, device_memory
 from .._base.errors import SolveError, Status
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.fourier import FourierScheme
@@ -27,8 +27,6 @@ from .cloud import solve_on_cloud
 from .core import NEWTON_ITERATIONS, Request, compute
 from .doubts import doubts
 
-MEMORY_LIMIT = 8e9
-
 
 @entry_point
 def solve(
@@ -40,7 +38,7 @@ def solve(
     scheme: Scheme | None = None,
     save: Any | Literal["all"] = None,
     newton_iterations: int = NEWTON_ITERATIONS,
-    memory_limit: float = MEMORY_LIMIT,
+    memory_limit: float | None = None,
 ) -> Solution:
     """Solve `problem` on `grid`. It works under `jax.jit`, `jax.vmap` and every derivative.
 
@@ -55,7 +53,8 @@ def solve(
         scheme: How to take expectations. By default the fastest way that suits the problem.
         save: Times to keep besides 0, or "all" for every step.
         newton_iterations: Iterations for Y at each step, if the generator is not affine in y.
-        memory_limit: Bytes. A solve that would need more is refused before it starts.
+        memory_limit: Bytes. A solve that would need more is refused before it starts. By default
+            it is what JAX may allocate on the default device, or 8 GB on a CPU.
 
     Raises:
         SolveError: If the solve fails and its values are concrete. Under `jit` or `vmap`, the
@@ -89,7 +88,7 @@ def _on_cloud(
     undecided += model.undecided + enforce(cloud.requirements())
     model = dataclasses.replace(model, undecided=undecided)
     iterations = as_count("newton_iterations", limits[0])
-    return solve_on_cloud(model, fresh(cloud), steps, save, iterations, limits[1])
+    return solve_on_cloud(model, fresh(cloud), steps, save, iterations, _limit(limits[1]))
 
 
 def check_request(
@@ -177,7 +176,11 @@ def _count(steps: int | Array) -> int:
     return steps if isinstance(steps, int) else len(steps) - 1
 
 
-def within_memory(request: Request, limit: float = MEMORY_LIMIT) -> Request:
+def _limit(given: float | None) -> Any:
+    return device_memory() if given is None else as_scalar("memory_limit", given)
+
+
+def within_memory(request: Request, memory_limit: float | None = None) -> Request:
     model, grid, scheme, steps, save = (
         *request[:3],
         _count(request.timing.steps),
@@ -186,8 +189,8 @@ def within_memory(request: Request, limit: float = MEMORY_LIMIT) -> Request:
     saved = steps + 1 if isinstance(save, str) else 1 + (0 if save is None else len(save))
     per_time = grid.size * math.prod(model.shapes.value) * (2 + math.prod(model.shapes.noise))
     floats = scheme.floats(model, grid) + 2 * saved * per_time + 8 * steps * request.order**2
-    needed = floats * jnp.result_type(float).itemsize
-    if not needed <= as_scalar("memory_limit", limit):
+    needed, limit = bytes_of(floats), _limit(memory_limit)
+    if not needed <= limit:
         raise ValueError(
             f"This solve needs about {needed / 10**9:.3g} GB for {grid.size:,} points, "
             f"{steps:,} steps, {saved:,} saved times and {scheme}, but "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import epsilon
-from .._base.compiling import on_cpu
+from .._base.devices import on_cpu
 from .._expectations.compact import CompactScheme
 from .._expectations.dense import DenseScheme
 from .._expectations.differences import FiniteDifferenceScheme
@@ -44,9 +44,7 @@ def first_trials(model: Model, region: np.ndarray, tol: float) -> Iterator[Trial
         yield trial(FourierScheme())
     elif hybrid := HybridScheme.suiting(model):
         yield trial(hybrid)
-    yield trial(
-        FiniteDifferenceScheme(_unbiased_sides=bool(model.box and model.jumps)), crowded=True
-    )
+    yield trial(FiniteDifferenceScheme(), crowded=True)
 
 
 def _diffuses_onto_a_boundary(model: Model, region: np.ndarray) -> bool:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.checks import epsilon
+from .._base.devices import bytes_of, device_memory
 from .._expectations.differences import FiniteDifferenceScheme
 from .._expectations.mark_rules import rule_size
-from .._solve.entry import MEMORY_LIMIT
 from .sources import Source, Spacing, Truncation, Unstable, sources_of
 from .time_search import Estimate, Stuck, fewest_steps, is_wild, may_be_unstable, settle_time
 from .trials import Bench, Trial
@@ -156,7 +156,7 @@ class Search:
     def _hindrance(self, refined: Trial, sources: list[Source]) -> str | None:
         """Why refining these sources is pointless or too dear, if it is."""
         grid = self._check_of(refined).grid(self.model.shapes.state)
-        too_large = 8 * refined.scheme.floats(self.model, grid) > MEMORY_LIMIT
+        too_large = bytes_of(refined.scheme.floats(self.model, grid)) > device_memory()
         # An order that has been seen twice tells early what the tolerance would take.
         known = [source.estimate for source in sources if len(source.history) > 2]
         needed = np.prod(

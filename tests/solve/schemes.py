@@ -1,4 +1,4 @@
-"""The schemes, at settings that compile quickly."""
+"""The schemes that have public names, at settings that compile quickly."""
 
 import pytest
 

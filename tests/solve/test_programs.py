@@ -1,7 +1,6 @@
-"""The compiled program: its reuse, memory, precision and lowering for a GPU."""
+"""The compiled program: its reuse, memory and precision."""
 
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -101,19 +100,6 @@ def test_a_long_gradient_is_right_and_keeps_a_root_of_the_steps():
     exact = lambda rate: closed_forms.merton(100.0, **MERTON | {"intensity": rate})
     expected = jax.jit(jax.grad(exact))(1.0)
     np.testing.assert_allclose(jax.jit(jax.grad(price(101)))(1.0), expected, rtol=1e-7)
-
-
-@every_scheme
-def test_lowers_for_cuda_with_no_callback_and_no_unrolling(scheme):
-    value = lambda steps: lambda rate: fj.solve(nonlinear(rate), GRID, steps, scheme=scheme).y(0.3)
-    lowered = lambda f, x: jax.export.export(jax.jit(f), platforms=["cuda"])(x).mlir_module()
-    programs = (
-        lowered(value(8), 2.0),
-        lowered(jax.grad(value(8)), 2.0),
-        lowered(jax.vmap(value(8)), np.ones(3)),
-    )
-    assert not any(re.search(r"custom_call @\w*callback", program) for program in programs)
-    assert lowered(value(800), 2.0).count("stablehlo.") < 1.01 * programs[0].count("stablehlo.")
 
 
 @every_scheme

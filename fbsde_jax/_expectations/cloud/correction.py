@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..._base import loops
-from ..._base.checks import epsilon
+from ..._base.checks import epsilon, fresh
 from ..._grid.cloud import Cloud
 from ..._problem.model import Model
 from .check import Check, March, checked, squared_norms
@@ -39,7 +39,7 @@ def correction(
     """
     model, sources, cloud, marches = lax.stop_gradient((model, sources, cloud, marches))
     forward = Forward(dataclasses.replace(model, horizon=marches.legs.time[1, -1]), sources)
-    both = loops.map(lambda pair: checked(forward, cloud, *pair), (marches, _EFFORTS))
+    both = loops.map(lambda pair: checked(forward, cloud, *pair), (marches, fresh(_EFFORTS)))
     coarse, fine = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
 
     # As much of the gap as noise explains is left out, as by James and Stein.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base import loops
-from ..._base.compiling import on_cpu
+from ..._base.devices import on_cpu
 
 BLOCK = 1024  # The samples come in whole blocks.
 STRIDE = 4

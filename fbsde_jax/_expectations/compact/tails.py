@@ -14,6 +14,7 @@ from jax import Array, lax
 from scipy.fft import next_fast_len
 
 from ..._base.checks import tiny
+from ..._base.spectra import irfft, rfft
 from ..._grid.grid import Axis
 from ..._problem.marks import DoubleExponential, Exponential, Normal
 from .bands import around
@@ -56,7 +57,7 @@ def kernel(law: Any, axis: Axis) -> Kernel:
     sides = np.append(np.where(cells < 0, -1.0, 1.0), -1)
     means = OVERSHOOTS[type(law)](law, sides, np.append(abs(cells), 0) * axis.spacing)
     up, down = means[0], means[-1]
-    waves = jnp.fft.rfft(jnp.where(cells == 0, (up + down) / 2, means[:-1]))
+    waves = rfft(jnp.where(cells == 0, (up + down) / 2, means[:-1]), (length,))
     return Kernel(jnp.ones(()), up - down, waves)
 
 
@@ -70,7 +71,7 @@ def change(field: Array, jumps: Kernel, axis: Axis, closed: Any) -> Array:
     behind = jnp.where(index > 0, behind, ~closed * ahead)
     ahead = jnp.where(index < axis.last, ahead, ~closed * behind)
     ramps = jnp.where(index <= axis.last, ahead - behind, 0)
-    bent = jnp.fft.irfft(jnp.fft.rfft(ramps, length) * jumps.waves, length)[:, : axis.size]
+    bent = irfft(rfft(ramps, (length,)) * jumps.waves, (length,))[:, : axis.size]
     return (jumps.mean * (ahead + behind) / 2 + bent) / axis.spacing - jumps.mass * bias
 
 

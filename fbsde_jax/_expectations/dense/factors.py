@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from ..._base.compiling import on_cpu
+from ..._base.devices import on_cpu
 from ..._base.precision import full_precision
 from ..._grid.cells import rows
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.precision import full_precision
+from ..._base.spectra import irfft, rfft
 from ..._base.trees import Shape
 
 # Up to this many points, calling an FFT costs more than multiplying by its matrix.
@@ -18,7 +19,7 @@ _LARGEST_FUSED = 128
 def to_waves(field: Array, lengths: Shape) -> Array:
     axes = range(-len(lengths), 0)
     if math.prod(lengths) > _LARGEST_DENSE:
-        return jnp.fft.rfftn(field, axes=axes)
+        return rfft(field, lengths)
     matrix = np.fft.rfftn(_identity(lengths), axes=axes)
     parts = _product(field, np.stack([matrix.real, matrix.imag], len(lengths)), len(lengths))
     return lax.complex(*jnp.unstack(parts, axis=-1 - len(lengths)))
@@ -27,7 +28,7 @@ def to_waves(field: Array, lengths: Shape) -> Array:
 def from_waves(waves: Array, lengths: Shape) -> Array:
     axes = range(-len(lengths), 0)
     if math.prod(lengths) > _LARGEST_DENSE:
-        return jnp.fft.irfftn(waves, lengths, axes=axes)
+        return irfft(waves, lengths)
     units = _identity(waves.shape[-len(lengths) :])
     matrix = np.fft.irfftn(np.stack([units, 1j * units]), lengths, axes=axes)
     parts = jnp.stack([waves.real, waves.imag], -1 - len(lengths))

@@ -1,0 +1,1 @@
+"""Benchmarks. As a regular package, it cannot be shadowed by an installed one of its name."""
