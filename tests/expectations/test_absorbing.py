@@ -33,6 +33,30 @@ def test_nonlocal_diffusion_without_noise_is_discontinuous_at_the_sides():
     np.testing.assert_allclose(solution.y(x), linalg.expm(rates).sum(axis=1), atol=3e-4)
 
 
+@pytest.mark.parametrize("call", [lambda f: f, jax.jit], ids=["concrete", "traced"])
+def test_jumps_across_a_side_are_integrated_without_bias(call):
+    """Y has a kink at each side. Reading the marks that straddle one on it would cost 1e-3 here.
+
+    Every jump may land anywhere in the box, so the mean exit time solves a linear ODE.
+    """
+
+    def time(intensity):
+        problem = fj.FBSDE(
+            diffusion=0.5,
+            jumps=fj.Jumps(intensity, fj.Uniform(-2, 2)),
+            generator=lambda t, x, y, z, gamma: 1,
+            terminal=lambda x: 0,
+            absorbing=fj.Absorbing(-1, 1),
+            horizon=12,
+        )
+        scheme = fj.FiniteDifferenceScheme(mark_nodes=32)
+        return fj.solve(problem, fj.Grid(-1, 1, 64), 64, scheme=scheme).y(x)
+
+    x, k = np.linspace(-0.9, 0.9, 19), np.sqrt(2 * 3) / 0.5
+    exact = (1 - np.cosh(k * x) / np.cosh(k)) / (3 * (1 + np.tanh(k) / k) / 2)
+    np.testing.assert_allclose(call(time)(3.0), exact, rtol=0, atol=1e-4)
+
+
 def test_exit_time_from_a_strip_and_its_derivative_in_the_side():
     def time(side):
         problem = fj.FBSDE(

@@ -51,10 +51,9 @@ class Landings:
         rule: MarkRule | None,
         degree: int,
         t: Any,
-        unbiased: bool = False,
     ) -> None:
         self.jumps, self.box, self.grid, self.degree, self.t = jumps, box, grid, degree, t
-        self.points, self.moving, self.unbiased = mesh(grid), jumps.moving_axes, unbiased
+        self.points, self.moving = mesh(grid), jumps.moving_axes
         # Whether each coordinate of the landing point follows from the same one at the start.
         self.separable = len(grid.shape) == 1 or not jumps.size.degree(X)
         self.chunks = self.kept = None
@@ -143,7 +142,7 @@ class Landings:
             share = jnp.ones_like(landing)
             if self.box and a in self.moving:
                 sides = self.box.lower[a], self.box.upper[a]
-                landing, share = land_inside(landing, abs(widths[:, a]), *sides, self.unbiased)
+                landing, share = land_inside(landing, abs(widths[:, a]), *sides)
             if a in self.moving:
                 indices, weights = stencil(axis, landing, self.degree)
                 stencils.append(Stencil(indices, weights * share[..., None]))

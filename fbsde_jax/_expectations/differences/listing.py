@@ -26,9 +26,7 @@ class _Listed(NamedTuple):
     matrices: Any
 
 
-def listed(
-    jumps: JumpModel, box: Box | None, grid: Grid, count: int, degree: int, unbiased: bool
-) -> JumpModel:
+def listed(jumps: JumpModel, box: Box | None, grid: Grid, count: int, degree: int) -> JumpModel:
     """The jumps with their nodes and matrices, in shapes that are the same for most counts."""
     box, grid = to_host((box, grid))
     nodes = to_host(_nodes_of(jumps, count, *resolution(jumps, grid)))
@@ -40,7 +38,7 @@ def listed(
     landing = starts + sizes
     share: Any = 1.0
     if box is not None:
-        landing, share = land_inside(landing, abs(widths), box.lower[0], box.upper[0], unbiased)
+        landing, share = land_inside(landing, abs(widths), box.lower[0], box.upper[0])
     weights = nodes.weights[:chunks].reshape(-1, 2).T[..., None] * share
     matrices = _matrices(axis, landing, weights, degree).astype(sizes.dtype)
     return replace(jumps, listed=_Listed(nodes, np.asarray(chunks), matrices))

@@ -44,8 +44,6 @@ class FiniteDifferenceScheme(Scheme):
 
     space_order: int | None = None
     mark_nodes: int | None = None
-    # `tune` sets this. It moves results within their error, so `solve` keeps to the plain rule.
-    _unbiased_sides: bool = dataclasses.field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         as_choice("space_order", self.space_order, (4, 6, 8, None))
@@ -63,7 +61,7 @@ class FiniteDifferenceScheme(Scheme):
 
     def operator(self, model: Model, grid: Grid, final: Array) -> Operator:
         nodes = self.mark_nodes or default_nodes(model)
-        return _Differences(model, grid, self._order(grid), nodes, self._unbiased_sides)
+        return _Differences(model, grid, self._order(grid), nodes)
 
     def _effort(self, model: Model, grid: Grid) -> float:
         if len(grid.shape) == 1 and grid.size <= LARGEST_MATRIX:
@@ -78,8 +76,8 @@ class FiniteDifferenceScheme(Scheme):
         if model.feedback or not plain or len(grid.shape) > 1 or grid.size > LARGEST_MATRIX:
             return self, model
         count = lambda jumps: share_of(self.mark_nodes or default_nodes(model), model, jumps)
-        reading = self._order(grid) - 1, self._unbiased_sides
-        sources = (listed(each, model.box, grid, count(each), *reading) for each in model.jumps)
+        degree = self._order(grid) - 1
+        sources = (listed(each, model.box, grid, count(each), degree) for each in model.jumps)
         return replace(self, mark_nodes=None), replace(model, jumps=tuple(sources))
 
     def grades_steps(self, model: Model) -> bool:
@@ -98,9 +96,7 @@ class _Source(NamedTuple):
 
 
 class _Differences:
-    def __init__(
-        self, model: Model, grid: Grid, order: int, nodes: int, unbiased: bool = False
-    ) -> None:
+    def __init__(self, model: Model, grid: Grid, order: int, nodes: int) -> None:
         self.model, self.grid, self.order = model, grid, order
         self.points, self.sides = mesh(grid), model.box and Sides(model, model.box, grid)
         self.coefficients = coefficients(model, grid)
@@ -108,14 +104,14 @@ class _Differences:
             derivatives(axis, order // 2).across(a, len(grid.shape))
             for a, axis in enumerate(grid.dimensions)
         ]
-        self.sources = [self._source(jumps, nodes, unbiased) for jumps in model.jumps]
+        self.sources = [self._source(jumps, nodes) for jumps in model.jumps]
         self.generator = once_unless(model.forward_depends_on(T), lambda t: _Generator(self, t))
 
-    def _source(self, jumps: JumpModel, nodes: int, unbiased: bool) -> _Source:
+    def _source(self, jumps: JumpModel, nodes: int) -> _Source:
         box, varies = self.model.box, jumps.size.degree(T)
         count = share_of(nodes, self.model, jumps)
         rule = None if jumps.listed else mark_rule(jumps, self.grid, count)
-        build = lambda t: Landings(jumps, box, self.grid, rule, self.order - 1, t, unbiased)
+        build = lambda t: Landings(jumps, box, self.grid, rule, self.order - 1, t)
         landings, stopped = once_unless(varies, build), None
         if box is not None:
             stopped = once_unless(

@@ -48,9 +48,7 @@ class Sides:
         return value
 
 
-def land_inside(
-    landing: Array, width: Array, lower: Any, upper: Any, unbiased: bool
-) -> tuple[Array, Array]:
+def land_inside(landing: Array, width: Array, lower: Any, upper: Any) -> tuple[Array, Array]:
     """Where to read Y for a node of the marks' rule, and the share of it that lands in the box.
 
     Spreading each node over its `width` makes the result smooth in x and in the sides. If a node
@@ -60,7 +58,7 @@ def land_inside(
     depth = xp.minimum(landing - lower, upper - landing)
     partly = abs(depth) < width / 2
     share = 0.5 + xp.where(partly, depth, 0) / xp.where(partly, width, 1)
-    inset = xp.where(partly, width / 2 * share**2, 0) if unbiased else 0
+    inset = xp.where(partly, width / 2 * share**2, 0)
     lower, upper = lower + inset, upper - inset
     inside = xp.where(landing < lower, lower, xp.where(landing > upper, upper, landing))
     return inside, xp.where(partly, share, depth >= 0)
