@@ -1,6 +1,6 @@
 """Forward-backward SDEs with jumps, and semilinear PIDEs, solved on grids with JAX."""
 
-from . import examples, finance
+from . import _storage, examples, finance
 from ._base.errors import AccuracyWarning, SolveError, Status
 from ._calibration.fit import Fit, calibrate
 from ._expectations.differences import FiniteDifferenceScheme
@@ -74,3 +74,5 @@ __all__ = [
     "sweep",
     "tune",
 ]
+
+_storage.install()

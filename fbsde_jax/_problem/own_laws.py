@@ -31,17 +31,29 @@ class Sealed:
 
 
 def seal(measure: Measure) -> Sealed:
+    sealed = _split(measure)
+    if is_ours(measure):
+        return sealed
+    uses, captured = identity("marks", lambda sealed: _every_use(sealed.open()), sealed)
+    rest = Keyed(sealed.rest.value, (sealed.rest.key, uses))
+    return Sealed(sealed.arrays, captured, rest, True)
+
+
+def sealed_anew(law: Measure) -> Sealed:
+    """For a stored law. It may be a batch, on which a user's code cannot be traced for a key."""
+    sealed = _split(law)
+    if is_ours(law):
+        return sealed
+    return Sealed(sealed.arrays, [], Keyed(sealed.rest.value, object()), True)
+
+
+def _split(measure: Measure) -> Sealed:
     leaves, structure = jax.tree.flatten(measure)
     # Numbers become arrays, so that changing them compiles nothing.
     leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-    key = structure, *map(hashable, others)
-    sealed = Sealed(arrays, [], Keyed((structure, others), key))
-    if is_ours(measure):
-        return sealed
-    uses, captured = identity("marks", lambda sealed: _every_use(sealed.open()), sealed)
-    return Sealed(arrays, captured, Keyed((structure, others), (key, uses)), True)
+    return Sealed(arrays, [], Keyed((structure, others), (structure, *map(hashable, others))))
 
 
 def _every_use(measure: Measure) -> Any:

@@ -30,6 +30,9 @@ class Keyed:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Keyed) and self.key == other.key)
 
+    def __deepcopy__(self, memo: Any) -> "Keyed":
+        return self  # It never changes, and JAX's programs cannot be copied.
+
 
 def fingerprint(program: Any, derivatives: int = _DERIVATIVES) -> Hashable:
     """A program's structure, and every number in it, in its sub-programs and in its rules."""

@@ -12,7 +12,7 @@ from .._base.checks import as_floats, describe, is_concrete, is_eager
 from .._base.compiling import namespace, to_device, to_host
 from .._base.trees import Shape
 from .._expectations.interface import LineScheme, Scheme
-from .._grid.grid import Grid, assemble
+from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Controlled
 from .._problem.model import Model, build_model
@@ -20,7 +20,6 @@ from .._solution.accuracy import Accuracy, Goal
 from .._solution.solution import Solution
 from .._solve.core import Request, compute
 from .._solve.entry import raise_if_failed, request_for, within_memory
-from .._stepping.schedule import Timing
 from .following import Following
 from .trials import Trial
 
@@ -35,8 +34,7 @@ class Setting(eqx.Module):
     steps: Any = eqx.field(static=True)
     order: int = eqx.field(static=True)
     scheme: Scheme = eqx.field(static=True)
-    # How the grid and the steps were laid out. Solvers pickled by version 0.1 lack it.
-    _trial: Trial | None = eqx.field(static=True, default=None, kw_only=True)
+    _trial: Trial = eqx.field(static=True)  # How the grid and the steps were laid out.
 
 
 class Solver(Setting):
@@ -60,12 +58,10 @@ class Solver(Setting):
     error: float = eqx.field(static=True)
     _check: Setting  # Finer in time and space, and wider.
     _safety: float = eqx.field(static=True)  # The error, over the difference from the check.
-    _fields: tuple[str, ...] = eqx.field(static=True, default=("y",))
-    _times: tuple[float, ...] = eqx.field(static=True, default=(0.0,))
-    _following: Following | None = None
-    _capacity: Shape | None = eqx.field(static=True, default=None)
-    # In place of `_following` in version 0.1: which edges lay on a side of the box.
-    _follows_box: tuple[tuple[bool, bool], ...] = eqx.field(static=True, default=())
+    _fields: tuple[str, ...] = eqx.field(static=True)
+    _times: tuple[float, ...] = eqx.field(static=True)
+    _following: Following
+    _capacity: Shape | None = eqx.field(static=True)
 
     @entry_point
     def __call__(self, problem: FBSDE | Controlled, *, save: Any = None) -> Solution:
@@ -107,13 +103,10 @@ class Solver(Setting):
         frozen, state = to_host(_frozen(model)), model.shapes.state
         box = namespace(frozen.walls).stack(frozen.walls) if model.box else None
         save, requests = _with_times(save, goal, frozen.horizon), []
-        if (following := self._following) is not None:
-            scales, knots = following.scales(frozen), following.knots_for(model)
+        scales, knots = self._following.scales(frozen), self._following.knots_for(model)
         for setting in (self, self._check):
-            if (trial := setting._trial) is None:
-                grid, timing = self._on_box(setting.grid, box), Timing(setting.steps, save)
-            else:
-                grid, timing = trial.grid(state, scales, box), trial.timing(save, knots, goal.save)
+            trial = setting._trial
+            grid, timing = trial.grid(state, scales, box), trial.timing(save, knots, goal.save)
             if setting is not self and self.steps == 1 and not self.scheme.exact_in_time(model):
                 timing = timing._replace(split=2)  # One step is not exact for this problem.
             if isinstance(save, str):
@@ -130,7 +123,7 @@ class Solver(Setting):
         return requests
 
     def _halo(self, request: Request) -> Any:
-        if not request.model.american or self._trial is None:
+        if not request.model.american:
             return None
         pairs = zip(*to_host((_frozen(request.grid).dimensions, self.grid.dimensions)), strict=True)
         growth = [axis.span / tuned.span for axis, tuned in pairs]
@@ -142,13 +135,6 @@ class Solver(Setting):
         goal = Goal(self.region, self.tol, self._fields, self._times)
         request = self._requests(build_model(problem, self.grid.state_shape), goal, save)[0]
         return compute(within_memory(request))[0]
-
-    def _on_box(self, grid: Grid, box: Any) -> Grid:
-        axes = list(grid.dimensions)
-        for a, follows in enumerate(self._follows_box if box is not None else ()):
-            sides = zip(("lower", "upper"), box[:, a], follows, strict=True)
-            axes[a] = dataclasses.replace(axes[a], **{end: x for end, x, moves in sides if moves})
-        return assemble(axes, grid.state_shape)
 
 
 def _with_times(save: Any, goal: Goal, horizon: Any) -> Any:

@@ -18,7 +18,6 @@ from .._base.columns import (
     name_missing,
     name_rows,
     shape_of,
-    without_axes,
 )
 from .._base.compiling import namespace
 
@@ -35,10 +34,6 @@ def unchecked(module: Module, **fields: Any) -> Module:
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **fields)
     return copy
-
-
-def unlabelled(module: Module) -> Module:
-    return unchecked(module, **{name: without_axes(each) for name, each in vars(module).items()})
 
 
 def within_limit(name: str, column: Any) -> Any:

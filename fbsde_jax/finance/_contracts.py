@@ -5,9 +5,7 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._base.boundary import entry_point
 from .._base.checks import Requirement, enforce, summary
@@ -36,13 +34,6 @@ class Contract(eqx.Module):
 
     def __repr__(self) -> str:
         return summary(self)
-
-    def payoff(self, x: Array) -> Array:
-        """At the state x, whose first entry is the log price."""
-        spot = jnp.exp(jnp.ravel(x)[0])
-        if callable(self.kind):
-            return self.kind(spot, self.strike)
-        return jnp.maximum(self._columns()["kind"] * (spot - self.strike), 0)
 
     def _columns(self) -> dict[str, Any]:
         """The contract in numbers. `kind` is the slope of the payoff in the money."""

@@ -133,7 +133,7 @@ def fit(
         "observed": jax.device_put(observed),
     }
     strike, maturity = (layout.shaped(table.columns[c]).ravel() for c in ("strike", "maturity"))
-    return _SmileFit(**fields, _text=repr(result), _where=(strike, maturity), _quoted=name)
+    return SmileFit(**fields, _text=repr(result), _where=(strike, maturity), _quoted=name)
 
 
 def _least_time_value() -> float:
@@ -153,7 +153,7 @@ def _if_determined(weights: np.ndarray, determined: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _SmileFit(Fit):
+class SmileFit(Fit):
     _text: str
     _where: tuple[np.ndarray, np.ndarray]
     _quoted: str

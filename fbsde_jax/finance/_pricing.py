@@ -1,5 +1,6 @@
 """Prices and Greeks of tables of options."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,7 @@ from jax import Array
 from .._base.boundary import entry_point
 from .._base.checks import as_scalar, enforce, is_eager, positive
 from .._problem.fbsde import FBSDE
-from .._tuning.solver import Solver
-from ._columns import MOST_GREEKS, MOST_ROWS, common_shape, read_column, unlabelled
+from ._columns import MOST_GREEKS, MOST_ROWS, common_shape
 from ._contracts import Contract, exercised_at_will
 from ._desk import Desk, Plan, Priced, price_by_plan, unchecked_solvers
 from ._greeks import SHIFTS, Greeks, differentiate
@@ -27,6 +27,16 @@ class _Default(float):
 
 
 DEFAULT_TOL = _Default(1e-4)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tolerance:
+    """The `tol` that a `Pricer` was given, or None."""
+
+    value: float | None
+
+    def of(self, table: Table) -> Any:
+        return DEFAULT_TOL if self.value is None else self.value
 
 
 @entry_point
@@ -49,9 +59,8 @@ class Pricer(eqx.Module):
     """
 
     _solvers: tuple[Any, ...]
-    _plan: Plan | None = eqx.field(static=True, default=None)
-    _tol: float | None = eqx.field(static=True, default=None)
-    _untuned: tuple[Model, Contract, Any] | None = None  # A table of Europeans in one step.
+    _plan: Plan = eqx.field(static=True)
+    _tol: Tolerance = eqx.field(static=True)
 
     @entry_point
     def __init__(
@@ -67,26 +76,7 @@ class Pricer(eqx.Module):
         aim, limit = tolerances(table, tol)
         desk.report(table, desk.price(table, aim), limit)
         self._solvers, self._plan = desk.plan(table, aim)
-        self._tol = tol if isinstance(tol, _Default) else float(tol)
-        if all(leg.one_step for leg in self._plan.legs):
-            # Without labels, so that its pickle opens without pandas.
-            spot = np.asarray(read_column("spot", spot))
-            self._untuned = unlabelled(model), unlabelled(contract), spot
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"_solvers" if name == "solvers" else name: state[name] for name in state}
-        )
-
-    @property
-    @entry_point
-    def solvers(self) -> tuple[Solver, ...]:
-        """The tuned solvers. Europeans are priced without any, so theirs are tuned on request."""
-        if self._untuned is None:
-            return tuple(each for each in self._solvers if isinstance(each, Solver))
-        table, desk = tabulate(*self._untuned, shortcuts=False), Desk(anchors=(1.0, 1.0))
-        desk.price(table, tolerances(table, self._tol)[0])
-        return tuple(desk.solvers)
+        self._tol = Tolerance(None if isinstance(tol, _Default) else float(tol))
 
     @entry_point
     def price(self, model: Model, contract: Contract, spot: Any) -> Array:
@@ -101,32 +91,22 @@ class Pricer(eqx.Module):
     @entry_point
     def greeks(self, model: Model, contract: Contract, spot: Any) -> Greeks:
         """The prices and their derivatives."""
-        table, plan, tol = self._prepared(model, contract, spot, MOST_GREEKS)
+        table = tabulate(model, contract, spot, most=MOST_GREEKS)
         if is_eager((self, table)):
-            return _greeks(Desk([*self._solvers], [*plan.legs], plan.anchors), table, tol)
-        prices = lambda table, shifts: price_by_plan(self._solvers, plan, table, shifts)
+            return _greeks(self._desk(), table, self._tol.of(table))
+        prices = lambda table, shifts: price_by_plan(self._solvers, self._plan, table, shifts)
         return differentiate(prices, table, prices(table, SHIFTS))
 
     def _priced(self, model: Model, contract: Contract, spot: Any, checked: bool) -> Priced:
-        table, plan, tol = self._prepared(model, contract, spot)
+        table = tabulate(model, contract, spot)
         if is_eager((self, table)):
-            return _prices(Desk([*self._solvers], [*plan.legs], plan.anchors), table, tol, _SLACK)
+            return _prices(self._desk(), table, self._tol.of(table), _SLACK)
         solvers = self._solvers if checked else unchecked_solvers(self._solvers)
-        priced = price_by_plan(solvers, plan, table)
+        priced = price_by_plan(solvers, self._plan, table)
         return Priced(*(table.layout.shaped(each[0]) for each in priced))
 
-    def _prepared(
-        self, model: Model, contract: Contract, spot: Any, most: int = MOST_ROWS
-    ) -> tuple[Table, Plan, Any]:
-        table = tabulate(model, contract, spot, most=most, shortcuts=self._plan is not None)
-        if self._plan is not None:
-            return table, self._plan, self._tol
-        # Pickled by version 0.1: a solver for each leg, with x = 0 at a price of one strike or 1.
-        legs = tuple(dict.fromkeys(group.leg for group in table.groups))[-len(self._solvers) :]
-        tol = self._solvers[0].tol * len(self._solvers)
-        if legs[0].relative and is_eager(table):
-            tol *= table.columns["strike"].max()
-        return table, Plan(legs, ((), ()), (1.0, 1.0)), tol
+    def _desk(self) -> Desk:
+        return Desk([*self._solvers], [*self._plan.legs], self._plan.anchors)
 
 
 @entry_point

@@ -103,10 +103,9 @@ def tabulate(
     *,
     layout: Layout | None = None,
     most: int = MOST_ROWS,
-    shortcuts: bool = True,
     grouped: bool = True,
 ) -> Table:
-    """Give the `layout` if quotes share it. Without `shortcuts`, each maturity marches alone."""
+    """Give the `layout` if quotes share it."""
     given: dict[str, Any] = columns_of(model, contract, spot) | {"stretch": 1.0}
     layout = layout or lay_out(given, most)
     columns = {name: layout.flat(column) for name, column in given.items()}
@@ -115,12 +114,12 @@ def tabulate(
         name: columns[name] if is_concrete(c) else layout.flat(np.arange(c.size).reshape(c.shape))
         for name, c in given.items()
     }
-    groups = _groups(model, contract, labels, given, shortcuts) if grouped else ()
+    groups = _groups(model, contract, labels, given) if grouped else ()
     return Table(model, contract, columns, layout, tuple(groups))
 
 
 def _groups(
-    model: Model, contract: Contract, labels: dict[str, Any], given: dict[str, Any], shortcuts: bool
+    model: Model, contract: Contract, labels: dict[str, Any], given: dict[str, Any]
 ) -> Iterator[Group]:
     paid = model.discrete_dividends
     everything = np.arange(len(labels["spot"]))
@@ -136,8 +135,8 @@ def _groups(
         barrier = isinstance(contract, Barrier) and not vanilla
         relative = not (barrier or callable(contract.kind) or isinstance(model, LocalVolatility))
         european = vanilla or isinstance(contract, European)
-        direct = shortcuts and european and relative and paid is None and not _borrows(model)
-        shares_maturities = shortcuts and steady and not direct and is_concrete(given["maturity"])
+        direct = european and relative and paid is None and not _borrows(model)
+        shares_maturities = steady and not direct and is_concrete(given["maturity"])
         free = {"spot"} | (set() if barrier else {"lower", "upper", "rebate", "knock"})
         free |= {"strike"} if relative and paid is None else set()
         free |= {"kind", "rate", "dividend"} if direct else set()

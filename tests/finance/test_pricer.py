@@ -3,7 +3,6 @@
 import pickle
 
 import jax
-import numpy as np
 import pytest
 
 import fbsde_jax as fj
@@ -11,12 +10,12 @@ from fbsde_jax import finance as fin
 from tests import closed_forms
 
 
-def test_a_pricer_shows_its_solvers():
-    model = fin.BlackScholes(0.2, rate=0.05)
-    pricer = fin.Pricer(model, fin.European("call", [90, 110], 1), 100)
-    (solver,) = pickle.loads(pickle.dumps(pricer)).solvers
-    unit = solver(fin.problem(model, fin.European("call", 1, 1))).y(np.log(100 / 90))
-    assert abs(90 * unit - closed_forms.black_scholes(100, 90, 1, 0.05, 0.2)) < 1e-4
+def test_a_stored_pricer_keeps_its_default_tolerance():
+    """That follows the spot, so it is tighter here than the 1e-4 that it equals as a number."""
+    model, call = fin.BlackScholes(0.2, rate=0.05), fin.American("call", 1, 1)
+    pricer = pickle.loads(pickle.dumps(fin.Pricer(model, call, 1)))
+    price = pricer.price(fin.BlackScholes(0.6, rate=0.05), call, 1)
+    assert abs(price - closed_forms.black_scholes(1, 1, 1, 0.05, 0.6)) < 3e-6
 
 
 def test_a_derivative_outside_jit_warns_far_from_the_tuning():

@@ -1,12 +1,28 @@
 """A grid with spare nodes gives the answers of the grid without them, from one program."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fbsde_jax as fj
 from fbsde_jax._solve.core import compute
 from fbsde_jax._solve.entry import check_request
-from tests.released.record import nonlinear, put
+
+
+def nonlinear(**changes):
+    return fj.FBSDE(
+        drift=0.05,
+        diffusion=0.4,
+        jumps=fj.Jumps(2.0, fj.Normal(-0.1, 0.2)),
+        generator=lambda t, x, y, z, gamma: -0.2 * jnp.sin(y) + 0.1 * jnp.tanh(z) + 0.2 * gamma,
+        horizon=1.0,
+        **{"terminal": jnp.sin} | changes,
+    )
+
+
+def put(x):
+    return jnp.maximum(1 - jnp.exp(x), 0)
+
 
 AMERICAN = {"terminal": put, "obstacle": lambda t, x: put(x)}
 CASES = {

@@ -1,121 +1,164 @@
-"""Record what a release offers and answers, for the tests in this folder to hold later ones to.
+"""Record a release, for the tests in this folder: its pickles, its manual and its names.
 
-With that release's package first on the path: python tests/released/record.py COMMIT
+Unpack the release, and from the root of this checkout, with a JAX that the release supports, run
+
+    python tests/released/record.py COMMIT UNPACKED_FOLDER
+
+With a name such as format3 and no folder, it records the pickles of this checkout alone.
 """
 
+import importlib
 import inspect
 import json
 import pickle
+import re
 import sys
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-import fbsde_jax as fj
-from fbsde_jax import finance as fin
-
-
-def nonlinear(intensity=2.0, **changes):
-    arguments = {
-        "drift": 0.05,
-        "diffusion": 0.4,
-        "jumps": fj.Jumps(intensity, fj.Normal(-0.1, 0.2)),
-        "generator": lambda t, x, y, z, gamma: -0.2 * jnp.sin(y) + 0.1 * jnp.tanh(z) + 0.2 * gamma,
-        "terminal": jnp.sin,
-        "horizon": 1.0,
-    }
-    return fj.FBSDE(**arguments | changes)
+HERE = Path(__file__).parent
+FIRST, SECOND = "b81f8d8", "fff29c7"
+NOT_IN_FIRST = {"events", "pulses", "control", "hedge", "chain"}
+SOLUTIONS = {"box", "obstacle", "plane", "events", "control"}
+IN_FLOAT32 = {"even": 1e-3, "barrier": 1e-3}  # With their tolerances.
 
 
-def put(x):
-    return jnp.maximum(1 - jnp.exp(x), 0)
+def format_of(commit):
+    return {FIRST: 1, SECOND: 2}.get(commit, 3)
 
 
-def solves():
-    """The arguments of `solve`, for every scheme and every piece of the step."""
-    line, graded = fj.Grid(-5, 5, 96), fj.Grid.from_axes(np.sinh(np.linspace(-2.3, 2.3, 96)))
-    tensor = {"scheme": fj.TensorScheme(mark_nodes=3, brownian_nodes=3)}
-    american = {"terminal": put, "obstacle": lambda t, x: put(x)}
-    bermudan = nonlinear(**american, exercise_times=[0.37, 0.5])
-    capped = lambda t, x, y, z, gamma: jnp.minimum(x, 0.13) - y / 10
-    bates = fin.problem(
-        fin.Bates(0.04, 2, 0.04, 0.3, -0.5, 1, -0.1, 0.1), fin.American("put", 1, 1)
-    )
-    plane = fj.Grid.from_axes(0.3 * np.sinh(np.linspace(-2.6, 2.6, 48)), np.linspace(0, 0.4, 16))
-    return {
-        "fourier": (nonlinear(), line, 4, {"order": 4, "save": [0.3]}),
-        "fourier, american": (nonlinear(**american), line, 12, {}),
-        "fourier, bermudan": (bermudan, line, 8, {"order": 3}),
-        "fourier, running cap": (nonlinear(generator=capped), line, 8, {}),
-        "differences, graded": (nonlinear(terminal=put), graded, 8, {"order": 3}),
-        "differences, box": (nonlinear(absorbing=fj.Absorbing(-1, 2, 0.3)), line, 16, {}),
-        "differences, plane": (bates, plane, 12, {}),
-        "tensor": (nonlinear(), line, 8, tensor),
-    }
+def blocks_in(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-def answers(name):
-    problem, grid, steps, options = solves()[name]
-    solution = fj.solve(problem, grid, steps, **options)
-    x = [[0.0, 0.04], [0.1, 0.1]] if len(grid.shape) == 2 else [-0.4, 0.1, 0.7]
-    fields = solution.y, solution.z, solution.gamma
-    return np.concatenate([np.ravel(field(x, t)) for t in solution.times for field in fields])
+def programs(root):
+    """The blocks of Python on each page of a manual."""
+    pages = [root / "README.md", *sorted(root.glob("docs/*.md"))]
+    return {page.name: blocks for page in pages if (blocks := blocks_in(page))}
 
 
-MERTON = fin.Merton(0.2, 1, -0.1, 0.15, rate=0.05)
-PRICED = {
-    "strip": (MERTON, fin.European("call", [90, 100, 110], 1), 100),
-    "knock-in": (fin.BlackScholes(0.25), fin.Barrier("call", 100, 1, lower=90, knock="in"), 100),
-}
+def find(name):
+    value = importlib.import_module("fbsde_jax")
+    for part in filter(None, name.split(".")):
+        value = getattr(value, part)
+    return value
 
 
-def interface():
-    """For each public name its attributes, and the arguments of whatever can be called."""
+def exists(name):
+    owner, _, member = f".{name}".rpartition(".")
+    owner = find(owner)
+    return hasattr(owner, member) or (inspect.isclass(owner) and member in members(owner))
 
-    def arguments(function):
-        default = lambda p: None if p.default is p.empty else repr(p.default)
-        parameters = inspect.signature(function).parameters.values()
-        return [[p.name, p.kind.name, default(p)] for p in parameters]
 
+def arguments(function):
+    default = lambda p: None if p.default is p.empty else repr(p.default)
+    parameters = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, default(p)] for p in parameters if p.name[0] != "_"]
+
+
+def members(cls):
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("fbsde_jax")]
+    names = [name for base in ours for name in (*inspect.get_annotations(base), *vars(base))]
+    return [name for name in dict.fromkeys(names) if name == "__call__" or name[0] != "_"]
+
+
+def documented_names(root):
+    """Each name that the manual or its reference shows, with the arguments if it is called."""
+    import fbsde_jax as fj
+
+    manual = "".join(page.read_text("utf-8") for page in root.glob("**/*.md"))
+    modules = {"": fj, "finance.": fj.finance, "examples.": fj.examples}
+    names = [a + name for a, module in modules.items() for name in getattr(module, "__all__", ())]
+    handed_to_users = fj.Solution, fj.Solver, fj.Status, fj.SolveError, fj.AccuracyWarning
     found = {}
-    modules = {"": fj, "finance.": fin}
-    named = {a + name: getattr(m, name) for a, m in modules.items() for name in m.__all__}
-    named |= {f"examples.{name}": getattr(fj.examples, name) for name in ("example_1", "example_2")}
-    # Users are handed these; they do not build them.
-    results = fj.Solution, fj.Solver, fj.Status, fj.SolveError, fj.AccuracyWarning
-    for name, value in named.items():
-        found[name] = arguments(value) if callable(value) and value not in results else None
-        if inspect.isclass(value):
-            ours = [base for base in value.__mro__ if base.__module__.startswith("fbsde_jax")]
-            for base in reversed(ours):
-                for member in [*inspect.get_annotations(base), *vars(base)]:
-                    if member == "__call__" or not member.startswith("_"):
-                        method = getattr(value, member, None)
-                        is_method = inspect.isfunction(method) or inspect.ismethod(method)
-                        found[f"{name}.{member}"] = arguments(method) if is_method else None
+    for name in names:
+        value = find(name)
+        found[name] = arguments(value) if callable(value) and value not in handed_to_users else None
+        for member in members(value) if inspect.isclass(value) else ():
+            method = getattr(value, member, None)
+            is_method = inspect.isfunction(method) or inspect.ismethod(method)
+            has_entry = member in vars(value) and (is_method or isinstance(method, property))
+            described = re.search(rf"`{member}\b|^ +(\w+, )*{member}[:,]", value.__doc__, re.M)
+            is_item = isinstance(method, fj.Status) or issubclass(value, tuple)
+            shown = member != "shape" and re.search(rf"\.{member}\b", manual)  # Not an array's.
+            if (has_entry and method.__doc__) or described or shown or is_item:
+                found[f"{name}.{member}"] = arguments(method) if is_method else None
     return found
 
 
-def main(commit):
+def pickles(commit):
+    import jax
+    import jax.numpy as jnp
+    import numpy as np
+
+    import fbsde_jax as fj
+    from fbsde_jax import finance as fin
+    from tests.released import cases
+
+    def solver(name, tol):
+        case = cases.SOLVERS[name]
+        return fj.tune(case.problem(1.0), case.region, tol, **case.options)
+
+    def pricer(name):
+        case = cases.PRICERS[name]
+        table = case.table(cases.SIGMA)
+        (made := fin.Pricer(*table, **case.options)).price(*table)
+        return made
+
+    for name, tol in IN_FLOAT32.items():
+        yield f"float32/solver/{name}", solver(name, tol)
+    yield "float32/pricer/american", pricer("american")
     jax.config.update("jax_enable_x64", True)
-    folder = Path(__file__).parent / commit
-    folder.mkdir(exist_ok=True)
-    solver = fj.tune(nonlinear(), (0, 1), 1e-6)
-    pricers = {name: fin.Pricer(*arguments) for name, arguments in PRICED.items()}
-    (folder / "tuned.pickle").write_bytes(pickle.dumps({"solver": solver} | pricers))
-    values = {name: answers(name) for name in solves()}
-    values["solver"] = solver(nonlinear(2.1)).y([0.0, 0.5, 1.0])
-    values |= {name: pricers[name].price(*arguments) for name, arguments in PRICED.items()}
-    records = {
-        "answers": {name: np.asarray(each).tolist() for name, each in values.items()},
-        "interface": interface(),
-    }
-    for name, record in records.items():
-        rows = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
-        (folder / f"{name}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    jax.clear_caches()
+    offered = lambda name: commit != FIRST or name not in NOT_IN_FIRST
+    for name in filter(offered, cases.SOLVERS):
+        yield f"solver/{name}", (made := solver(name, cases.SOLVERS[name].tol))
+        if format_of(commit) > 2 and name in SOLUTIONS:
+            yield f"solution/{name}", made(cases.SOLVERS[name].problem(1.0))
+    if format_of(commit) > 2:
+        cloud = fj.Cloud(cases.START, 2**14, key=jax.random.key(0))
+        yield (
+            "solution/cloud",
+            fj.solve(fj.FBSDE(diffusion=0.4, terminal=jnp.sin, horizon=1), cloud, 4),
+        )
+    for name in filter(offered, cases.PRICERS):
+        yield f"pricer/{name}", pricer(name)
+    try:
+        solver("even", 1e-17)
+    except fj.ToleranceError as error:
+        yield "refusal", error
+
+    noisy = cases.calls(cases.SIGMA) + np.array([1e-3, -1e-3, 1e-3])
+    yield (
+        "fit/law",
+        fj.calibrate(lambda law: cases.calls(law.std) + law.mean, fj.Normal(0.1, 0.3), noisy),
+    )
+    line = lambda p: p["slope"] * jnp.arange(4.0) + p["level"]
+    yield "fit/line", fj.calibrate(line, {"slope": 0.0, "level": 0.0}, np.array([1, 3, 4, 7.0]))
+    strip = fin.European("call", cases.STRIKES, 1)
+    yield "greeks", fin.greeks(cases.market(cases.SIGMA), strip, 100)
+    yield "values", cases.values(format_of(commit))
+    if commit != FIRST:
+        yield "fit/smile", fin.fit(cases.market(0.3), strip, 100, prices=noisy)
+    if commit == SECOND:
+        for name in ("solver/barrier", "pricer/american"):  # Opened here, and stored again.
+            yield f"again/{name}", pickle.loads((HERE / FIRST / f"{name}.pickle").read_bytes())
+
+
+def main(commit, root=None):
+    sys.path[:0] = [root or ".", "."]
+    (folder := HERE / commit).mkdir(exist_ok=True)
+    for name, value in pickles(commit):
+        print(name, value, flush=True)
+        (path := folder / f"{name}.pickle").parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(pickle.dumps(value))
+    if root is None or commit == FIRST:  # The second release kept all the names of the first.
+        return
+    (manual := folder / "manual").mkdir(exist_ok=True)
+    for page, blocks in programs(Path(root)).items():
+        (manual / page).write_text("\n".join(f"```python\n{each}```\n" for each in blocks), "utf-8")
+    rows = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in documented_names(Path(root)).items())
+    (folder / "names.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])
