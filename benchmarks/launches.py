@@ -138,7 +138,7 @@ TUNED = {
         _merton, finance.Barrier("call", 100.0, 1.0, upper=130.0), 1e-4
     ),
     "Bates American, to 1e-2": lambda: _priced(
-        lambda a: finance.Bates(0.04 * a, 2.0, 0.04, 0.25, -0.5, 0.2, -0.1, 0.2, rate=0.03),
+        lambda a: finance.Bates(0.04, 2.0, 0.04, 0.25 * a, -0.5, 0.2, -0.1, 0.2, rate=0.03),
         _PUT,
         1e-2,
     ),

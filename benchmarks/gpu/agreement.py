@@ -15,8 +15,11 @@ from .workers import Failed, Worker, cores
 TOLERANCES = {"float64": (1e-9, 1e-7), "float32": (1e-4, 1e-3)}
 
 
-def answers(name, precision, stands_in):
-    """In a worker. A CPU that `stands_in` for a GPU takes the branches that a GPU would."""
+def answers(name, precision, side):
+    """In a worker. A CPU that stands in for the device takes the branches that a GPU would."""
+    # The problems are small, so the host's side is compiled in haste.
+    jax.config.update("jax_disable_most_optimizations", side == "host")
+    stands_in = side == "device" and jax.default_backend() == "cpu"
     pretence = as_on_a_gpu() if stands_in else contextlib.nullcontext()
     with jax.enable_x64(precision == "float64"), pretence:
         results = jax.jit(with_gradient(METHODS[name]()))(np.ones((), precision))
@@ -35,8 +38,7 @@ def compare(device, host, precision):
 def check(names, machine, report, until):
     def on(side, name, precision):
         with Worker(machine.environment(side)) as worker:
-            stands_in = side == "device" and not machine.has_gpu
-            return worker.call(answers, name, precision, stands_in, until=until)
+            return worker.call(answers, name, precision, side, until=until)
 
     def judge(name, precision, device, host):
         try:

@@ -6,7 +6,6 @@ warm call then has the machine to itself. That is repeated for each size, from t
 
 import dataclasses
 import resource
-import statistics
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,7 @@ import numpy as np
 from .work import Work
 from .workers import Failed, Worker
 
-_REPEATS, _ENOUGH = 7, 1.0  # Warm calls end at that count, or once they add up to these seconds.
+_REPEATS, _ENOUGH = 5, 2.0  # Warm calls end at that count, or once they add up to these seconds.
 _FIRST_CALLS = 0.7  # Their share of the time that is left, so that a hang leaves some for the rest.
 _held = {}  # In a worker: the task, between its first call and its warm ones.
 
@@ -41,7 +40,7 @@ def warm_calls():
     times = []
     while len(times) < _REPEATS and sum(times) < _ENOUGH:
         times.append(_timed(_held["task"].run)[1])
-    return {"warm_s": statistics.median(times), "peak_mb": _peak_bytes() / 1e6}
+    return {"warm_s": min(times), "peak_mb": _peak_bytes() / 1e6}
 
 
 def _timed(run):

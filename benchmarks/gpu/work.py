@@ -148,39 +148,36 @@ def checked_table(rows):
 
 
 @functools.cache
-def _solver_of_puts():
+def _mapped_puts(gradient):
+    """`fj.sweep` would do, but it traces at every call, which would hide the device's time."""
     *terms, _ = _american(*np.mean(list(puts.RANGES.values()), axis=1))
-    return fj.tune(finance.problem(*terms), tuple(np.log(puts.RANGES["spot"])), 1e-3)
-
-
-def mapped_table(rows, gradient=False):
-    """One setting, tuned to 1e-3 on the middle put, mapped over all. Nothing checks the rows."""
-    solver, table = _solver_of_puts(), puts.table(rows)
+    solver = fj.tune(finance.problem(*terms), tuple(np.log(puts.RANGES["spot"])), 1e-3)
 
     def price(row):
         *terms, spot = _american(*row)
         return solver(finance.problem(*terms)).y(jnp.log(spot))
 
-    # `fj.sweep` would do, but it traces at every call, which would hide the device's time.
-    on_cpu = jax.default_backend() == "cpu"
-    devices = jax.devices() if on_cpu else jax.devices()[:1]
-    share = -(-rows // len(devices))
-    most = 16 if on_cpu else 1000 if gradient else 10_000  # For a CPU's cache, or a GPU's memory.
-    chunks = -(-share // most)
-    padded = np.resize(table, (len(devices) * chunks, -(-share // chunks), table.shape[1]))
-    each, split = jax.vmap(jax.grad(price) if gradient else price), PartitionSpec("rows")
-    spread = jax.shard_map(
-        lambda chunks: jax.lax.map(each, chunks),
-        mesh=Mesh(np.array(devices), ("rows",)),
-        in_specs=split,
-        out_specs=split,
-        check_vma=False,
-    )
-    compiled = jax.jit(spread)
-    if gradient:  # In all five numbers of each row. Vega's error is measured.
-        run = lambda: np.reshape(compiled(padded), (-1, table.shape[1]))[:, 1]
-        return _table_task(run, table, puts.vegas, _setting(solver))
-    return _table_task(lambda: np.ravel(compiled(padded)), table, puts.values, _setting(solver))
+    mapped = jax.vmap(jax.grad(price) if gradient else price)
+    if jax.default_backend() == "cpu":
+        mesh, split = Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows")
+        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return jax.jit(mapped), _setting(solver)
+
+
+def mapped_table(rows, gradient=False):
+    """One setting, tuned to 1e-3 on the middle put, mapped over all. Nothing checks the rows."""
+    (mapped, setting), table = _mapped_puts(gradient), puts.table(rows)
+    if jax.default_backend() == "cpu":
+        chunk = 8 * jax.device_count()  # It fits the caches, and one program serves every size.
+    else:
+        chunk = min(rows, 1000 if gradient else 10_000)
+    chunks = np.resize(table, (-(-rows // chunk), chunk, table.shape[1]))
+
+    def run():
+        results = np.concatenate([mapped(each) for each in chunks])
+        return results[:, 1] if gradient else results  # Of five derivatives, vega is checked.
+
+    return _table_task(run, table, puts.vegas if gradient else puts.values, setting)
 
 
 def numba_table(rows, digits):

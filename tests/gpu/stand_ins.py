@@ -5,8 +5,8 @@ import numpy as np
 from benchmarks.gpu.work import Task
 
 
-def answers_that_differ_in_float32(name, precision, stands_in):
-    value = 1 + 1e-3 * (stands_in and precision == "float32")
+def answers_that_differ_in_float32(name, precision, side):
+    value = 1 + 1e-3 * (side == "device" and precision == "float32")
     return np.array([value], precision), np.ones((), precision)
 
 
