@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 import fbsde_jax as fj
 
 from .answers import Answer, settle
-from .changes import Changed, draw_changes
+from .changes import draw_changes
 from .closed_forms import average, burgers, front, levy, passage, steering
 from .draw import Draw, Numbers
 from .equation import Posed
@@ -38,7 +38,9 @@ class Case:
     def __init__(self, seed: int) -> None:
         self.seed = seed
         draw = Draw(seed)
-        self.posed, self.stages = _pose(draw)
+        family = _family(draw)
+        self.family, self.posed = family.__name__, family(draw)
+        self.stages = draw_changes(draw, self.posed, self.posed.reach())
         self.points = self.stages[-1].points
         self.region = self.points.min(axis=0), self.points.max(axis=0)
         self.features = frozenset(draw.features)
@@ -51,17 +53,15 @@ class Case:
         self.unit = draw.numbers[self.parameter].unit
         self._relative_tol = draw.log_uniform(*self.posed.tolerances)
 
-    @property
-    def family(self) -> str:
-        return _family(Draw(self.seed)).__name__
-
     def pose(self, numbers: Numbers) -> Posed:
         """The problem before its changes of variable."""
         draw = Draw(self.seed, numbers)
         return _family(draw)(draw)
 
     def problem(self, numbers: Numbers) -> fj.FBSDE | fj.Controlled:
-        return _pose(Draw(self.seed, numbers))[1][-1].equation.problem()
+        draw = Draw(self.seed, numbers)
+        stages = draw_changes(draw, _family(draw)(draw), self.posed.reach())
+        return stages[-1].equation.problem()
 
     @functools.cached_property
     def answer(self) -> Answer:
@@ -109,13 +109,8 @@ class Case:
         return np.asarray(values)
 
 
-def _family(draw: Draw):
+def _family(draw: Draw) -> Callable[[Draw], Posed]:
     return draw.pick(list(FAMILIES), list(FAMILIES.values()))
-
-
-def _pose(draw: Draw) -> tuple[Posed, list[Changed]]:
-    posed = _family(draw)(draw)
-    return posed, draw_changes(draw, posed)
 
 
 def cases(first: int, *features: str) -> Iterator[Case]:

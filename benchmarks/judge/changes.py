@@ -1,5 +1,6 @@
 """Changes of variable. Each turns a problem into one that looks different, and keeps its answer."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -49,11 +50,10 @@ def _conjugated(old: Equation, change: Change, **coefficients) -> Equation:
     return new._replace(sides=new.sides and new.sides._replace(value=carried(old.sides.value)))
 
 
-def to_prices(draw: Draw, posed: Posed, old: Equation, points: np.ndarray) -> Changed:
+def to_prices(draw: Draw, old: Equation, points: np.ndarray, reach: float) -> Changed:
     """x becomes exp(x / length), so that drift, noise and jumps all vanish at 0."""
-    length = draw.uniform(1, 3) * max(
-        2 * posed.length, abs(points).max(), 4 * old.law.scale if old.law else 0
-    )
+    jump = 4 * old.law.scale if old.law else 0  # A longer jump might have no mean.
+    length = max(draw.uniform(0.1, 0.5) * reach, abs(points).max() / 2, jump)
     log = lambda x: length * jnp.log(jnp.maximum(x, 1e-30))
     change = Change(old_x=log, new_x=lambda old, x: jnp.exp(old / length))
 
@@ -64,9 +64,7 @@ def to_prices(draw: Draw, posed: Posed, old: Equation, points: np.ndarray) -> Ch
             growth += old.intensity(t, log(x), a) * old.law.cumulant(1 / length)
         return x * growth
 
-    def price(side, at_infinity):
-        return at_infinity if isinstance(side, float) and np.isinf(side) else jnp.exp(side / length)
-
+    price = lambda side: jnp.exp(side / length)
     new = _conjugated(
         old,
         change,
@@ -75,13 +73,12 @@ def to_prices(draw: Draw, posed: Posed, old: Equation, points: np.ndarray) -> Ch
         generator=lambda t, x, y, z, gamma, a: old.generator(t, log(x), y, z, gamma, a),
         intensity=lambda t, x, a: old.intensity(t, log(x), a),
         size=lambda t, x, e: x * jnp.expm1(e / length),
-        sides=old.sides
-        and Sides(price(old.sides.lower, -np.inf), price(old.sides.upper, np.inf), None),
+        sides=old.sides and Sides(price(old.sides.lower), price(old.sides.upper), None),
     )
     return Changed(new, np.exp(points / length), change)
 
 
-def to_two_states(draw: Draw, posed: Posed, old: Equation, points: np.ndarray) -> Changed:
+def to_two_states(draw: Draw, old: Equation, points: np.ndarray) -> Changed:
     """A second state is sheared into the first, and a wave in it is added to Y.
 
     The two noises are correlated, and the second may be absent. Sides must lie along the axes, so
@@ -137,7 +134,7 @@ def to_two_states(draw: Draw, posed: Posed, old: Equation, points: np.ndarray) -
     return Changed(new, np.outer(points, along_first) + np.outer(others, along_second), change)
 
 
-def to_logarithm(draw: Draw, posed: Posed, old: Equation, points: np.ndarray) -> Changed:
+def to_logarithm(draw: Draw, old: Equation, points: np.ndarray) -> Changed:
     """Y becomes log(1 + cY) / c, whose generator is quadratic in Z and exponential in each jump."""
     c = draw.log_uniform(0.5, 5)
     old_y = lambda t, x, y: jnp.expm1(c * y) / c
@@ -159,7 +156,7 @@ def to_logarithm(draw: Draw, posed: Posed, old: Equation, points: np.ndarray) ->
     return Changed(new, points, change)
 
 
-def to_other_units(draw: Draw, posed: Posed, old: Equation, points: np.ndarray) -> Changed:
+def to_other_units(draw: Draw, old: Equation, points: np.ndarray) -> Changed:
     """Each state, t and Y get a unit from 1e-9 to 1e9, and x may get a distant origin."""
     shape = points.shape[1:]
     metre = np.reshape([draw.log_uniform(1e-9, 1e9) for _ in np.ndindex(shape)], shape)
@@ -189,11 +186,11 @@ def to_other_units(draw: Draw, posed: Posed, old: Equation, points: np.ndarray) 
     return Changed(new, new_x(points), change)
 
 
-def draw_changes(draw: Draw, posed: Posed) -> list[Changed]:
+def draw_changes(draw: Draw, posed: Posed, reach: float) -> list[Changed]:
     """The problem as it was posed, and then after each of the changes that are drawn."""
     law, one_state = posed.equation.law, posed.points.ndim == 1
     chosen = {
-        to_prices: draw.has(
+        functools.partial(to_prices, reach=reach): draw.has(
             "varying coefficients", 0.2, one_state and (not law or law.light_tails)
         ),
         to_two_states: draw.has("two states", 0.17, one_state),
@@ -204,5 +201,5 @@ def draw_changes(draw: Draw, posed: Posed) -> list[Changed]:
         draw.note("one state")
     stages = [Changed(posed.equation, posed.points, Change())]
     for change in filter(chosen.get, chosen):
-        stages.append(change(draw, posed, stages[-1].equation, stages[-1].points))
+        stages.append(change(draw, stages[-1].equation, stages[-1].points))
     return stages

@@ -20,7 +20,7 @@ class Payoff(NamedTuple):
 
 def draw_payoff(draw: Draw, motion: Motion) -> Payoff:
     """It is continuous if there is no noise, and of bounded support if jumps have heavy tails."""
-    width = motion.spread(motion.horizon) * draw.uniform(0.5, 2)
+    width = motion.spread(motion.horizon) * draw.pick([0.5, 1, 1.5, 2])
     length = max(2 * width, 4 * motion.law.scale if motion.law else 0)
     tent = lambda s: (2 * np.sinh(s * width / 2) / s) ** 2 / width
     put = lambda s: 1 / (s * (s * length - 1))

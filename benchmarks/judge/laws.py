@@ -40,12 +40,11 @@ class Law(NamedTuple):
 def draw_law(draw: Draw, scale: float, infinite: bool) -> Law:
     """One source, or at times two. `infinite` allows infinite activity."""
     if draw.has("infinite activity", 0.35, infinite):
-        return draw.pick([_variance_gamma, _cgmy, _nig, _stable])(draw, scale)
-    finite = [_normal, _uniform, _claims, _double_exponential, _density, _two_marks, _counter]
-    first = draw.pick(finite)(draw, scale)
+        return draw.pick(INFINITE)(draw, scale)
+    first = draw.pick(FINITE)(draw, scale)
     if not draw.chance(0.15):
         return first
-    second = draw.pick(finite)(draw, scale / 2)
+    second = draw.pick(FINITE)(draw, scale / 2)
     atoms = tuple(np.concatenate(pair) for pair in zip(first.atoms, second.atoms, strict=True))
     cumulant = lambda s: first.cumulant(s) + second.cumulant(s)
     return Law(first.measures + second.measures, cumulant, scale, atoms)
@@ -159,3 +158,7 @@ def _stable(draw: Draw, scale: float) -> Law:
     alpha = draw.uniform(1.1, 1.9)
     cumulant = lambda s: -((scale * abs(s) / 2) ** alpha)
     return Law((fj.Stable(alpha, scale / 2),), cumulant, scale, light_tails=False)
+
+
+FINITE = _normal, _uniform, _claims, _double_exponential, _density, _two_marks, _counter
+INFINITE = _variance_gamma, _cgmy, _nig, _stable

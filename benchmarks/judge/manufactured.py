@@ -75,8 +75,8 @@ def manufactured(draw: Draw) -> Posed:
 
     points = np.linspace(lower, upper, 33)
     answer = lambda: [np.array([u(0.0, x) for x in points])]
-    kinked = control or equation.obstacle
-    return Posed(equation, points, (1e-5 if kinked else 1e-7, 1e-3), length, reach, answer, u)
+    is_smooth = not control and not equation.obstacle and (not tuned.law or tuned.law.light_tails)
+    return Posed(equation, points, (1e-7 if is_smooth else 1e-5, 1e-3), length, reach, answer, u)
 
 
 def _coefficients(draw: Draw, motion: Motion, u: Wave, components: tuple[int, ...]) -> Equation:

@@ -135,9 +135,13 @@ class Monotone:
     def _event(self, numbers: Numbers, mesh: Mesh, u: jax.Array, t: float) -> jax.Array:
         equation = self._pose(numbers).equation
 
+        bends = jnp.diff(_padded(u, 1), 2, axis=0)
+
         def later(x):
-            cell, share = jnp.divmod(jnp.clip((x - mesh.nodes[0]) / mesh.spacing, 0, len(u) - 2), 1)
-            value = (1 - share) * u[cell.astype(int)] + share * u[cell.astype(int) + 1]
+            position = jnp.clip((x - mesh.nodes[0]) / mesh.spacing, 0, len(u) - 2)
+            cell, share = position.astype(int), position % 1
+            bend = _correction(bends[cell], bends[cell + 1], mesh.largest_correction * mesh.spacing)
+            value = (1 - share) * u[cell] + share * u[cell + 1] - share * (1 - share) * bend
             if not equation.sides:
                 return value
             return jnp.where(_inside(equation, x, 0), value, equation.sides.value(t, x))
@@ -204,8 +208,8 @@ def _rate(equation, mesh: Mesh, t: jax.Array, u: jax.Array) -> jax.Array:
     slopes = jnp.diff(_padded(u, 2), axis=0) / mesh.spacing
     bends = jnp.diff(slopes, axis=0)
     left, right, bend = slopes[1:-2], slopes[2:-1], bends[1:-1]
-    from_left = left + _correction(bend, bends[:-2], mesh)
-    from_right = right - _correction(bend, bends[2:], mesh)
+    from_left = left + _correction(bend, bends[:-2], mesh.largest_correction)
+    from_right = right - _correction(bend, bends[2:], mesh.largest_correction)
     jump = 0 * u
     if equation.law:
         half, sources = len(u) // 2, len(equation.law.measures)
@@ -230,13 +234,10 @@ def _rate(equation, mesh: Mesh, t: jax.Array, u: jax.Array) -> jax.Array:
     return jax.vmap(at)(mesh.places, u, *derivatives, jump)
 
 
-def _correction(here: jax.Array, upwind: jax.Array, mesh: Mesh) -> jax.Array:
-    """What takes a one-sided slope to order 3, from second differences. It is 0 at a kink."""
-    third_order = abs(2 * here + upwind) / 6
-    size = functools.reduce(
-        jnp.minimum, (abs(here), abs(upwind), mesh.largest_correction), third_order
-    )
-    return jnp.where(here * upwind > 0, jnp.sign(here) * size, 0)
+def _correction(here: jax.Array, beside: jax.Array, bound: float) -> jax.Array:
+    """Half a second difference, weighted to give a slope order 3. It is 0 beside a kink."""
+    limits = abs(2 * here + beside) / 6, abs(here), abs(beside), bound
+    return jnp.where(here * beside > 0, jnp.sign(here) * functools.reduce(jnp.minimum, limits), 0)
 
 
 def _best(equation, rate: Callable) -> jax.Array:
