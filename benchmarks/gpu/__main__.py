@@ -40,6 +40,14 @@ def parse(arguments):
     return options
 
 
+def _to_compare(names, size):
+    """The cloud compiles for longest, so it starts first. Jumps and Z take minutes on two cores."""
+    if size == "smallest":
+        return names[:1]
+    names = [name for name in names if size == "full" or name != "Cloud, jumps and Z"]
+    return sorted(names, key=lambda name: not name.startswith("Cloud"))
+
+
 def main(arguments=None):
     start, options = time.monotonic(), parse(arguments)
     report = Report(options.out)
@@ -58,9 +66,7 @@ def main(arguments=None):
     if not machine.has_gpu:
         report.say("JAX found no GPU. All of this runs on the CPU, and says nothing of a GPU.")
     report.say("\nAgreement")
-    # The cloud compiles for longest, so it starts first.
-    names = sorted(filter(wanted, METHODS), key=lambda name: name != "Cloud")
-    names = [*filter(wanted, METHODS)][:1] if size == "smallest" else names
+    names = _to_compare([*filter(wanted, METHODS)], size)
     agreement.check(names, machine, report, until=after(_FOR_AGREEMENT))
     for done, (title, works) in enumerate(GROUPS.items()):
         report.say(f"\n{title}")

@@ -17,8 +17,8 @@ TOLERANCES = {"float64": (1e-9, 1e-7), "float32": (1e-4, 1e-3)}
 
 def answers(name, precision, side):
     """In a worker. A CPU that stands in for the device takes the branches that a GPU would."""
-    # The problems are small, so the host's side is compiled in haste.
-    jax.config.update("jax_disable_most_optimizations", side == "host")
+    if side == "host":  # The problems are small, so compiling is all the work.
+        jax.config.update("jax_disable_most_optimizations", True)
     stands_in = side == "device" and jax.default_backend() == "cpu"
     pretence = as_on_a_gpu() if stands_in else contextlib.nullcontext()
     with jax.enable_x64(precision == "float64"), pretence:
@@ -42,8 +42,10 @@ def check(names, machine, report, until):
 
     def judge(name, precision, device, host):
         try:
-            outcome, (value, gradient) = compare(device.result(), host.result(), precision)
+            both = {"device": device.result(), "host": host.result()}
+            outcome, (value, gradient) = compare(*both.values(), precision)
             details = {"value_gap": value, "gradient_gap": gradient}
+            details["answers"] = {side: np.hstack(both[side]).tolist() for side in both}
             report.add("agreement", name, outcome, precision=precision, **details)
         except (Failed, TimeoutError) as error:
             report.add_loss("agreement", name, error, precision=precision)

@@ -30,14 +30,17 @@ class Method:
     x: Any
     scheme: Any = None
     steps: int = 16
+    fields: str = "yz"
 
     def __call__(self):
         return self.values
 
     def values(self, a):
-        """Y at the points `x`, then Z."""
+        """The fields at the points `x`, one after the other."""
         solution = fj.solve(self.problem(a), self.grid(), self.steps, scheme=self.scheme)
-        return jnp.append(solution.y(np.array(self.x)), solution.z(np.array(self.x)))
+        return jnp.hstack(
+            [getattr(solution, name)(np.array(self.x)).ravel() for name in self.fields]
+        )
 
 
 def with_gradient(function):
@@ -157,14 +160,18 @@ def burgers(a):
     return fj.CoupledFBSDE(drift=drift, diffusion=0.5, terminal=jnp.sin, horizon=0.5)
 
 
-def four_states(a):
+def four_states(a, jumps=None):
     return fj.FBSDE(
         diffusion=0.4 * a * np.eye(4),
-        jumps=fj.Jumps(a, fj.Normal(0.1, 0.2), size=lambda t, x, e: e * np.ones(4)),
+        jumps=jumps,
         generator=lambda t, x, y, z, gamma: -z @ z / 2 + 0.2 * gamma,
         terminal=lambda x: jnp.log(1 + x @ x),
         horizon=0.5,
     )
+
+
+def four_states_with_jumps(a):
+    return four_states(a, fj.Jumps(a, fj.Normal(0.1, 0.2), size=lambda t, x, e: e * np.ones(4)))
 
 
 def europeans():
@@ -213,6 +220,7 @@ METHODS = {
     "Control, candidates": Method(uncertain_volatility, _circle, _X),
     "Control, interval": Method(steering, _circle, _X),
     "Coupling": Method(burgers, _circle, _X),
-    "Cloud": Method(four_states, _cloud, _START, steps=4),
+    "Cloud": Method(four_states, _cloud, _START, steps=4, fields="y"),
+    "Cloud, jumps and Z": Method(four_states_with_jumps, _cloud, _START, steps=4),
     "Europeans": europeans,
 }

@@ -31,6 +31,7 @@ class Report:
         shown = (
             f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
             for key, value in details.items()
+            if key != "answers"
         )
         self.say(f"{name}: {outcome}. {', '.join(shown)}")
 

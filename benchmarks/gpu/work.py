@@ -115,7 +115,7 @@ def three_states(points):
 
 def cloud(states):
     """Han, Jentzen and E's HJB equation, against the Cole–Hopf transform."""
-    x0, paths, steps = np.zeros(states), 512 * min(states, 64), 16
+    x0, paths, steps = np.zeros(states), 512 * min(states, 64), min(states, 16)
 
     def value(horizon):
         problem = fj.FBSDE(

@@ -46,9 +46,10 @@ class Worker:
     def close(self):
         if (process := self._process) is not None:
             self._process = None
+            self._pipe.close()
+            process.join(0.5)  # An idle one now ends by itself, and releases its semaphores.
             process.kill()
             process.join(2)  # One that is stuck in a driver may outlast the signal.
-            self._pipe.close()
             return process.exitcode
 
     def __enter__(self):
@@ -70,7 +71,10 @@ class Worker:
 def _serve(pipe, environment):
     os.environ.update(environment)
     while True:
-        function, args = pipe.recv()
+        try:
+            function, args = pipe.recv()
+        except EOFError:  # The command has gone.
+            return
         try:
             pipe.send((True, function(*args)))
         except Exception:
