@@ -154,7 +154,8 @@ def _solver(state: Record) -> Record:
             layout = vars(trial) | {"extents": [*map(vars, trial.extents)]}
         return each | {"layout": layout}
 
-    following = state.get("_following")
+    seen = state.get("_following")
+    following = _unmoved(state["grid"], region) if seen is None else vars(seen)
     return {
         "region": state["region"],
         "tol": state["tol"],
@@ -165,7 +166,7 @@ def _solver(state: Record) -> Record:
         "capacity": state.get("_capacity"),
         "setting": setting(state),
         "check": setting(vars(state["_check"])),
-        "following": _unmoved(state["grid"], region) if following is None else vars(following),
+        "following": {"size": 1.0} | following,  # Y was taken to be of that size.
     }
 
 

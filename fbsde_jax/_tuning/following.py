@@ -28,7 +28,7 @@ class Following(eqx.Module):
     distances: Any  # How far X went, of shape (2, q).
     knots: Any
     precision: float = eqx.field(static=True)  # The tolerance, relative to Y.
-    size: float = eqx.field(static=True, default=1.0)  # Of Y.
+    size: float = eqx.field(static=True)  # Of Y.
 
     def scales(self, model: Model) -> Any:
         """How many times as far X goes in this problem, on each side of each axis."""

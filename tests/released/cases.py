@@ -121,6 +121,21 @@ def integrated_value(x, a):
     return jnp.exp(-variance / 2) * jnp.sin(x[..., 0] + a * (1 - 1 / np.e) * x[..., 1])
 
 
+def square_root(a):
+    """X cannot pass 0, where the grid has to end (Cox, Ingersoll and Ross, 1985)."""
+    return fj.FBSDE(
+        drift=lambda t, x: 0.3 * a - x,
+        diffusion=lambda t, x: 0.5 * jnp.sqrt(x),
+        terminal=lambda x: jnp.exp(-x),
+        horizon=1.0,
+    )
+
+
+def square_root_value(x, a):
+    growth = 1 + 0.5**2 / 2 * (1 - 1 / np.e)
+    return growth ** (-2 * 0.3 * a / 0.5**2) * jnp.exp(-x / np.e / growth)
+
+
 def heat(x):
     return np.exp(-(0.4**2) / 2) * jnp.sin(x)
 
@@ -163,6 +178,7 @@ SOLVERS = {
     "barrier": Case(barrier, barrier_value, (-0.1, 0.1), 1e-5),
     "obstacle": Case(obstacle, perpetual_put, (-0.1, 0.2), 1e-4),
     "exit": Case(cauchy_exit, lambda x, a: jnp.sqrt(1 - x**2) / a, (-0.5, 0.5), 5e-3),
+    "wall": Case(square_root, square_root_value, (0.1, 0.5), 1e-5),
     "plane": Case(integrated, integrated_value, ([0.0, -0.2], [1.0, 0.2]), 1e-4),
     "events": Case(dated, lambda x, a: heat(x - 0.2 * a) + 1, (0.0, 1.0), 1e-6),
     "pulses": Case(pulsed, pulsed_value, (0.0, 1.0), 1e-6),

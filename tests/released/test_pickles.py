@@ -23,8 +23,8 @@ HERE = Path(__file__).parent
 NEARBY = 1.03
 
 
-def stored(pattern):
-    paths = sorted(HERE.glob(f"*/{pattern}.pickle"))
+def stored(pattern, releases=("*",)):
+    paths = sorted(p for each in releases for p in HERE.glob(f"{each}/{pattern}.pickle"))
     assert paths
     names = [str(path.relative_to(HERE).with_suffix("")) for path in paths]
     return pytest.mark.parametrize("path", paths, ids=names)
@@ -56,7 +56,7 @@ def test_a_solver_meets_its_tolerance(path):
     assert 0 < solution.error < tol
 
 
-@stored("solver/*")
+@stored("solver/*", (record.FIRST, record.SECOND))  # Format 3 holds the settings of the second.
 def test_a_solver_serves_a_nearby_problem_under_jit_and_grad(path):
     case, solver = cases.SOLVERS[path.stem], load(path)
     x = points(case)
