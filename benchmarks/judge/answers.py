@@ -25,6 +25,8 @@ def settle(levels: list[np.ndarray]) -> Answer:
     error, if what is left falls at order 1/2 or better. A difference can vanish at one point by
     chance, so each point takes the largest of those around it.
     """
+    if not np.isfinite(levels).all():
+        raise ArithmeticError("The judge's own answer is not finite.")
     if len(levels) == 1:
         return Answer(levels[0], np.zeros_like(levels[0]))
     candidates = []

@@ -10,7 +10,7 @@ import jax
 import fbsde_jax as fj
 
 from .cases import Case
-from .verdicts import Begin, Outcome, Verdict, examine
+from .verdicts import JUDGE, Begin, Outcome, Verdict, examine
 
 # The server imports the library once, and starts no JAX backend, so it is safe to fork.
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -36,9 +36,7 @@ def examine_apart(seed: int, limit: float, tune: Callable = fj.tune) -> list[Ver
                 verdicts.append(message)
         outcome, detail = Outcome.SLOW, "stopped"
     except EOFError:
-        if not pending:
-            raise RuntimeError(f"The judge itself failed on seed {seed}.") from None
-        outcome, detail = Outcome.BROKEN, "The process died."
+        outcome, detail, pending = Outcome.BROKEN, "The process died.", pending or [JUDGE]
     finally:
         process.kill()
         process.join()

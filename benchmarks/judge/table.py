@@ -1,10 +1,11 @@
 """The outcomes, counted by feature."""
 
 import collections
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .draw import FEATURES
-from .verdicts import LEEWAY, TRIALS, Outcome, Verdict
+from .verdicts import JUDGE, LEEWAY, TRIALS, Outcome, Verdict
 
 _ORDER = Outcome.RIGHT, Outcome.SLOW, Outcome.REFUSED, Outcome.WRONG
 
@@ -14,6 +15,9 @@ class Record(NamedTuple):
     family: str
     features: frozenset[str]
     verdicts: list[Verdict]
+
+    def broke(self, trials: Sequence[str]) -> bool:
+        return any(v.outcome is Outcome.BROKEN and v.trial in trials for v in self.verdicts)
 
     def __str__(self) -> str:
         features = ", ".join(feature for feature in FEATURES if feature in self.features)
@@ -42,9 +46,9 @@ def table(records: list[Record]) -> str:
     rows.append(["**All**", *_cells(records)])
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
     lines += ["", "Near, far and gradient are counted as right / slow / refused / wrong."]
-    broken = [r.seed for r in records if any(v.outcome is Outcome.BROKEN for v in r.verdicts)]
-    if broken:
-        lines.append(f"Raw errors or crashes, counted as refused: seeds {broken}.")
+    for trials, what in ((TRIALS, "Raw errors or crashes"), ([JUDGE], "The judge itself failed")):
+        if seeds := [record.seed for record in records if record.broke(trials)]:
+            lines.append(f"{what}: seeds {seeds}.")
     return "\n".join(lines)
 
 

@@ -19,6 +19,7 @@ LEEWAY = 3.0  # On other numbers a solver answers for this many times its `tol`.
 # `tol` does not cover derivatives. One is right within 10 `tol` and 1% of its size.
 SLOPE_LEEWAY, SLOPE_SHARE = 10.0, 0.01
 TRIALS = "tune", "near", "far", "gradient"
+JUDGE = "judge"  # Stands for the trial when the fault is the judge's own.
 
 
 class Outcome(StrEnum):
