@@ -97,7 +97,7 @@ def marks():
 @pytest.mark.parametrize("build", [paths, greeks_under_a_curve, marks])
 def test_other_programs_have_no_tf32(build):
     with jax.enable_x64(False):
-        program = lowered(with_gradient(build()), np.float32(1))
+        program = lowered(jax.jacfwd(build()), np.float32(1))  # Paths have no reverse mode.
     assert "dot_general" in program and rounded_products(program) == []
 
 
