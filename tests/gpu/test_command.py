@@ -95,3 +95,14 @@ def test_work_that_fails_or_cannot_run_loses_only_itself(tmp_path):
     }
     assert records["vast", 2]["error"] == 0.5
     assert [each["name"] for each in report.faults()] == ["spoilt"]
+
+
+def test_with_a_gpu_work_is_timed_on_both_sides_and_a_baseline_on_the_host(tmp_path):
+    ours = Work("ours", stand_ins.off_by_a_half, "rows", (1,), (5,))
+    works, machine = (
+        [ours, ours._replace(name="peer", host_only=True)],
+        CPU._replace(platform="gpu"),
+    )
+    timing.measure(works, "full", machine, Report(tmp_path), time.monotonic() + 1000)
+    timed = [(each["name"], each["on"], each["size"]) for each in written(tmp_path)]
+    assert timed == [("ours", "GPU", 5), ("ours", "CPU", 5), ("peer", "CPU", 5)]
