@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
+from .._base.checks import fresh
 from .._base.compiling import namespace, to_host
 from .._problem.fbsde import FBSDE
 from ._columns import in_chunks
@@ -45,7 +46,7 @@ def state(table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: An
     anchor = centre(leg, rows) if anchor is None else anchor
     unit_of = lambda row: anchor * row["strike"] if leg.relative else anchor
     problem = state_problem(model, table.contract, first, unit_of(first), leg.vanilla)
-    x = xp.add.outer(shifts, xp.log(rows["spot"] / unit_of(rows)))
+    x = xp.add.outer(fresh(shifts), xp.log(rows["spot"] / unit_of(rows)))
     if problem.absorbing is not None:
         lower, upper = log_levels(first, unit_of(first))
         x = xp.where(x < lower, lower, xp.where(x > upper, upper, x))

@@ -122,6 +122,8 @@ def test_a_batch_in_float32_which_lowers_for_cuda():
         values = batch(levels)
     assert values.dtype == np.float32
     np.testing.assert_allclose(values, 1 + 2 * levels**2, rtol=0.01)
+    # While that program lives, JAX remembers the arrays in it as float32.
+    assert "xf64>" in jax.jit(value).lower(0.2).as_text()
 
 
 def test_a_spread_and_every_step_can_be_read():

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..._base import loops
+from ..._base.checks import fresh
 from ..._problem.model import Model
 from .forward import Points
 
@@ -36,7 +37,7 @@ def unseen(model: Model, ends: Points) -> Float[Array, " p"]:
         largest = changes.max(axis=0)
         return largest, changes.mean(axis=0, where=changes >= _SUDDEN * largest)
 
-    sizes, means = loops.map(variation, _STRETCHES)
+    sizes, means = loops.map(variation, fresh(_STRETCHES))
     earlier, size, later = sizes[:-2], sizes[1:-1], sizes[2:]
     sudden = (earlier / size) * (later / size) < _SUDDEN
     first = jnp.take_along_axis(means[2:], sudden.argmax(axis=0)[None], axis=0)[0]
