@@ -26,7 +26,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("count", type=int, nargs="?", default=150, help="how many problems (150)")
     add("--first", type=int, default=0, help=f"the first seed (0); report from {REPORTED} on")
     add("--feature", choices=FEATURES, help="only problems that have it")
-    add("--limit", type=float, default=30, help="seconds after which a call is stopped (30)")
+    add("--limit", type=float, default=25, help="seconds after which a call is stopped (25)")
     add("--workers", type=int, default=os.cpu_count(), help="problems at once (one for each core)")
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
