@@ -141,7 +141,8 @@ def to_logarithm(draw: Draw, old: Equation, points: np.ndarray) -> Changed:
     change = Change(old_y=old_y, new_y=lambda t, x, old: jnp.log1p(c * old) / c)
 
     def generator(t, x, y, z, gamma, a):
-        own = old.generator(t, x, old_y(t, x, y), z * jnp.exp(c * y), None, a) * jnp.exp(-c * y)
+        old_z = (z.T * jnp.exp(c * y)).T  # Y's axis comes first.
+        own = old.generator(t, x, old_y(t, x, y), old_z, None, a) * jnp.exp(-c * y)
         squares = z**2 if z.ndim == y.ndim else jnp.sum(z**2, axis=-1)
         return own + c * squares / 2 + (gamma if old.law else 0)
 

@@ -130,6 +130,7 @@ def residual(equation, u, t, x, a=0.4):
     [
         ("rough", ("jumps", "control")),
         ("rough", ("coupling",)),
+        ("rough", ("system",)),
         ("manufactured", ("system", "jumps")),
     ],
     ids=str,
