@@ -152,7 +152,9 @@ def test_a_change_of_variable_only_scales_the_residual_of_any_function(family, f
         new = change(Draw(1), old.equation, old.points)
         old_x, _, _, new_y, unit = new.change
         x, t = jnp.asarray(new.points[5]), unit * t
-        scale = jax.grad(new_y, 2)(t, x, u(t / unit, old_x(x)).ravel()[0]) / unit
+        _, scale = jax.jvp(
+            functools.partial(new_y, t, x), [u(t / unit, old_x(x))], [jnp.ones(shape) / unit]
+        )
         u = lambda t, x, u=u, c=new.change: c.new_y(t, x, u(t / c.time_unit, c.old_x(x)))
         after = jax.jit(lambda new=new, u=u, t=t, x=x: residual(new.equation, u, t, x))()
         np.testing.assert_allclose(after, scale * before, rtol=1e-8, err_msg=str(change))
