@@ -15,9 +15,9 @@ from .workers import Failed, Worker, cores
 TOLERANCES = {"float64": (1e-9, 1e-7), "float32": (1e-4, 1e-3)}
 
 
-def answers(name, precision, side):
+def answers(name, precision, side, hasty=False):
     """In a worker. A CPU that stands in for the device takes the branches that a GPU would."""
-    if side == "host":  # The problems are small, so compiling is all the work.
+    if hasty:
         jax.config.update("jax_disable_most_optimizations", True)
     stands_in = side == "device" and jax.default_backend() == "cpu"
     pretence = as_on_a_gpu() if stands_in else contextlib.nullcontext()
@@ -36,13 +36,16 @@ def compare(device, host, precision):
 
 
 def check(names, machine, report, until):
-    def on(side, name, precision):
+    def on(side, name, precision, hasty):
         with Worker(machine.environment(side)) as worker:
-            return worker.call(answers, name, precision, side, until=until)
+            return worker.call(answers, name, precision, side, hasty, until=until)
 
     def judge(name, precision, device, host):
         try:
             both = {"device": device.result(), "host": host.result()}
+            if compare(*both.values(), precision)[0] == "disagrees":
+                # Unoptimised code may round a tie another way. What users get on a CPU decides.
+                both["host"] = on("host", name, precision, hasty=False)
             outcome, (value, gradient) = compare(*both.values(), precision)
             details = {"value_gap": value, "gradient_gap": gradient}
             details["answers"] = {side: np.hstack(both[side]).tolist() for side in both}
@@ -53,5 +56,7 @@ def check(names, machine, report, until):
     cases = [(name, precision) for name in names for precision in TOLERANCES]
     # A judge waits for each pair, so that a slow pair does not hold back the others' results.
     with ThreadPoolExecutor(cores()) as pool, ThreadPoolExecutor(len(cases) or 1) as judges:
-        pairs = [[pool.submit(on, side, *case) for side in ("device", "host")] for case in cases]
+        # The problems are small, so compiling is all the work, and the host does it in haste.
+        start = lambda side, case: pool.submit(on, side, *case, hasty=side == "host")
+        pairs = [[start(side, case) for side in ("device", "host")] for case in cases]
         list(judges.map(lambda case, pair: judge(*case, *pair), cases, pairs))

@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.gpu.work import Task
 
 
-def answers_that_differ_in_float32(name, precision, side):
+def answers_that_differ_in_float32(name, precision, side, hasty):
     value = 1 + 1e-3 * (side == "device" and precision == "float32")
     return np.array([value], precision), np.ones((), precision)
 
