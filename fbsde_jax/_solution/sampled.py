@@ -133,7 +133,6 @@ class SampledSolution(Solution):
 
 
 @Program
-@at_full_precision
 def _correction(solution: SampledSolution) -> Correction:
     def of_one(solution: SampledSolution) -> Correction:
         marches, _, unseen = solution._evidence
