@@ -24,6 +24,17 @@ def is_eager(tree: Any) -> bool:
     return is_concrete((tree, jax.lax.stop_gradient(0.0)))
 
 
+def surely(condition: Any) -> bool:
+    """Whether a condition is known to hold throughout. A traced one is not."""
+    return is_concrete(condition) and bool(np.all(condition))
+
+
+def require_concrete(tree: Any, message: str, *, outside_jit: bool = False) -> None:
+    """For work that runs on the host. With `outside_jit`, it must be able to read results too."""
+    if not (is_eager if outside_jit else is_concrete)(tree):
+        raise TypeError(message)
+
+
 def is_ours(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] == __name__.partition(".")[0]
 
@@ -87,8 +98,7 @@ def as_scalar(name: str, value: Any) -> Array:
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """A static whole number, since it fixes the shape of an array or the length of a loop."""
-    if not is_concrete(value):
-        raise TypeError(f"`{name}` fixes array shapes, so it cannot be traced. Mark it static.")
+    require_concrete(value, f"`{name}` fixes array shapes, so it cannot be traced. Mark it static.")
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     try:

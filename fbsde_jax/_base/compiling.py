@@ -11,7 +11,6 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .checks import is_concrete, is_eager
@@ -41,13 +40,8 @@ PROGRAM_PREFIX = "fbsde_jax."  # Of the names that our programs have in a jaxpr 
 _REMEMBERED = 256  # Programs whose work is counted.
 
 
-def namespace(*trees: Any) -> Any:
-    """NumPy if all is concrete, since each `jax.numpy` call outside `jit` compiles."""
-    return np if is_concrete(trees) else jnp
-
-
 def on_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a function written on `namespace`: NumPy if it can be, and otherwise one program."""
+    """For a function written on `xp`: NumPy if it can be, and otherwise one program."""
     compiled = eqx.filter_jit(function)
 
     @functools.wraps(function)

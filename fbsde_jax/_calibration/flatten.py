@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import is_concrete
+from .._base.checks import require_concrete
 from .._base.columns import as_numbers, axes_of, check_labels, is_number
 
 
@@ -69,8 +69,7 @@ def read_like(
     stands for a subtree. None stands for `default`, and so does a missing entry unless `fill` is
     given. `model` is what messages call `like`.
     """
-    if not is_concrete(value):
-        raise TypeError(f"`{name}` is traced. Make the call outside `jit` and `vmap`.")
+    require_concrete(value, f"`{name}` is traced. Make the call outside `jit` and `vmap`.")
     misshapen = f"`{name}` must be numbers shaped like {model}: "
 
     def read(like: Any, value: Any, place: str) -> list[np.ndarray]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.boundary import warn
-from .._base.checks import fill_masked, is_concrete
+from .._base.checks import fill_masked, require_concrete
 from .._base.columns import as_numbers, is_number
 from .._base.compiling import REPEATED, Program
 from .._tracing.staging import Staged, staged
@@ -114,8 +114,9 @@ def _read_observations(outputs: Any, observed: Any, weights: Any) -> tuple[Any, 
 
 def _read_initial(initial: Any) -> Any:
     """`initial` with its numbers as NumPy arrays of one floating type."""
-    if not is_concrete(initial):
-        raise TypeError("`initial` is traced. Call `calibrate` outside `jit`, `grad` and `vmap`.")
+    require_concrete(
+        initial, "`initial` is traced. Call `calibrate` outside `jit`, `grad` and `vmap`."
+    )
     initial = jax.tree.map_with_path(_read_start, initial)
     dtype = jnp.result_type(float, *filter(eqx.is_inexact_array_like, jax.tree.leaves(initial)))
     if not jnp.issubdtype(dtype, jnp.floating):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.compiling import namespace
+from .._base.arrays import xp
 from .._grid.grid import Grid
 from .._problem.model import JumpModel, Model
 
@@ -41,7 +41,7 @@ def mark_rule(jumps: JumpModel, grid: Grid, count: int) -> MarkRule:
 
 def resolution(jumps: JumpModel, grid: Grid) -> tuple[Any, Any]:
     """The narrowest cell and the widest span along which the jumps move."""
-    xp, axes = namespace(grid), [grid.dimensions[axis] for axis in jumps.moving_axes]
+    axes = [grid.dimensions[axis] for axis in jumps.moving_axes]
     spacing = xp.stack([xp.diff(axis.edges).min() for axis in axes]).min()
     return spacing, xp.stack([axis.span for axis in axes]).max()
 

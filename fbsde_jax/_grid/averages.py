@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from .._base.arrays import take
 from .._problem.model import JumpModel, Model, T, Term, X
-from .cells import lagrange, neighbours, rows, sloped, split_rule, widths
+from .cells import lagrange, neighbours, sloped, split_rule, widths
 from .grid import Grid, along, mesh
 
 _GAUSS = 2
@@ -175,10 +176,10 @@ def _along_line(
     linear = jnp.maximum(1 - abs(rule.places[:, None] - offsets[None, :, None]), 0)
     weights = jnp.stack([cubic, linear], axis=2) * (widths(axis) * rule.weights)[:, None, None]
     cells = (np.arange(axis.size)[:, None] - offsets) % axis.cells
-    weights = rows(weights.reshape(-1, *weights.shape[2:]), 4 * cells + np.arange(4))
+    weights = take(weights.reshape(-1, *weights.shape[2:]), 4 * cells + np.arange(4))
     weights = jnp.swapaxes(weights, 1, 2).reshape(axis.size, 2, -1)
     mass = weights.sum(axis=2, keepdims=True)
     # Where the spacing changes abruptly, a cubic can have next to no mass.
     even = mass[:, :1] > mass[:, 1:] / 2
     weights = jnp.where(even, weights / jnp.where(even, mass, 1), (weights / mass[:, 1:])[:, 1:])
-    return rows(rule.x, cells).reshape(axis.size, -1), weights, rows(share, cells).max(axis=1)
+    return take(rule.x, cells).reshape(axis.size, -1), weights, take(share, cells).max(axis=1)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import xp
 from .._base.checks import Requirement
-from .._base.compiling import namespace
 from .._problem.model import Model
 from .grid import Grid, assemble
 
@@ -24,7 +24,7 @@ def box_requirements(model: Model, grid: Grid) -> Iterator[Requirement]:
 
 def fitted(grid: Grid, model: Model) -> Grid:
     """The grid, squeezed so that the sides of the box fall on its edges."""
-    axes, xp = list(grid.dimensions), namespace(grid, model.walls)
+    axes = list(grid.dimensions)
     for a, (axis, lower, upper) in enumerate(zip(axes, *model.walls, strict=True)):
         if model.box is not None and not axis.periodic:
             # A side within a cell of the grid counts too, so that derivatives in it are two-sided.

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
-from .._base import loops
+from .._base.arrays import frozen, iterated, select, take, xp
 from .._base.checks import epsilon
-from .._base.compiling import namespace
 from .._base.quadrature import legendre
 from .._tracing.hidden_kinks import Tiles
 from .grid import Axis, Grid
@@ -23,6 +22,7 @@ from .interpolation import off_centre
 
 # At n points of the axis: n vectors whose entries change sign at kinks, and their slopes.
 Switches = Callable[[Array], Any]
+_NEWTON_STEPS = 3  # From the secant, for a switch that is smooth across its cell.
 _WIDER = 1 + np.pi / 200
 
 
@@ -50,17 +50,17 @@ def split_rule(switches: Switches, axis: Axis, order: int, most: int) -> SplitRu
     left = axis.edges[:-1, None]
     width = widths(axis)
     roots, found = _roots(lambda x: switches(axis.sampled(x)), axis, left, width, most)
-    xp, (nodes, weights) = namespace(roots), legendre(order)
+    nodes, weights = legendre(order)
     ends = xp.concatenate([xp.zeros((axis.cells, 1)), roots, xp.ones((axis.cells, 1))], axis=1)
     low, high = ends[:, :-1, None], ends[:, 1:, None]
     places = low + (high - low) * nodes[None, None]
     # A piece may have no width, or less, yet its side of the root gives the derivative.
-    nudge = lax.stop_gradient(16 * epsilon() * (abs(axis.lower) + abs(axis.upper)) / width)
+    nudge = frozen(16 * epsilon() * (abs(axis.lower) + abs(axis.upper)) / width)
     nudge, sides = xp.reshape(nudge, (-1, 1, 1)), np.sign(np.arange(low.shape[1]) - 0.5)
     inside = xp.maximum(xp.minimum(places, high - nudge), low + nudge * sides[None, :, None])
     flat = lambda array: array.reshape(axis.cells, -1)
     x = left + width * flat(inside)
-    x = _where(x > axis.upper, axis.upper, x)
+    x = select(x > axis.upper, axis.upper, x)
     return SplitRule(flat(places), flat((high - low) * weights[None, None]), x, roots, found)
 
 
@@ -73,7 +73,6 @@ def widths(axis: Axis) -> Any:
 
 def tiles_of(grid: Grid) -> Tiles:
     """Where to search for hidden kinks: in tiles just wider than any cell, and so off the nodes."""
-    xp = namespace(grid)
     axes = [(axis.lower, axis.upper, _WIDER * xp.max(widths(axis))) for axis in grid.dimensions]
     return Tiles(*(xp.stack(each) for each in zip(*axes, strict=True)))
 
@@ -82,14 +81,13 @@ def neighbours(axis: Axis, offsets: np.ndarray) -> Any:
     """The places of the nodes at these offsets from each cell's start."""
     if axis.grading is None:
         return offsets[None].astype(float)
-    nodes = rows(axis.grading, np.clip(np.arange(axis.cells)[:, None] + offsets, 0, axis.cells))
+    nodes = take(axis.grading, np.clip(np.arange(axis.cells)[:, None] + offsets, 0, axis.cells))
     start = axis.grading[:-1, None]
     return (nodes - start) / (axis.grading[1:, None] - start)
 
 
 def lagrange(nodes: Any, used: Any, places: Any) -> Any:
     """In shape (cells, nodes, places), the Lagrange polynomials of each cell's `used` nodes."""
-    xp = namespace(nodes, used, places)
     others = used[:, None, :] & ~np.eye(nodes.shape[1], dtype=bool)[None]
     gaps = nodes[:, :, None] - nodes[:, None, :]
     ratios = (places[:, None, :, None] - nodes[:, None, None]) / xp.where(others, gaps, 1)[
@@ -98,58 +96,38 @@ def lagrange(nodes: Any, used: Any, places: Any) -> Any:
     return xp.where(used[..., None], xp.where(others[:, :, None], ratios, 1).prod(axis=-1), 0)
 
 
-def rows(values: Any, indices: Any) -> Any:
-    """`values[indices]`, for indices that need no checks."""
-    if namespace(values, indices) is np:
-        return np.asarray(values)[indices]
-    return (
-        jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
-
-
 def _roots(switches: Switches, axis: Axis, left: Any, width: Any, most: int) -> tuple[Array, Array]:
     """Increasing roots in each cell, or 1 for those that do not exist, and which of them do."""
     # Inner edges are moved a little, since kinks are often on nodes.
     starts = left + width * (off_centre() * (np.arange(axis.cells)[:, None] > 0))
-    points = namespace(starts).concatenate([starts[:, 0], axis.edges[-1:]])
-    values = lax.stop_gradient(switches(points)[0])
-    xp, before, after = namespace(values), values[:-1], values[1:]
+    points = xp.concatenate([starts[:, 0], axis.edges[-1:]])
+    values = frozen(switches(points)[0])
+    before = values[:-1]
+    after = values[1:]
     rise = after - before
     crosses = ((before > 0) != (after > 0)) & xp.isfinite(rise)
     count = min(most, values.shape[1])
     if not count:
         return before, crosses
     if values.shape[1] == 1:
-        found, pick = crosses, lambda every: _where(crosses, every[:, 0], 0.0)
+        found, pick = crosses, lambda every: select(crosses, every[:, 0], 0.0)
     else:
         rank = xp.cumsum(crosses.astype(np.int32), axis=1) * crosses.astype(np.int32)
         chosen = rank[:, None] == np.arange(1, count + 1, dtype=np.int32)[None, :, None]
-        found, pick = chosen.any(axis=2), lambda every: _where(chosen, every, 0.0).sum(axis=2)
-    secant = _where(found, pick(rise[:, None]), 1.0)
-    guess = _where(found, -pick(before[:, None]) / secant, 0.5)
+        found, pick = chosen.any(axis=2), lambda every: select(chosen, every, 0.0).sum(axis=2)
+    secant = select(found, pick(rise[:, None]), 1.0)
+    guess = select(found, -pick(before[:, None]) / secant, 0.5)
 
     def newton(root: Array) -> Array:
         values, slopes = switches((left + width * root).ravel())
         # The root's derivatives converge with it, whatever those of the slope are.
-        both = values, slopes if xp is np else lax.stop_gradient(slopes)
+        both = values, frozen(slopes)
         value, slope = (pick(each.reshape(*root.shape, -1)) for each in both)
         # A switch can itself have a kink, or a jump, in the cell.
-        root = root - value / _where(width * slope / secant > 0.1, width * slope, secant)
-        return _where(abs(root - 0.5) < 0.5005 + off_centre(), root, guess)
+        root = root - value / select(width * slope / secant > 0.1, width * slope, secant)
+        return select(abs(root - 0.5) < 0.5005 + off_centre(), root, guess)
 
-    if xp is np:
-        roots = newton(newton(newton(guess)))
-    else:
-        roots = loops.scan(lambda root, _: (newton(root), None), guess, length=3)[0]
+    roots = iterated(newton, guess, _NEWTON_STEPS)
     if count > 1:
-        roots = _where(found[:, 1:] & (roots[:, 1:] < roots[:, :1]), roots[:, ::-1], roots)
-    return _where(found, roots, 1.0), found
-
-
-def _where(condition: Any, chosen: Any, other: Any) -> Any:
-    """`jnp.where`, without the call around it, which keeps XLA from fusing it when in haste."""
-    if namespace(condition, chosen, other) is np:
-        return np.where(condition, chosen, other)
-    shape = np.broadcast_shapes(condition.shape, np.shape(chosen))
-    chosen, other = jnp.asarray(chosen, float), jnp.asarray(other, float)
-    return lax.select(*(jnp.broadcast_to(each, shape) for each in (condition, chosen, other)))
+        roots = select(found[:, 1:] & (roots[:, 1:] < roots[:, :1]), roots[:, ::-1], roots)
+    return select(found, roots, 1.0), found

@@ -6,11 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import loops
+from .._base.arrays import searchsorted, xp
 from .._base.checks import (
     Requirement,
     as_choice,
@@ -20,9 +19,10 @@ from .._base.checks import (
     enforce,
     epsilon,
     finite,
-    is_concrete,
+    require_concrete,
+    surely,
 )
-from .._base.compiling import namespace, to_device, to_host
+from .._base.compiling import to_device, to_host
 from .._base.trees import Shape, pytree
 
 _FEWEST_POINTS = 4
@@ -73,7 +73,7 @@ class Axis:
     @property
     def edges(self) -> Array:
         """The ends of the cells: the nodes, and `upper` too on a periodic axis."""
-        xp, share = namespace(self), self.fractions
+        share = self.fractions
         # XLA fuses a product into a sum in some kernels and not in others, which would put a node
         # on both sides of a kink. A selection keeps the two roundings apart.
         part = lambda end, share: xp.where(share == 0, 0, end * share)
@@ -89,7 +89,7 @@ class Axis:
 
         Polynomials of high degree oscillate across such a node, so stencils stop at it.
         """
-        xp, index = namespace(self), np.arange(self.size)
+        index = np.arange(self.size)
         widths = xp.diff(self.nodes)
         abrupt = xp.pad(abs(xp.log(widths[1:] / widths[:-1])) > np.log(_ABRUPT), 1)
         # No stencil is longer than this, and a running maximum is slow to compile.
@@ -99,7 +99,7 @@ class Axis:
 
     def sampled(self, x: Array) -> Array:
         """Where to sample the problem for points among the nodes."""
-        return x if self.live is None else jnp.where(x > self.upper, self.upper, x)
+        return x if self.live is None else xp.where(x > self.upper, self.upper, x)
 
     def position(self, x: Array) -> Array:
         """x in units of cells from `lower`. On a graded axis, the middle of its cell."""
@@ -107,12 +107,10 @@ class Axis:
             return (x - self.lower) / self.spacing
         index = np.arange(self.size)
         slack = 100 * epsilon() * self.span * ((index == self.last) * 1 - (index == 0))
-        if is_concrete((self, x)):
-            return np.searchsorted(self.nodes + slack, x) - 0.5  # type: ignore[return-value]
         # A short search is quicker to compile, and to run, without a loop.
         method = "compare_all" if self.size <= _LONGEST_SWEEP else "scan"
-        passed = loops.searchsorted(self.nodes + slack, x, method=method)
-        return jnp.minimum(passed, self.last + 1) - 0.5
+        passed = searchsorted(self.nodes + slack, x, method=method)
+        return xp.minimum(passed, self.last + 1) - 0.5
 
 
 class Grid(eqx.Module):
@@ -138,8 +136,9 @@ class Grid(eqx.Module):
         periodic: bool | Sequence[bool] = False,
     ) -> None:
         lower, upper = as_floats("lower", lower, max_ndim=1), as_floats("upper", upper, max_ndim=1)
-        if not is_concrete(points):
-            as_count("points", points)
+        require_concrete(
+            points, "`points` fixes array shapes, so it cannot be traced. Mark it static."
+        )
         flag = lambda each: as_choice("periodic", each, (True, False, None))
         flags = np.vectorize(flag, [bool])(np.asarray(periodic, object))
         arguments = (lower, upper, np.asarray(points, object), flags)
@@ -210,7 +209,7 @@ class Grid(eqx.Module):
                 yield _increasing(axis.grading)
 
     def _corner(self, ends: list[Array]) -> Array:
-        return to_device(namespace(ends).stack(ends).reshape(self.state_shape))
+        return to_device(xp.stack(ends).reshape(self.state_shape))
 
 
 def assemble(dimensions: Sequence[Axis], state_shape: Shape) -> Grid:
@@ -222,7 +221,7 @@ def assemble(dimensions: Sequence[Axis], state_shape: Shape) -> Grid:
 
 def mesh(grid: Grid) -> Array:
     """Every node, in shape (q, N): inside the solver, the last axis runs over the nodes."""
-    xp, axes = namespace(grid), [axis.sampled(axis.nodes) for axis in grid.dimensions]
+    axes = [axis.sampled(axis.nodes) for axis in grid.dimensions]
     return xp.stack(xp.meshgrid(*axes, indexing="ij")).reshape(-1, grid.size)
 
 
@@ -261,7 +260,7 @@ def _axis_through(nodes: Array) -> Axis:
     enforce([finite("axes", nodes), _increasing(nodes)])
     grading = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
     even = np.linspace(0, 1, nodes.size)
-    uniform = is_concrete(grading) and np.allclose(grading, even, rtol=0, atol=1e-14)
+    uniform = surely(abs(grading - even) <= 1e-14)
     return Axis(nodes[0], nodes[-1], nodes.size, grading=None if uniform else grading)
 
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._base.arrays import frozen, materialised, take, xp
 from .._base.checks import epsilon
-from .._base.compiling import namespace
 from .._base.precision import full_precision
 from .grid import Axis
 
@@ -35,10 +35,9 @@ def off_centre() -> float:
 
 def stencil(axis: Axis, x: Any, degree: int) -> Stencil:
     """The Lagrange weights of the `degree` + 1 nodes nearest to each x."""
-    xp = namespace(axis, x)
     count = min(degree + 1, axis.size)
     position = axis.position(x)[..., None]
-    anchor = position if xp is np else lax.stop_gradient(position)
+    anchor = frozen(position)
     first = xp.floor(anchor + off_centre() - count / 2 + 1).astype(int)
     if not axis.periodic:
         first = xp.clip(first, 0, axis.last + 1 - count)
@@ -47,17 +46,16 @@ def stencil(axis: Axis, x: Any, degree: int) -> Stencil:
     indices = first + (places - first) % count
     used: Any = np.ones(count, bool)
     if not axis.periodic:
-        used = _usable(indices, anchor, xp) & _usable(axis.last - indices, axis.last - anchor, xp)
+        used = _usable(indices, anchor) & _usable(axis.last - indices, axis.last - anchor)
     nodes, target = indices.astype(float), position
     if axis.grading is not None:
-        at: Any = np.take if xp is np else _take
         cell = xp.clip(xp.floor(anchor).astype(int), 0, axis.last - 1)
         clearance, edges = axis.clearance, axis.edges
-        room = at(xp.minimum(clearance[:-1], clearance[1:]), cell)
+        room = take(xp.minimum(clearance[:-1], clearance[1:]), cell)
         used &= abs(indices - cell - 0.5) < xp.maximum(room + 1, 2)
         # In units of the cell, so that the products neither overflow nor vanish.
-        start, width = at(edges, cell), at(xp.diff(edges), cell)
-        nodes, target = (at(edges, indices) - start) / width, (x[..., None] - start) / width
+        start, width = take(edges, cell), take(xp.diff(edges), cell)
+        nodes, target = (take(edges, indices) - start) / width, (x[..., None] - start) / width
     numerator, denominator = xp.where(used, 1.0, 0.0), 1.0
     # Right round a circle, chords in place of distances make the interpolation trigonometric.
     encircles = axis.periodic and count == axis.size
@@ -81,11 +79,11 @@ def interpolate(values: Array, stencils: Sequence[Stencil]) -> Array:
     indices = stencils[0].indices
     for a, size in enumerate(values.shape[leading + 1 :], start=1):
         indices = indices[..., None] * size + spread(stencils[a].indices, a)
-    xp, flat = namespace(values, indices), values.reshape(*values.shape[:leading], -1)
-    total: Any = np.take(flat, indices, axis=-1, mode="clip") if xp is np else _take(flat, indices)
+    flat = values.reshape(*values.shape[:leading], -1)
+    total: Any = take(flat, indices, -1)
     for a, (_, weights) in reversed(list(enumerate(stencils))):
         # Kept apart from the sum, the weights are worked out five times sooner.
-        weights = weights if xp is np else lax.optimization_barrier(weights)
+        weights = materialised(weights)
         # Term by term, since XLA hands a reduction to a library that is slow on short axes.
         terms = total * spread(weights, a)
         total = sum(terms[..., j] for j in range(terms.shape[-1]))
@@ -112,15 +110,7 @@ def resample(values: Array, stencils: Sequence[Stencil | None]) -> Array:
     return values
 
 
-def _take(values: Array, indices: Array) -> Array:
-    return (
-        jnp.asarray(values)
-        .at[..., indices]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
-
-
-def _usable(depth: Array, point_depth: Array, xp: Any) -> Array:
+def _usable(depth: Array, point_depth: Array) -> Array:
     """Whether a node this many cells from an edge may serve a point that many from it."""
     centred = xp.maximum(2 * xp.floor(point_depth) + 1, _DEGREE_AT_EDGE)
     return depth <= xp.where(point_depth < -off_centre(), 1, centred)

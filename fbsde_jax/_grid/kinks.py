@@ -17,13 +17,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import loops
-from .._base.compiling import namespace, to_host
-from .._base.precision import full_precision
+from .._base.arrays import take, xp
+from .._base.chunks import pointwise
+from .._base.compiling import to_host
 from .._base.quadrature import legendre
 from .._problem.events import Piecewise
 from .._problem.model import Model
-from .._problem.samples import pointwise
-from .cells import Switches, lagrange, neighbours, rows, sloped, split_rule, widths
+from .cells import Switches, lagrange, neighbours, sloped, split_rule, widths
 from .grid import Axis, Grid, mesh
 
 # By dimension: the degree of the basis, Gauss nodes per piece of a cell, kinks followed per cell.
@@ -134,18 +134,19 @@ def _along(
     """Samples, plus the moments of what their interpolant misses. Both functions take arrays."""
     degree, order, kinks = effort
     rule = split_rule(switches, axis, order, kinks)
-    values = function(namespace(rule).concatenate([axis.sampled(axis.nodes), rule.x.ravel()]))
-    xp, shape, values = namespace(values), values.shape[1:], values.reshape(len(values), -1)
+    values = function(xp.concatenate([axis.sampled(axis.nodes), rule.x.ravel()]))
+    shape = values.shape[1:]
+    values = values.reshape(len(values), -1)
     samples, values = values[: axis.size], values[axis.size :].reshape(*rule.x.shape, -1)
 
     # Within a cell, functions are expanded in orthonormal Legendre polynomials.
     offsets = np.arange(degree + 1) - degree // 2
     basis, nodes = _basis(axis, offsets), np.arange(axis.cells)[:, None] + offsets
-    moments = _product(rule.weights[:, None] * _powers(2 * rule.places - 1, degree), values)
-    missed = _product(_legendre(degree)[None], moments)
-    missed -= _product(basis.mT, rows(samples, nodes % axis.size))
+    moments = xp.matmul(rule.weights[:, None] * _powers(2 * rule.places - 1, degree), values)
+    missed = xp.matmul(_legendre(degree)[None], moments)
+    missed -= xp.matmul(basis.mT, take(samples, nodes % axis.size))
     # The last column is the mass of each node's polynomial.
-    shares = xp.concatenate([_product(basis, missed), basis[..., :1]], axis=2)
+    shares = xp.concatenate([xp.matmul(basis, missed), basis[..., :1]], axis=2)
     least: Any = 0.25
     if axis.grading is not None:  # Only on a very uneven grid can there be next to no mass.
         shares, least = shares * widths(axis)[..., None], xp.gradient(axis.nodes)[:, None] / 4
@@ -154,20 +155,13 @@ def _along(
     return xp.moveaxis(values.reshape(-1, *shape), 0, 1)
 
 
-def _product(left: Any, right: Any) -> Array:
-    """Of two matrices for each cell."""
-    if namespace(left, right) is np:
-        return left @ right
-    return jnp.matmul(left, right, precision=full_precision())
-
-
 def _to_nodes(shares: Array, axis: Axis, offsets: np.ndarray) -> Array:
     """Add up what each cell has for the nodes at these offsets. A scatter would be a loop."""
     cells = np.arange(axis.size)[:, None] - offsets
     # Past either end there is no cell, and the first has nothing for the node furthest before it.
     exists = axis.periodic | ((cells >= 0) & (cells < axis.cells))
     indices = exists * (cells % axis.cells * len(offsets) + np.arange(len(offsets)))
-    return rows(shares.reshape(-1, shares.shape[-1]), indices).sum(axis=1)
+    return take(shares.reshape(-1, shares.shape[-1]), indices).sum(axis=1)
 
 
 def _basis(axis: Axis, offsets: np.ndarray) -> Array:
@@ -175,14 +169,16 @@ def _basis(axis: Axis, offsets: np.ndarray) -> Array:
 
     As in interpolation, their degree falls to 3 towards an edge or an abrupt change of spacing.
     """
-    reach, cells, xp = offsets[-1], np.arange(axis.cells), namespace(axis)
+    reach = offsets[-1]
+    cells = np.arange(axis.cells)
     places, weights = legendre(len(offsets))
     tests = np.vander(2 * places - 1, increasing=True) @ _legendre(len(offsets) - 1).T
     tests *= weights[:, None]
 
     def usable(behind: Any, ahead: Any) -> Any:
         """Given the number of cells on either side, which is −1 ahead of a spare cell."""
-        xp, behind, ahead = namespace(ahead), behind[:, None], ahead[:, None]
+        behind = behind[:, None]
+        ahead = ahead[:, None]
         first = 1 - xp.minimum(behind + 1, xp.maximum(ahead + 1, 3 - ahead))
         last = xp.minimum(ahead + 1, np.maximum(behind + 1, 3 - behind))
         return (offsets[None] >= first) & (offsets[None] <= last) & (ahead >= 0)
@@ -192,17 +188,17 @@ def _basis(axis: Axis, offsets: np.ndarray) -> Array:
         used = usable(cells, axis.last - 1 - cells)
         used = used & (abs(2 * offsets[None] - 1) < 2 * xp.maximum(room + 1, 2))
         values = lagrange(neighbours(axis, offsets), used, places[None])
-        return _product(values, tests[None])
+        return xp.matmul(values, tests[None])
     # On a uniform axis, cells differ only in how near they are to each edge.
     behind, ahead = np.indices((reach, reach + 1)).reshape(2, -1)
     table = lagrange(neighbours(axis, offsets), usable(behind, ahead - 1), places[None]) @ tests
     kinds = (reach + 1) * np.minimum(cells, reach - 1) + xp.clip(axis.last - cells, 0, reach)
-    return rows(table, xp.full(axis.cells, len(table) - 1) if axis.periodic else xp.asarray(kinds))
+    return take(table, xp.full(axis.cells, len(table) - 1) if axis.periodic else xp.asarray(kinds))
 
 
 def _powers(x: Array, degree: int) -> Array:
     """x⁰ to x^degree, along a new second axis."""
-    xp, x = namespace(x), x[:, None]
+    x = x[:, None]
     return xp.concatenate([*itertools.accumulate([xp.ones_like(x), *[x] * degree], mul)], 1)
 
 

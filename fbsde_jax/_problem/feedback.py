@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
+from .._base.arrays import xp
 from .._base.checks import (
     Requirement,
     as_floats,
@@ -22,8 +23,9 @@ from .._base.checks import (
     fresh,
     is_concrete,
     summary,
+    surely,
 )
-from .._base.compiling import Program, namespace, to_host
+from .._base.compiling import Program, to_host
 from .._base.trees import Shape, pytree
 from .._tracing.jaxprs import with_dependence
 from .._tracing.traced import Traced, trace
@@ -229,10 +231,10 @@ def _controlled_model(problem: Controlled, state: Shape) -> Model:
     blank, numbers, places, steered = _as_function_of_control(member, samples.shape[1:])
     control = Control(numbers, samples, places, continuous, 1 if problem.maximize else -1)
     widest, valid = to_host(_survey(blank, control))
-    if is_concrete((valid, samples)) and not valid.all():
+    if surely(~valid.all()):
         member(jnp.asarray(samples[np.argmin(valid)]))  # Raises with the reason, if it can.
     model = dataclasses.replace(control, numbers=lambda _: widest).member(blank, samples[0])  # type: ignore[arg-type]
-    undecided.append(namespace(valid).all(valid))
+    undecided.append(xp.all(valid))
     control = dataclasses.replace(control, places=steered)
     return dataclasses.replace(model, undecided=undecided, feedback=control)
 

@@ -11,17 +11,18 @@ import numpy as np
 from jax import Array
 
 from .._base import quadrature
+from .._base.arrays import xp
 from .._base.checks import (
     Requirement,
     as_floats,
     as_scalar,
     enforce,
     finite,
-    is_concrete,
     non_negative,
     positive,
     summary,
 )
+from .._base.compiling import to_host
 from .._base.precision import full_precision
 from .._base.special import exprel_and_excess, where_finite
 from .._base.trees import Shape
@@ -252,8 +253,7 @@ class Density(_ScalarLaw):
     def requirements(self) -> Iterator[Requirement]:
         yield from (finite("low", self.low), finite("high", self.high))
         yield self.low < self.high, "`low` must be below `high`."
-        weights = jax.jit(Density._fine_rule)(self)[1]
-        weights = np.asarray(weights) if is_concrete(weights) else weights  # type: ignore[assignment]
+        weights = to_host(jax.jit(Density._fine_rule)(self)[1])
         yield weights >= 0, "`pdf` must be finite, ≥ 0 and not all zero between `low` and `high`."
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
@@ -311,7 +311,6 @@ class MultivariateNormal(MarkLaw):
 
     def _root(self) -> Array:
         """Cholesky's factor, with a zero column wherever the matrix is singular."""
-        xp: Any = np if isinstance(self.cov, np.ndarray) else jnp
         rest, columns = (self.cov + self.cov.T) / 2, []
         for j in range(self.mean.size):
             regular = rest[j, j] > 8 * np.finfo(rest.dtype).eps * self.cov[j, j]

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import Requirement, enforce, fresh, is_concrete
-from .._base.compiling import namespace
+from .._base.arrays import xp
+from .._base.checks import Requirement, enforce, fresh
 from .._base.lookup import nearest_value, ordered
 from .._base.trees import Shape, pytree
 from .._tracing.analysis import Form
@@ -67,7 +67,7 @@ class Term:
 
     def zeros(self) -> np.ndarray:
         """Which entries are 0 whatever the arguments, and whatever its traced numbers."""
-        zeros = self.traced.analysis.zeros(self.traced.constants)
+        zeros = self.traced.zeros()
         return zeros.reshape(self.shape) if zeros.ndim else np.broadcast_to(zeros, self.shape)
 
     def branches(self, *argnums: int, free_of: tuple[int, ...] = ()) -> bool:
@@ -260,7 +260,7 @@ class Model:
     def dates(self) -> Array:
         """The times of exercise and of every event."""
         times = [np.zeros(0), self.exercise_times, *(event.times for event in self.events)]
-        return ordered(namespace(times).concatenate([each for each in times if each is not None]))
+        return ordered(xp.concatenate([each for each in times if each is not None]))
 
     @property
     def walls(self) -> tuple[Array, Array]:
@@ -325,7 +325,6 @@ class Model:
         is_traced = lambda node: isinstance(node, Traced)
         functions = filter(is_traced, jax.tree.leaves(self, is_traced))
         numbers = jax.tree.leaves(list(functions))
-        xp: Any = np if is_concrete((numbers, self.undecided)) else jnp
         numbers = [xp.asarray(each) for each in numbers if jnp.issubdtype(each.dtype, jnp.floating)]
         flat = [xp.ravel(each).astype(float) for each in (np.zeros(0), *numbers)]
         return xp.stack([~xp.isnan(xp.concatenate(flat)).any(), *self.undecided]).all()

@@ -1,15 +1,11 @@
-"""A problem's functions at many points, which if concrete go in batches to one program."""
+"""What is known of Y at any points, without solving."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._base.checks import is_eager
-from .._base.compiling import Program
+from .._base.chunks import pointwise
 from .model import Model
 
 
@@ -19,32 +15,6 @@ class Known(NamedTuple):
     final: Any  # At the horizon, outside the box too.
     floor: Any  # The obstacle.
     stopped: Any  # The box's value.
-
-
-def pointwise(batch: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Map `function(shared, *point)` over arrays of points, giving NumPy arrays if they are."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        def mapped(shared: Any, *points: Any) -> Any:
-            return jax.vmap(lambda *point: function(shared, *point))(*points)
-
-        mapped.__name__ = function.__name__
-        program = Program(mapped)
-
-        def run(shared: Any, *points: Any) -> Any:
-            if not is_eager((shared, points)):
-                return mapped(shared, *points)
-            count = len(points[0])
-            index = np.arange(-(-max(count, 1) // batch) * batch).reshape(-1, batch)
-            filled = [
-                np.resize(np.asarray(each, float), (index.size, *each.shape[1:])) for each in points
-            ]
-            results = [program(shared, *(each[part] for each in filled)) for part in index]
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
-
-        return run
-
-    return decorate
 
 
 @pointwise(576)

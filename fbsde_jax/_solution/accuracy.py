@@ -7,8 +7,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._base.checks import describe, epsilon, is_concrete
-from .._base.compiling import namespace, to_host
+from .._base.arrays import xp
+from .._base.checks import describe, epsilon, surely
+from .._base.compiling import to_host
 from .._base.trees import pytree
 from .._grid.grid import Grid, region_points
 from .._problem.model import Model, same_time
@@ -38,21 +39,17 @@ class Goal:
     def read(self, solution: "Solution") -> Any:
         """All that the tolerance covers, in a vector. A time past the horizon is the horizon."""
         horizon = to_host(solution._model.horizon)
-        times = (
-            namespace(horizon).minimum(np.array(self.times), horizon)[:, None]
-            if any(self.times)
-            else 0.0
-        )
+        times = xp.minimum(np.array(self.times), horizon)[:, None] if any(self.times) else 0.0
         points = region_points(*to_host(self.region))
         values = to_host([solution._read(field, points, times) for field in self.fields])
-        return namespace(values).concatenate([each.ravel() for each in values])
+        return xp.concatenate([each.ravel() for each in values])
 
     def is_held(self, model: Model, values: Any) -> Any:
         """Whether at some time Y is on the obstacle in all the region, given what was `read`."""
         if not model.american or "y" not in self.fields:
             return False
         t, x = np.array(self.times)[:, None], region_points(*to_host(self.region))
-        shape, xp = (len(t), len(x), *model.shapes.value), namespace(x)
+        shape = (len(t), len(x), *model.shapes.value)
         y = values[: math.prod(shape)].reshape(shape)
         held = _is_held(model, xp.broadcast_to(x, (len(t), *x.shape)), t, y).reshape(len(t), -1)
         return (held.all(axis=1) & (t[:, 0] < to_host(model.horizon))).any()
@@ -60,7 +57,7 @@ class Goal:
     def around(self, halo: Any, grid: Grid) -> "Goal":
         """For Y as far as `halo` beyond the region."""
         (low, high), axes = to_host((self.region, grid.dimensions))
-        xp, shape = namespace(low, high, halo, axes), grid.state_shape
+        shape = grid.state_shape
         ends = (
             xp.stack([getattr(a, end) for a in axes]).reshape(shape) for end in ("lower", "upper")
         )
@@ -70,7 +67,7 @@ class Goal:
 
 def _is_held(model: Model, x: Any, t: Any, y: Any) -> Any:
     """Whether y is on the obstacle. There two solves agree, right or wrong."""
-    xp, leading = namespace(x, t), x.shape[: x.ndim - len(model.shapes.state)]
+    leading = x.shape[: x.ndim - len(model.shapes.state)]
     t, x = xp.broadcast_to(t, leading).ravel(), x.reshape(math.prod(leading), -1)
     return y == to_host(known_values(model, t, x).floor).reshape(y.shape)
 
@@ -85,10 +82,10 @@ class Accuracy:
     def largest(self, solution: "Solution") -> Array:
         """Over all that the goal covers."""
         values, finer = self.goal.read(solution), self.goal.read(self.check)
-        xp, (ok, finer_ok) = namespace(values, finer), to_host((solution.ok, self.check.ok))
+        ok, finer_ok = to_host((solution.ok, self.check.ok))
         error = self._error(values, finer).max()
         held = self.halo is not None and self.goal.is_held(solution._model, values)
-        if not is_concrete(held) or held:
+        if not surely(xp.logical_not(held)):
             wider = self.goal.around(self.halo, solution.grid)
             nearby = self._error(wider.read(solution), wider.read(self.check)).max()
             error = xp.maximum(error, xp.where(held, nearby, 0))
@@ -97,7 +94,7 @@ class Accuracy:
     def at(self, solution: "Solution", field: str, x: Any, t: Any) -> Array:
         """The worst within two cells of each point, since a difference passes through zero."""
         grid, region = to_host((solution.grid, self.goal.region))
-        xp, axes = namespace(grid, region, x, t), grid.dimensions
+        axes = grid.dimensions
         lower, upper, spacing = (
             xp.stack([getattr(axis, name) for axis in axes]).reshape(grid.state_shape)
             for name in ("lower", "upper", "spacing")
@@ -109,16 +106,15 @@ class Accuracy:
         covered = (x >= region[0] - spacing / 100) & (x <= region[1] + spacing / 100)
         nearby = xp.where(covered, within, nearby)
         if wary := self.halo is not None and field == "y":
-            xp = namespace(nearby, self.halo)
             nearby = xp.concatenate([nearby, x + _AFAR.reshape(-1, *(1,) * x.ndim) * self.halo])
         nearby = xp.where((nearby < lower) | (nearby > upper), x, nearby)
         values, finer = to_host([each._read(field, nearby, t) for each in (solution, self.check)])
-        errors, xp = self._error(values, finer), namespace(values, finer)
+        errors = self._error(values, finer)
         error = errors[: len(_NEARBY)].max(axis=0)
         if wary:
             held = _is_held(solution._model, x, t, values[0])
-            error = namespace(held, errors).where(held, errors.max(axis=0), error)
-        return namespace(error).where(to_host(self.check.ok) | ~to_host(solution.ok), error, np.inf)
+            error = xp.where(held, errors.max(axis=0), error)
+        return xp.where(to_host(self.check.ok) | ~to_host(solution.ok), error, np.inf)
 
     def doubt(self, solution: "Solution", field: str, x: Any, t: Any, values: Any) -> str | None:
         """For concrete values that the tolerance did not cover, and that are far off."""

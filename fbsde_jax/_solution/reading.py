@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import epsilon, is_eager
+from .._base.arrays import xp
+from .._base.checks import epsilon
 from .._base.chunks import in_chunks
-from .._base.compiling import Program, namespace, to_host
+from .._base.compiling import Program, to_host
 from .._base.lookup import count_up_to, nearest
 from .._base.trees import pytree
 from .._grid.dates import continued
@@ -45,17 +46,16 @@ class Field:
     pasted: bool = eqx.field(static=True, default=False)  # Whether Y leaves an obstacle smoothly.
 
 
-def read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Array, Any, Any]:
-    """The values, whether all points are on the grid, and whether all times were saved."""
-    if field.ok.ndim or field.after is not None or not is_eager((field, x, t)):
-        return _compiled(field, leading, x, t)
+def read_on_host(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Array, Any, Any]:
+    """`read` in NumPy, for one concrete solution without `after`."""
     with np.errstate(all="ignore"):
         values, *checks = _read(*to_host((field, leading, x, t)))
     return jax.device_put(values.astype(field.values.dtype)), *checks
 
 
 @Program
-def _compiled(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Array, Array, Array]:
+def read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Array, Array, Array]:
+    """The values, whether all points are on the grid, and whether all times were saved."""
     of_batch = lambda field: _read(field, leading, x, t)
     for _ in field.ok.shape:
         of_batch = jax.vmap(of_batch)
@@ -64,7 +64,7 @@ def _compiled(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[A
 
 
 def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, Any, Any]:
-    xp, axes = namespace(field, x, t), field.grid.dimensions
+    axes = field.grid.dimensions
     x = xp.broadcast_to(x, leading + field.grid.state_shape).reshape(-1, len(axes))
     t = xp.broadcast_to(t, leading).ravel() if t.ndim else t
     size = max(_NUMBERS_AT_ONCE // _numbers_for_a_point(field, t), 1)
@@ -82,7 +82,7 @@ def _numbers_for_a_point(field: Field, t: Any) -> int:
 
 def _at_points(field: Field, x: Any, shared_or_own: Any) -> tuple[Any, Any, Any]:
     """x has shape (n, q), and the time () or (n,)."""
-    xp, axes = namespace(field, x, shared_or_own), field.grid.dimensions
+    axes = field.grid.dimensions
     t = xp.broadcast_to(shared_or_own, len(x))
     when, saved = _time_stencil(field, t)
     degree = _DEGREE_ON_A_LINE if len(axes) == 1 and axes[0].grading is None else _DEGREE
@@ -113,11 +113,11 @@ def _at_points(field: Field, x: Any, shared_or_own: Any) -> tuple[Any, Any, Any]
 def _components(field: Field, values: Any) -> Any:
     """With an axis for the components in front of those for time and space."""
     flat = values.reshape(len(values), *field.grid.shape, -1)
-    return namespace(values).moveaxis(flat, -1, 0)
+    return xp.moveaxis(flat, -1, 0)
 
 
 def _without_ringing(field: Field, value: Any, when: Stencil, x: Any) -> Any:
-    xp, values = namespace(field, when, x), _components(field, field.values)
+    values = _components(field, field.values)
     linear = [when, *(stencil(axis, x[:, a], 1) for a, axis in enumerate(field.grid.dimensions))]
     if field.control and not field.control.continuous:
         heaviest = lambda i, w: xp.take_along_axis(i, w.argmax(axis=1)[:, None], axis=1)
@@ -132,7 +132,7 @@ def _without_ringing(field: Field, value: Any, when: Stencil, x: Any) -> Any:
 
 def _overruled(field: Field, model: Model, value: Any, when: Stencil, x: Any, t: Any) -> Any:
     """Where Y is known exactly, kinks and all, there is no need to interpolate."""
-    xp, known = namespace(field, x, t), known_values(model, t, x)
+    known = known_values(model, t, x)
     value = xp.where(model.same_time(t, model.horizon)[:, None], known.final, value)
     if model.obstacle is not None:
         binds = (known.floor > value) | _cell_is_held(field, model, when, x, t)
@@ -155,7 +155,7 @@ def _beside_boundary(
 
     The root of that is straight, so the two lowest free nodes give it.
     """
-    xp, excess = namespace(field, x, t), _excess(field, model, when, [where.indices], t)
+    excess = _excess(field, model, when, [where.indices], t)
     offsets = (xp.take(field.grid.dimensions[0].nodes, where.indices) - x)[..., None]
     places, free = np.arange(offsets.shape[1])[:, None], xp.where(excess > 0, excess, np.inf)
     first = places == free.argmin(axis=1)[:, None]
@@ -172,7 +172,7 @@ def _beside_boundary(
 
 def _excess(field: Field, model: Model, when: Stencil, nodes: list[Any], t: Any) -> Any:
     """By how much Y is above the obstacle and its round-off, in shape (points, nodes, p)."""
-    xp, axes = namespace(field, nodes, t), field.grid.dimensions
+    axes = field.grid.dimensions
     points = xp.stack([xp.take(axis.nodes, at) for axis, at in zip(axes, nodes, strict=True)], -1)
     values = _components(field, field.values)[
         :, when.indices[:, None], *(at[..., None] for at in nodes)
@@ -206,7 +206,7 @@ def _around_dates(
 
 def _time_stencil(field: Field, t: Any) -> tuple[Stencil, Any]:
     """Weights on the saved times, and whether they can give the value at each t."""
-    xp, times = namespace(field, t), field.times
+    times = field.times
     closest = nearest(times, t)
     is_saved = same_time(times[closest], t, field.horizon)
     if not field.every_step:

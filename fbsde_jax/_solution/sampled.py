@@ -10,9 +10,10 @@ from jax import Array
 from jaxtyping import Float
 
 from .._base import loops
+from .._base.arrays import xp
 from .._base.boundary import entry_point
-from .._base.checks import as_choice, describe, enforce, is_concrete
-from .._base.compiling import REPEATED, Program, namespace, to_device, to_host
+from .._base.checks import as_choice, describe, enforce, is_concrete, surely
+from .._base.compiling import REPEATED, Program, to_device, to_host
 from .._base.errors import Status
 from .._base.precision import at_full_precision
 from .._expectations.cloud.check import March
@@ -79,11 +80,7 @@ class SampledSolution(Solution):
         at_start = self._is_x0(x, leading) & (t == 0)
         enforce([(at_start, "On a `Cloud`, errors are estimated where `x` is `x0` and `t` is 0.")])
         shape = value + noise * (field == "z")
-        unit = (
-            namespace(at_start)
-            .where(at_start, 1, np.nan)
-            .reshape(at_start.shape + (1,) * len(shape))
-        )
+        unit = xp.where(at_start, 1, np.nan).reshape(at_start.shape + (1,) * len(shape))
         error = to_host(
             getattr(self._evidence if field == "y" else self._corrected(), f"{field}_error")
         )
@@ -107,11 +104,10 @@ class SampledSolution(Solution):
         x, t, leading = self._points(x, t)
         # The correction is dear. It changes only time 0, and there it leaves Y at x0 as it is.
         idle = (t != 0) | (self._is_x0(x, leading) if field == "y" else False)
-        needless = is_concrete(idle) and np.all(idle)
         values, near, saved = _read(
-            self, None if needless else self._corrected(), field, leading, x, t
+            self, None if surely(idle) else self._corrected(), field, leading, x, t
         )
-        if is_concrete((near, saved)) and not (near and saved):
+        if surely(~xp.logical_and(near, saved)):
             far = "`x` must lie where the cloud has samples. Move `x0`, or raise `spread`."
             unsaved = f"`t` must be among {describe(self.times)}. Pass `save=` to `solve`."
             enforce([(saved, unsaved), (near, far)])

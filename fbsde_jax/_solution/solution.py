@@ -19,7 +19,7 @@ from .._problem.model import Model
 from .accuracy import FIELDS, Accuracy
 from .labelled import to_dataset
 from .plots import plot_solution
-from .reading import Field, read
+from .reading import Field, read, read_on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -173,7 +173,8 @@ class Solution(eqx.Module):
         if self._policy is not None and field != "y":
             control = self._model.feedback if field == "control" else None
             stored = dataclasses.replace(stored, abrupt=self._policy.abrupt, control=control)
-        values, on_grid, saved = read(stored, leading, x, t)
+        light = stored.after is None and not self.status.ndim and is_eager((stored, x, t))
+        values, on_grid, saved = (read_on_host if light else read)(stored, leading, x, t)
         if is_concrete((on_grid, saved)) and not (on_grid and saved):
             enforce(
                 [

@@ -13,9 +13,10 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import AxisType, Mesh
 
 from .._base import loops
+from .._base.arrays import xp
 from .._base.boundary import warn
 from .._base.checks import epsilon, is_concrete, is_eager
-from .._base.compiling import Program, namespace, on_host, to_device, to_host
+from .._base.compiling import Program, on_host, to_device, to_host
 from .._base.devices import bytes_of, on_cpu
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
@@ -195,7 +196,6 @@ def _together(job: _Job) -> _Run:
 @on_host
 def _error(coarse: _Run, fine: _Run) -> Array:
     """At order 2 a third of the runs' difference is the time steps' error; at order 1, all."""
-    xp = namespace(fine)
     time_error = xp.where(coarse.status == Status.OK.value, abs(fine.y - coarse.y) / 2, np.inf)
     error = xp.hypot(DEVIATIONS * fine.noise, time_error) + fine.doubt + fine.unseen
     return xp.where(fine.status == Status.OK.value, error + 30 * epsilon() * fine.scale, np.nan)

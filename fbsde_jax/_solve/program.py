@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.arrays import xp
 from .._base.chunks import in_chunks
-from .._base.compiling import Program, namespace, on_host
+from .._base.compiling import Program, on_host
 from .._base.errors import Status
 from .._expectations.interface import Scheme
 from .._grid.dates import change_at_dates, continued
@@ -81,7 +82,7 @@ def compute_fields(
 @on_host
 def lasting(horizon: Array) -> Array:
     """A horizon of 0 is stepped through as a very short one, and the result then replaced."""
-    return namespace(horizon).where(horizon > 0, horizon, 1e-12)
+    return xp.where(horizon > 0, horizon, 1e-12)
 
 
 def _decoupled(model: Model, grid: Grid, scheme: Scheme, final: Array, iterations: int) -> _Core:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.arrays import xp
 from .._base.checks import tiny
-from .._base.compiling import namespace
+from .._base.chunks import pointwise
 from .._problem.model import Model
-from .._problem.samples import known_values, pointwise
+from .._problem.samples import known_values
 
 _EXPONENTS = np.geomspace(0.05, 3000, 40)  # Values of θ·distance at which to try Chernoff's bound.
 _SHARES = np.geomspace(2e-3, 1, 16)  # Of the θ that is best for a normal law.
@@ -125,7 +126,7 @@ def travel(model: Model, x: Any, span: Any, rarity: float) -> Any:
     as it stands in for the growth of the payoff.
     """
     mean, variance, counts, sizes, reversion = (a[0] for a in _frozen((model, span), x[None]))
-    xp, exponent = namespace(mean, variance, counts, sizes, reversion), -np.log(rarity)
+    exponent = -np.log(rarity)
     decay = xp.maximum(2 * reversion, 1e-6)
     memory = -xp.expm1(-decay) / decay
     spread = xp.sqrt(memory * (variance + xp.sum(counts[:, None] * sizes**2, axis=0)))

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._base.checks import epsilon
-from .._base.compiling import namespace, on_host
+from .._base.arrays import distinct, xp
+from .._base.checks import epsilon, surely
+from .._base.compiling import on_host
 from .._base.lookup import count_up_to, nearest, nearest_value, ordered
 from .._base.trees import pytree
 from .._problem.model import same_time
@@ -48,7 +49,6 @@ class Grading(NamedTuple):
         return self._between_breaks(clock, warp)
 
     def to_clock(self, times: Any) -> Any:
-        xp = namespace(times, self.breaks)
         if self.two_sided:
             return self._between_breaks(times, lambda s: 0.5 - xp.sin(xp.arcsin(1 - 2 * s) / 3))
         return self._between_breaks(times, lambda s: 1 - xp.sqrt(1 - s))
@@ -56,7 +56,6 @@ class Grading(NamedTuple):
     def _between_breaks(self, points: Any, warp: Any) -> Any:
         if self.breaks is None:
             return points
-        xp = namespace(points, self.breaks)
         index = count_up_to(self.breaks[1:-1], points)
         start, stop = (xp.take(self.breaks, at) for at in (index, index + 1))
         inside = (points > start) & (points < stop)
@@ -106,7 +105,7 @@ def build_schedule(
 ) -> Schedule:
     """Each of `legs` is (m, j): the j-th m-th of a run that cuts every step in m."""
     steps, save, knots, split, stops = timing
-    xp, every_step = namespace(horizon, dates, timing), isinstance(save, str)
+    every_step = isinstance(save, str)
     ends = xp.stack([0 * horizon, horizon])
     clipped = lambda times: (
         xp.zeros(0) if times is None else xp.where(times > horizon, horizon, times)
@@ -147,8 +146,8 @@ def build_schedule(
         sources = slots[nodes]
     dated = nearest_value(ordered(node_of(dates)), every_node) == every_node if dates.size else None
 
-    distinct = np.unique(arrival) if xp is np else every_node
-    table = _steps(clock, grading, slots, dated, len(saved), distinct, np.array(legs), split)
+    nodes_apart = distinct(arrival)
+    table = _steps(clock, grading, slots, dated, len(saved), nodes_apart, np.array(legs), split)
     return Schedule(
         table,
         horizon,
@@ -158,9 +157,9 @@ def build_schedule(
         longest=table.length.max(),
         ends_on_date=xp.asarray((dates == 0).any()),
         count=None,
-        size=split * (len(distinct) - 1),
+        size=split * (len(nodes_apart) - 1),
         even=isinstance(steps, int) and not (extra.size or graded),
-        ragged=bool(extra.size) and xp is not np,
+        ragged=bool(extra.size) and not surely(table.length > 0),
     )
 
 
@@ -170,14 +169,14 @@ def _steps(
     slots: Any,
     dated: Any,
     nowhere: int,
-    distinct: np.ndarray,
+    nodes_apart: np.ndarray,
     legs: np.ndarray,
     split: int,
 ) -> Step:
-    xp, count = namespace(clock, slots, dated), split * (len(distinct) - 1)
+    count = split * (len(nodes_apart) - 1)
     cuts, part = split * legs[:, :1], legs[:, 1:]
     index, share = np.divmod(part * count + np.arange(count + 1), cuts)
-    node, following = (distinct.take(at, mode="clip") for at in (index, index + 1))
+    node, following = (nodes_apart.take(at, mode="clip") for at in (index, index + 1))
     start, end = clock[node], clock[following]
     times = grading.to_time(start + (end - start) * (share / cuts))
     on_arrival = lambda values, default: xp.where(share == 0, values[node], default)[:, 1:]

@@ -18,7 +18,7 @@ import numpy as np
 import fbsde_jax
 
 from .._base import columns
-from .._base.checks import is_concrete, is_ours
+from .._base.checks import is_ours, require_concrete
 from .._expectations.cloud import check, features, receipts, sources, surface
 from .._expectations.compact import CompactScheme
 from .._expectations.dense import DenseScheme
@@ -85,8 +85,8 @@ def handed_out() -> dict[str, type]:
     """The classes whose objects users hold, by kind. A public one's kind is its name."""
     modules = {"": fbsde_jax, "finance.": fbsde_jax.finance}
     public = {a + name: getattr(each, name) for a, each in modules.items() for name in each.__all__}
-    is_concrete_class = lambda cls: inspect.isclass(cls) and not inspect.isabstract(cls)
-    return {kind: cls for kind, cls in public.items() if is_concrete_class(cls)} | _UNNAMED
+    is_instantiable = lambda cls: inspect.isclass(cls) and not inspect.isabstract(cls)
+    return {kind: cls for kind, cls in public.items() if is_instantiable(cls)} | _UNNAMED
 
 
 def plain(value: Any) -> Any:
@@ -158,8 +158,9 @@ def _record(value: Any) -> Record | None:
 
 
 def _array_record(array: jax.Array) -> Record:
-    if not is_concrete(array):
-        raise TypeError("A traced value cannot be pickled. Return it from `jit` or `vmap` first.")
+    require_concrete(
+        array, "A traced value cannot be pickled. Return it from `jit` or `vmap` first."
+    )
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         data, impl = jax.random.key_data(array), str(jax.random.key_impl(array))
         return {KIND: "key", "data": np.asarray(data), "impl": impl}

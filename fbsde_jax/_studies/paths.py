@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from .._base import loops
+from .._base.arrays import xp
 from .._base.boundary import entry_point, warn
-from .._base.checks import as_count, as_floats, as_key, enforce, finite, is_concrete
+from .._base.checks import as_count, as_floats, as_key, enforce, finite, surely
 from .._base.chunks import in_chunks
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE
@@ -90,7 +91,8 @@ def sample_paths(
         message = f"The paths follow a solution that holds only {intervals + 1} times. Save more."
         warn(message)
     paths = _sample(model, solution, x0, key, *sizes)
-    if is_concrete(paths) and (lost := jnp.isnan(paths.y).reshape(count, -1).any(axis=1).sum()):
+    lost = xp.isnan(paths.y).reshape(count, -1).any(axis=1).sum()
+    if surely(lost > 0):
         message = f"{lost} of {count} paths leave the grid, where their values are NaN. Widen it."
         warn(message)
     return paths

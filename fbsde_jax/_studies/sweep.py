@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from tqdm import tqdm
 
 from .._base.boundary import warn
-from .._base.checks import is_concrete
+from .._base.checks import require_concrete
 from .._base.columns import (
     as_numbers,
     axes_of,
@@ -178,7 +178,7 @@ def _read_params(params: Any) -> Any:
 
 
 def _read_leaf(name: str, leaf: Any) -> Any:
-    if isinstance(leaf, jax.Array) or not is_concrete(leaf):
+    if isinstance(leaf, jax.Array):
         return _to_host(leaf)
     is_column = isinstance(leaf, list | range) or hasattr(leaf, "__array__")
     is_fraction = is_number(leaf) and not isinstance(leaf, int | complex)
@@ -216,11 +216,11 @@ def _wrap(bits: Any, like: Any) -> Any:
 
 
 def _to_host(leaf: Any) -> Any:
-    if not is_concrete(leaf):
-        raise TypeError(
-            "`params` is traced, but `sweep` runs on the host. Move `jit` or `grad` inside "
-            "`function`, or use `jax.vmap`."
-        )
+    require_concrete(
+        leaf,
+        "`params` is traced, but `sweep` runs on the host. Move `jit` or `grad` inside "
+        "`function`, or use `jax.vmap`.",
+    )
     return _wrap(_bits(leaf), leaf)
 
 

@@ -18,7 +18,6 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from .._base.checks import is_concrete
 from . import primitives as known
 from .equations import has_rule, is_float, nested, variables
 from .hidden_kinks import Tiles, searched_switches
@@ -90,13 +89,13 @@ class Analysis:
         return tuple(i for i, bit in enumerate(self.entries[argnum]) if bits & bit)
 
     def zeros(self, constants: Sequence[Any]) -> np.ndarray:
-        """Which entries of the result are 0 whatever the arguments and the traced constants are.
+        """The result's entries that are 0 whatever the arguments are, and the constants given as None.
 
-        It follows the concrete constants through the program, with NaN for what is not known.
+        It follows the other constants through the program, with NaN for what is not known.
         """
         pairs = [*zip(self.inputs, constants, strict=False), *self.flat.constants.items()]
         real = lambda var: is_float(var) or jnp.issubdtype(var.aval.dtype, jnp.integer)
-        values = {var: value for var, value in pairs if real(var) and is_concrete(value)}
+        values = {var: value for var, value in pairs if real(var) and value is not None}
 
         def read(atom: Any) -> np.ndarray:
             value = atom.val if isinstance(atom, Literal) and real(atom) else np.nan

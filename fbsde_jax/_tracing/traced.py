@@ -56,6 +56,10 @@ class Traced:
         form = self.analysis.form(*argnums)
         return (form > Form.FREE) + (form > Form.AFFINE)
 
+    def zeros(self) -> np.ndarray:
+        """Which entries are 0 whatever the arguments, and whatever its traced numbers."""
+        return self.analysis.zeros([each if is_concrete(each) else None for each in self.constants])
+
     def branches(self, *argnums: int, free_of: tuple[int, ...] = ()) -> bool:
         """Whether it may have kinks or jumps in these arguments, that `free_of` do not move."""
         return bool(self.analysis.kinks(argnums, free_of))

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import epsilon
+from .._base.chunks import pointwise
 from .._expectations.compact import CompactScheme
 from .._expectations.dense import DenseScheme
 from .._expectations.hybrid import HybridScheme
 from .._problem.events import Event
 from .._problem.model import Model, X
-from .._problem.samples import pointwise
 from .._solve.reach import (
     STILL,
     Motion,

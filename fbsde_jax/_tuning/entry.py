@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._base.boundary import entry_point
-from .._base.checks import as_choice, as_floats, as_region, as_scalar, enforce, is_eager, positive
+from .._base.checks import (
+    as_choice,
+    as_floats,
+    as_region,
+    as_scalar,
+    enforce,
+    positive,
+    require_concrete,
+)
 from .._base.compiling import to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
@@ -72,11 +80,12 @@ def tune(
     tolerance, work = as_scalar("tol", tol), as_scalar("budget", budget)
     times = as_floats("times", times, max_ndim=1).reshape(-1)
     model = build_model(problem, lower.shape)
-    if not is_eager((model, lower, upper, tolerance, work, times)):
-        raise TypeError(
-            "`tune` searches with concrete values. Call it outside `jit`, `grad` and `vmap`, and "
-            "call the solver that it returns inside them."
-        )
+    require_concrete(
+        (model, lower, upper, tolerance, work, times),
+        "`tune` searches with concrete values. Call it outside `jit`, `grad` and `vmap`, and "
+        "call the solver that it returns inside them.",
+        outside_jit=True,
+    )
     model = to_host(model)
     enforce([positive("tol", tolerance), positive("budget", work)])
     enforce([within_horizon("times", times, model.horizon), (times.size, "`times` is empty.")])

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import xp
 from .._base.checks import fresh
-from .._base.compiling import namespace
 from .._grid.grid import Axis
 
 _LAYER = 0.3  # The share of the nodes that a boundary layer gets.
@@ -42,11 +42,8 @@ class Extent:
 
     def axis(self, scale: Any = 1.0, box: Any = None) -> Axis:
         """For a problem whose X goes `scale` times as far on each side, and stops at this `box`."""
-        xp, reach, own = (
-            namespace(scale, box),
-            SIDES * (self._far - self.region),
-            np.array(self.box),
-        )
+        reach = SIDES * (self._far - self.region)
+        own = np.array(self.box)
         # Stencils next to an edge are inexact, so keep some room around the region.
         scale = xp.maximum(scale, np.minimum(np.ptp(self.region) / 4 / reach, 1))
         far = self._far + SIDES * reach * (scale - 1)
@@ -89,7 +86,7 @@ class Extent:
         return np.append(0, ends / ends[-1])
 
     def _edges(self, far: Any, box: Any) -> Any:
-        xp, sides = namespace(far, box), fresh(SIDES)
+        sides = fresh(SIDES)
         return sides * xp.minimum(xp.minimum(sides * far, sides * self.walls), sides * box)
 
     def _core(self, scale: Any) -> Any:
@@ -98,13 +95,11 @@ class Extent:
             if self.tight
             else np.ptp(self.region) / 2 + scale * self.spread
         )
-        return namespace(scale).maximum(
-            width, scale * max(self.reach) / (100 if self.focus is None else 1000)
-        )
+        return xp.maximum(width, scale * max(self.reach) / (100 if self.focus is None else 1000))
 
     def _stretched(self, edges: Any, scale: Any) -> Any:
         centre = np.mean(self.region) if self.focus is None else self.focus
-        return namespace(edges).arcsinh((edges - centre) / self._core(scale))
+        return xp.arcsinh((edges - centre) / self._core(scale))
 
 
 def round_points(points: float) -> int:

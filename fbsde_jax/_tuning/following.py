@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import loops
+from .._base.arrays import xp
 from .._base.checks import is_eager
-from .._base.compiling import namespace
 from .._problem.model import Model
 from .._solve.reach import travel
 from .pulses import find_pulses, switch_gap
@@ -33,7 +33,6 @@ class Following(eqx.Module):
     def scales(self, model: Model) -> Any:
         """How many times as far X goes in this problem, on each side of each axis."""
         distances = travel(model, self.places[0], self.span, self.precision)
-        xp = namespace(distances, self.distances)
         known = (self.distances > 0) & (distances < np.inf)
         ratios = xp.where(known, distances / xp.where(known, self.distances, 1), 1)
         return 2 ** (xp.round(_NOTCHES * xp.log2(xp.clip(ratios, 1e-4, 1e4))) / _NOTCHES)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from .._base.checks import epsilon
+from .._base.chunks import pointwise
 from .._problem.model import Model, T
-from .._problem.samples import pointwise
 
 _SAMPLES = 2**14  # Over ten years, four for each day.
 _MOST_SWITCHES = 2048

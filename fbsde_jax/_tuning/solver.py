@@ -5,11 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._base.arrays import frozen, xp
 from .._base.boundary import entry_point, warn
 from .._base.checks import as_floats, describe, is_concrete, is_eager
-from .._base.compiling import namespace, to_device, to_host
+from .._base.compiling import to_device, to_host
 from .._base.trees import Shape
 from .._expectations.interface import LineScheme, Scheme
 from .._grid.grid import Grid
@@ -86,8 +87,8 @@ class Solver(Setting):
         request, finer = self._requests(build_model(problem, self.grid.state_shape), goal, save)
         solution = compute(within_memory(request))[0]
         raise_if_failed(solution)
-        accuracy = Accuracy(goal, compute(_frozen(finer))[0], self._safety, self._halo(request))
-        error = to_device(accuracy.largest(_frozen(solution)))
+        accuracy = Accuracy(goal, compute(frozen(finer))[0], self._safety, self._halo(request))
+        error = to_device(accuracy.largest(frozen(solution)))
         return dataclasses.replace(solution, error=error, _accuracy=accuracy)
 
     def __repr__(self) -> str:
@@ -100,10 +101,10 @@ class Solver(Setting):
 
     def _requests(self, model: Model, goal: Goal, save: Any) -> list[Request]:
         """For the solution, and for its check."""
-        frozen, state = to_host(_frozen(model)), model.shapes.state
-        box = namespace(frozen.walls).stack(frozen.walls) if model.box else None
-        save, requests = _with_times(save, goal, frozen.horizon), []
-        scales, knots = self._following.scales(frozen), self._following.knots_for(model)
+        fixed, state = to_host(frozen(model)), model.shapes.state
+        box = xp.stack(fixed.walls) if model.box else None
+        save, requests = _with_times(save, goal, fixed.horizon), []
+        scales, knots = self._following.scales(fixed), self._following.knots_for(model)
         for setting in (self, self._check):
             trial = setting._trial
             grid, timing = trial.grid(state, scales, box), trial.timing(save, knots, goal.save)
@@ -125,9 +126,9 @@ class Solver(Setting):
     def _halo(self, request: Request) -> Any:
         if not request.model.american:
             return None
-        pairs = zip(*to_host((_frozen(request.grid).dimensions, self.grid.dimensions)), strict=True)
+        pairs = zip(*to_host((frozen(request.grid).dimensions, self.grid.dimensions)), strict=True)
         growth = [axis.span / tuned.span for axis, tuned in pairs]
-        halo = namespace(growth).stack(growth) * self._trial.halo.sum(axis=0)
+        halo = xp.stack(growth) * self._trial.halo.sum(axis=0)
         return halo.reshape(self.grid.state_shape)
 
     def _unchecked(self, problem: FBSDE, *, save: Any = None) -> Solution:
@@ -140,17 +141,10 @@ class Solver(Setting):
 def _with_times(save: Any, goal: Goal, horizon: Any) -> Any:
     if isinstance(save, str) or (own := goal.save) is None:
         return save
-    own = namespace(horizon).minimum(own, horizon)
+    own = xp.minimum(own, horizon)
     if save is None:
         return own
     save = as_floats("save", save, max_ndim=1).reshape(-1)
     if is_concrete((own, save)):
         own = own[~np.isin(own, save)]
-    return namespace(own, save).append(save, own)
-
-
-def _frozen(tree: Any) -> Any:
-    if is_concrete(tree):
-        return tree
-    arrays, rest = eqx.partition(tree, lambda leaf: not is_concrete(leaf))
-    return eqx.combine(lax.stop_gradient(arrays), rest)
+    return xp.append(save, own)

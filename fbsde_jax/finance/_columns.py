@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from .._base.arrays import xp
 from .._base.boundary import warn
 from .._base.checks import Requirement, is_concrete, is_eager
 from .._base.columns import (
@@ -19,7 +20,6 @@ from .._base.columns import (
     name_rows,
     shape_of,
 )
-from .._base.compiling import namespace
 
 Module = TypeVar("Module")
 
@@ -72,13 +72,13 @@ class Layout(NamedTuple):
 
     def flat(self, column: Any) -> Any:
         """The column's entry in each complete row."""
-        entries = namespace(column).broadcast_to(column, self.shape).ravel()
+        entries = xp.broadcast_to(column, self.shape).ravel()
         return entries[self._complete()] if self.missing else entries
 
     def shaped(self, values: Any, fill: Any = np.nan) -> Any:
         """The inverse of `flat`, along the first axis."""
         if self.missing:
-            xp, rows = namespace(values), self._complete()
+            rows = self._complete()
             source = np.full(math.prod(self.shape), len(rows))
             source[rows] = np.arange(len(rows))
             blank = np.full((1, *values.shape[1:]), fill, values.dtype)
@@ -120,7 +120,7 @@ def in_chunks(function: Callable[..., Any], *columns: Any) -> Any:
         )
 
     parts = [function(*chunk(start)) for start in range(0, size, _ROWS_AT_ONCE)]
-    return jax.tree.map(lambda *each: namespace(each).concatenate(each, axis=-1), *parts)
+    return jax.tree.map(lambda *each: xp.concatenate(each, axis=-1), *parts)
 
 
 def in_every_row(holds: Any, message: str, *columns: Any) -> Requirement:

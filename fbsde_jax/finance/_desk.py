@@ -11,7 +11,7 @@ from jax import lax
 
 from .._base import loops
 from .._base.boundary import warn
-from .._base.checks import as_choice, enforce, epsilon, is_eager
+from .._base.checks import as_choice, enforce, epsilon
 from .._base.errors import SolveError
 from .._base.progress import progress_bar
 from .._tuning.entry import ToleranceError, tune
@@ -231,11 +231,6 @@ def price_by_plan(solvers: Any, plan: Plan, table: Table, shifts: Any = HERE) ->
     # Multiplying by NaN, unlike selecting it, spoils the derivatives too.
     spoilt = jnp.where(table.valid(), 1, jnp.nan)[None]
     return Priced(value * spoilt, lax.stop_gradient(error * spoilt))
-
-
-def unchecked_solvers(solvers: Any) -> list[Any]:
-    """For prices alone. `jit` would drop the checks after tracing them; outside it, they warn."""
-    return [each if is_eager(()) else getattr(each, "_unchecked", each) for each in solvers]
 
 
 def _one(solver: Any, table: Table, leg: Leg, anchor: Any, shifts: Any, at: Any) -> Any:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import loops
+from .._base.arrays import frozen, xp
 from .._base.checks import epsilon, is_eager
-from .._base.compiling import Program, namespace
+from .._base.compiling import Program
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE, Jumps
 from .._problem.marks import MarkLaw, Normal
@@ -45,21 +46,20 @@ class OneStep:
         rate, dividend = (
             accrued(rows.get(name, getattr(model, name)), maturity) for name in ("rate", "dividend")
         )
-        x = namespace(spot, rows).log(spot / rows["strike"]) + rate - dividend
+        x = xp.log(spot / rows["strike"]) + rate - dividend
         puts, coarser = self._puts(unchecked(model, rate=None, dividend=None), maturity, x)
-        xp = namespace(puts, rows, rate)
         value = puts[0] + xp.where(rows["kind"] > 0, xp.expm1(x), 0)
         error = 2 * abs(puts[:3] - coarser[:3]).max(axis=0) + puts[3] + self.tail
         cash = rows["strike"] * xp.exp(-rate)
         # A price that round-off takes below 0 can still have a slope.
         deficit = xp.minimum(value, 0)
-        value = value - (deficit if xp is np else lax.stop_gradient(deficit))
+        value = value - frozen(deficit)
         return cash * value, cash * error
 
     def _puts(self, model: Model, maturity: Any, x: Any) -> Any:
         """The rows of `_unit_puts`, from the solve and from its check."""
         leaves, layout = jax.tree.flatten((model, maturity, self.tail))
-        numbers = namespace(leaves).stack(leaves)  # One argument is quicker to pass than many.
+        numbers = xp.stack(leaves)  # One argument is quicker to pass than many.
         work = _WORK * self.points
         at = lambda x, widths: _solves(numbers, x, layout, widths, self.points, work=work)
         if not is_eager((numbers, x)):  # Apart, so that `jit` can drop the check.

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base.arrays import xp
 from .._base.boundary import entry_point, warn
-from .._base.checks import as_floats, enforce, epsilon, is_eager, optional_module
+from .._base.checks import as_floats, enforce, epsilon, optional_module, require_concrete
 from .._base.columns import as_numbers, axes_of, name_missing, with_axes
-from .._base.compiling import namespace
 from .._calibration.fit import Fit
 from ._columns import (
     FINITE,
@@ -217,7 +217,7 @@ class _Quotes(eqx.Module):
 def _with(table: Table, params: dict[str, Any]) -> Table:
     fields = _as_fields(table.model, params)
     for name in fields.keys() & table.columns.keys():
-        fields[name] = namespace(fields[name]).broadcast_to(fields[name], table.columns[name].shape)
+        fields[name] = xp.broadcast_to(fields[name], table.columns[name].shape)
     return table.changed(**fields)
 
 
@@ -230,8 +230,8 @@ def _read_quotes(
     model: Model, contract: Contract, spot: Any, name: str, quotes: Any, weights: Any
 ) -> tuple[Table, np.ndarray, np.ndarray]:
     """The table, the quotes in the user's shape, and the weight of each complete row."""
-    if not is_eager((model, contract, spot, quotes, weights)):
-        raise TypeError("`fit` needs concrete values. Call it outside `jit`, `grad` and `vmap`.")
+    message = "`fit` needs concrete values. Call it outside `jit`, `grad` and `vmap`."
+    require_concrete((model, contract, spot, quotes, weights), message, outside_jit=True)
     weights = within_limit("weights", 1.0 if weights is None else weights)
     weights = with_axes(1.0 * as_numbers("weights", weights), axes_of(weights))  # Flags count.
     given = {name: read_column(name, quotes), "weights": read_column("weights", weights)}

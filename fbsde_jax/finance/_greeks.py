@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array
 
 from .._base import loops
+from .._base.arrays import xp
 from .._base.boundary import warn
 from .._base.checks import epsilon
-from .._base.compiling import namespace
-from .._base.precision import full_precision
 from ._columns import Layout, in_chunks, unchecked
 from ._contracts import exercised_at_will, watched_always
 from ._market import Curve
@@ -56,7 +55,7 @@ SHIFTS = _WIDEST_SHIFT * _nodes(_SPOT_LEVELS)
 
 def differentiate(prices: Callable[..., Any], table: Table, base: Any, tol: Any = None) -> Greeks:
     """`base` is priced at `SHIFTS`. A concrete table has a `tol`, a pair of aim and limit."""
-    xp, c = namespace(base, table), table.columns
+    c = table.columns
     spot, maturity = c["spot"], c["maturity"]
     noise = xp.nan_to_num(base.error[:7]).max(axis=0) + 4 * epsilon() * (spot + c["strike"])
     regimes = _regimes(table, base.value, xp.multiply.outer(np.exp(SHIFTS), spot))
@@ -110,7 +109,8 @@ def differentiate(prices: Callable[..., Any], table: Table, base: Any, tol: Any 
 
 def _steps(table: Table) -> dict[str, Any]:
     """The widest bump of each number. Those of a schedule are named as "rate.zero_rates"."""
-    c, model, xp = table.columns, table.model, namespace(table)
+    c = table.columns
+    model = table.model
     steps = {"maturity": xp.where(c["maturity"] > 0, c["maturity"] / 10, 1e-4)}
     steps |= {name: xp.maximum(abs(c[name]) / 10, _MOVE) for name in model._columns()}
     curves = (name for name in ("rate", "dividend") if isinstance(getattr(model, name), Curve))
@@ -160,7 +160,7 @@ def _shifted(sigma: Callable[..., Any], shift: Any, t: Array, spot: Array) -> Ar
 
 def _regimes(table: Table, values: Any, spot: Any) -> Any:
     """1 where the option is exercised, 2 where it is knocked. Within each the price is smooth."""
-    xp, kind = namespace(values, table), table.contract.kind
+    kind = table.contract.kind
     c = {name: column[None] for name, column in table.columns.items()}
     regimes = xp.zeros(values.shape)
     if exercised_at_will(table.contract):
@@ -182,11 +182,10 @@ def _best(values: Any, regimes: Any, noise: Any, order: int) -> Any:
 
 
 def _best_of(weights: Any, narrower: Any, values: Any, regimes: Any, noise: Any) -> Any:
-    xp = namespace(values, noise)
     used = np.abs(np.sign(weights))
     changes = xp.nan_to_num(values - values[:1])
-    contract = xp.matmul if xp is np else functools.partial(xp.matmul, precision=full_precision())
-    derivatives, doubts = contract(weights, changes), abs(contract(weights - narrower, changes))
+    derivatives = xp.matmul(weights, changes)
+    doubts = abs(xp.matmul(weights - narrower, changes))
     score = doubts + xp.multiply.outer(abs(weights).sum(axis=1), noise)
     score = score * xp.where(used @ xp.where(regimes != regimes[:1], 1.0, 0.0) > 0, 1e9, 1)
     score = xp.where(used @ xp.where(xp.isnan(values), 1.0, 0.0) > 0, np.inf, score)

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from .._base import loops
+from .._base.arrays import xp
 from .._base.boundary import entry_point
 from .._base.checks import epsilon, is_eager
-from .._base.compiling import Program, namespace
+from .._base.compiling import Program
 from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE
 from .._solution.solution import Solution
@@ -58,7 +59,7 @@ def implied_volatility(
     else:
         volatility = european_volatility(table, price)
         determined = is_determined(table, volatility, round_off)
-        volatility = namespace(volatility).where(determined, volatility, np.nan)
+        volatility = xp.where(determined, volatility, np.nan)
     return jax.device_put(layout.shaped(volatility))
 
 
@@ -86,7 +87,6 @@ def european_volatility(table: Table, price: Any, floor: float = 0.0) -> Any:
     share, cash = _present_values(table)
     maturity = table.columns["maturity"]
     deviation = _deviation(price, share, cash, table.columns["kind"], floor)
-    xp = namespace(deviation, maturity)
     return xp.asarray(deviation) / xp.sqrt(xp.where(maturity > 0, maturity, np.nan))
 
 
@@ -98,7 +98,7 @@ def is_determined(table: Table, volatility: Any, error: Any) -> Any:
 def _vega(table: Table, sigma: Any) -> Any:
     """That of a European. It is NaN at expiry."""
     share, cash = _present_values(table)
-    xp, maturity = namespace(table, sigma), table.columns["maturity"]
+    maturity = table.columns["maturity"]
     root = xp.sqrt(xp.where(maturity > 0, maturity, np.nan))
     d = xp.log(share / cash) / (sigma * root) + sigma * root / 2
     return share * xp.exp(-(d**2) / 2) / np.sqrt(2 * np.pi) * root
@@ -106,7 +106,8 @@ def _vega(table: Table, sigma: Any) -> Any:
 
 def _present_values(table: Table) -> tuple[Any, Any]:
     """Of the share and of the strike, at maturity. The share's is rough if dividends are large."""
-    c, model, xp = table.columns, table.model, namespace(table)
+    c = table.columns
+    model = table.model
     discount = lambda name, t: xp.exp(-accrued(c.get(name, getattr(model, name)), t))
     share = c["spot"]
     if (paid := model.discrete_dividends) is not None:
@@ -200,9 +201,8 @@ def _by_solves(table: Table, price: Any, round_off: Any) -> Any:
 
 
 def _start(table: Table, price: Any, tol: Any) -> _Search:
-    c, xp = table.columns, namespace(table, price)
+    c = table.columns
     guess = european_volatility(table, price)
-    xp = namespace(guess, table)
     share, cash = _present_values(table)
     least = xp.maximum(c["kind"] * (share - cash), 0) * (table.model.discrete_dividends is None)
     if exercised_at_will(table.contract):
@@ -216,7 +216,7 @@ def _start(table: Table, price: Any, tol: Any) -> _Search:
 
 def _advance(search: _Search, excess: Any, tol: Any) -> _Search:
     """One step, given by how much the price at `sigma` exceeds the quote."""
-    xp, sigma = namespace(search, excess), search.sigma
+    sigma = search.sigma
     moved = search.step != 0
     slope = xp.where(
         moved, (excess - search.excess) / xp.where(moved, search.step, 1), search.slope

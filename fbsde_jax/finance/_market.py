@@ -3,13 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import enforce, is_concrete, summary
+from .._base.arrays import searchsorted, take, xp
+from .._base.checks import enforce, summary, surely
 from .._base.columns import IN_YEARS, as_column, at, axes_of, check_labels
-from .._base.compiling import namespace
-from .._base.precision import full_precision
 from ._columns import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
 
 
@@ -56,7 +54,7 @@ def forward_rate(rate: Any, t: Any) -> Any:
     if not isinstance(rate, Curve):
         return rate
     first, changes = _forwards(rate)
-    return first + namespace(rate, t).where(t > rate.times[:-1], changes, 0).sum()
+    return first + xp.where(t > rate.times[:-1], changes, 0).sum()
 
 
 def accrued(rate: Any, t: Any) -> Any:
@@ -64,16 +62,14 @@ def accrued(rate: Any, t: Any) -> Any:
     if not isinstance(rate, Curve):
         return rate * t
     first, changes = _forwards(rate)
-    if is_concrete((rate, t)):  # A time at a time, since NumPy would hold rows × times numbers.
-        pieces = zip(rate.times[:-1], changes, strict=True)
-        return first * t + sum(change * np.maximum(t - time, 0) for time, change in pieces)
-    since = jnp.maximum(jnp.subtract(*jnp.broadcast_arrays(t[..., None], rate.times[:-1])), 0)
-    return first * t + jnp.matmul(since, changes, precision=full_precision())
+    starts = rate.times[:-1]
+    passed = searchsorted(starts, t)
+    total = lambda terms: take(xp.cumsum(xp.append(0.0, terms)), passed)
+    return (first + total(changes)) * t - total(changes * starts)
 
 
 def _forwards(curve: Curve) -> tuple[Any, Any]:
     """The first forward rate, and its change at each time but the last."""
-    xp = namespace(curve)
     rates = xp.diff(curve.times * curve.zero_rates, prepend=0.0) / xp.diff(curve.times, prepend=0.0)
     return rates[0], xp.diff(rates)
 
@@ -89,14 +85,12 @@ def as_dates(name: str, times: Any, allowed: Range = NON_NEGATIVE) -> Any:
 def _shared(name: str, column: Any, remedy: str = "") -> Any:
     """A column of a schedule, whose labels are not those of the table."""
     column = as_column(name, column, remedy=remedy)
-    if not is_concrete(column):
-        return column
-    if (missing := np.isnan(column)).any():
+    if surely((missing := xp.isnan(column)).any()):
         raise ValueError(
             f"`{name}` lacks an entry{at(missing)}, which every option would need. Fill it in, or "
             "drop that date."
         )
-    return np.asarray(column)
+    return xp.asarray(column)
 
 
 def _by_date(times: Any, allowed: Range, **amounts: tuple[Any, Range]) -> list[Any]:
@@ -110,5 +104,5 @@ def _by_date(times: Any, allowed: Range, **amounts: tuple[Any, Range]) -> list[A
             raise ValueError(f"`{name}` must be one number, or one for each of `times`.")
         enforce([limits.requirement(name, amount)])
         columns.append(amount + np.zeros(times.shape))
-    order = namespace(times).argsort(times)
-    return [namespace(column, order).asarray(column)[order] for column in columns]
+    order = xp.argsort(times)
+    return [take(column, order) for column in columns]

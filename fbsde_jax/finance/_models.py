@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.arrays import xp
 from .._base.boundary import entry_point
-from .._base.checks import Requirement, as_function, enforce, is_concrete, summary
-from .._base.compiling import Program, namespace
+from .._base.checks import Requirement, as_function, enforce, summary, surely
+from .._base.compiling import Program
 from .._problem import levy
 from .._problem.fbsde import Jumps
 from .._problem.marks import DoubleExponential, Normal
@@ -197,7 +198,7 @@ class LocalVolatility(Model):
     std: Any = 0.0
 
     def jump_measure(self) -> tuple[Any, Any] | None:
-        if is_concrete(self.intensity) and self.intensity == 0:
+        if surely(self.intensity == 0):
             return None
         return self.intensity, Normal(self.mean, self.std)
 
@@ -287,7 +288,8 @@ class Heston(Model):
     rho: Any
 
     def dynamics(self, unit: Any) -> dict[str, Any]:
-        compensator, jumps, xp = self._compensator(), self.jump_measure(), namespace(self)
+        compensator = self._compensator()
+        jumps = self.jump_measure()
         # At |rho| = 1 the root has no derivative, although the covariance has one.
         rest = xp.sqrt(xp.maximum(1 - self.rho**2, 1e-30))
         mixing = xp.array([[1, 0], [self.xi * self.rho, self.xi * rest]])
@@ -301,7 +303,6 @@ class Heston(Model):
         }
 
     def state(self, log_spot: Any) -> Array:
-        xp = namespace(log_spot, self.v0)
         return xp.stack(xp.broadcast_arrays(log_spot, self.v0), axis=-1)
 
     def _exponent(self, k: Array, maturity: Array) -> Array:

@@ -13,7 +13,7 @@ from .._base.checks import as_scalar, enforce, is_eager, positive
 from .._problem.fbsde import FBSDE
 from ._columns import MOST_GREEKS, MOST_ROWS, common_shape
 from ._contracts import Contract, exercised_at_will
-from ._desk import Desk, Plan, Priced, price_by_plan, unchecked_solvers
+from ._desk import Desk, Plan, Priced, price_by_plan
 from ._greeks import SHIFTS, Greeks, differentiate
 from ._models import Heston, Model
 from ._problems import state_problem
@@ -101,7 +101,7 @@ class Pricer(eqx.Module):
         table = tabulate(model, contract, spot)
         if is_eager((self, table)):
             return _prices(self._desk(), table, self._tol.of(table), _SLACK)
-        solvers = self._solvers if checked else unchecked_solvers(self._solvers)
+        solvers = self._solvers if checked else _unchecked(self._solvers)
         priced = price_by_plan(solvers, self._plan, table)
         return Priced(*(table.layout.shaped(each[0]) for each in priced))
 
@@ -186,3 +186,8 @@ def _greeks(desk: Desk, table: Table, tol: Any) -> Greeks:
     prices = lambda table, shifts, wanted: desk.price(table, finer, shifts, wanted)
     base = Priced(np.where(missed, np.nan, base.value), base.error)
     return differentiate(prices, table, base, (aim, limit))
+
+
+def _unchecked(solvers: Any) -> list[Any]:
+    """For prices alone. `jit` would drop the checks after tracing them; outside it, they warn."""
+    return [each if is_eager(()) else getattr(each, "_unchecked", each) for each in solvers]

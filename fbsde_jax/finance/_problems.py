@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.compiling import namespace
+from .._base.arrays import xp
 from .._problem.events import Events
 from .._problem.fbsde import FBSDE, Absorbing
 from ._contracts import Barrier, Bermudan, Contract, exercised_at_will, watched_always
@@ -26,7 +26,6 @@ def state_problem(
     it is the European that a knock-in turns into. Otherwise a knock-in stands for the knock-out
     that makes up the difference, whose payoff is less by the rebate.
     """
-    xp = namespace(row, unit, contract)
     barrier = isinstance(contract, Barrier) and not vanilla
     american = exercised_at_will(contract)
     own_payoff = contract.kind if callable(contract.kind) else None
@@ -55,7 +54,6 @@ def state_problem(
 
 def log_levels(row: dict[str, Any], unit: Any) -> tuple[Any, Any]:
     """The barriers in x, with finite derivatives where there is none."""
-    xp = namespace(row, unit)
     lower, upper = row["lower"], row["upper"]
     log = lambda level, exists: xp.log(xp.where(exists, level, 1) / unit)
     return (

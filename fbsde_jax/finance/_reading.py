@@ -4,10 +4,10 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
 
+from .._base.arrays import frozen, xp
 from .._base.checks import fresh
-from .._base.compiling import namespace, to_host
+from .._base.compiling import to_host
 from .._problem.fbsde import FBSDE
 from ._columns import in_chunks
 from ._contracts import Barrier, watched_always
@@ -32,17 +32,16 @@ class Statement(NamedTuple):
 def centre(leg: Leg, rows: dict[str, Any]) -> Any:
     """The price, in strikes or in money, in the middle of the rows' spots."""
     spot = rows["spot"] / rows["strike"] if leg.relative else rows["spot"]
-    if (xp := namespace(spot)) is not np:
-        spot = lax.stop_gradient(spot)
+    spot = frozen(spot)
     return (xp.nanmin(spot) * xp.nanmax(spot)) ** 0.5
 
 
 def state(table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: Any) -> Statement:
     """`anchor` is the price at x = 0, in strikes or in money. By default it is the `centre`."""
     first, rows, maturities = table.take(dated[0]), table.take(rows), table.take(dated)["maturity"]
-    xp, model = namespace(rows, first, dated), in_row(table.model, first)
+    model = in_row(table.model, first)
     # A traced strike may be missing. Rows that share this solve only count their prices in it.
-    first["strike"] = namespace(first["strike"]).nan_to_num(first["strike"], nan=1.0)
+    first["strike"] = xp.nan_to_num(first["strike"], nan=1.0)
     anchor = centre(leg, rows) if anchor is None else anchor
     unit_of = lambda row: anchor * row["strike"] if leg.relative else anchor
     problem = state_problem(model, table.contract, first, unit_of(first), leg.vanilla)
@@ -55,7 +54,7 @@ def state(table: Table, leg: Leg, rows: Any, dated: Any, anchor: Any, shifts: An
     t, saved = (first["maturity"] - each for each in (rows["maturity"], maturities[1:]))
     # Repeats only make up the count, so they move to times that pass for 0.
     repeats = dated[1:] == dated[:-1]
-    saved = saved * namespace(dated).where(repeats, 1e-20 * np.arange(1, len(dated)), 1)
+    saved = saved * xp.where(repeats, 1e-20 * np.arange(1, len(dated)), 1)
     return Statement(problem, model, x, t, saved, unit_of(rows))
 
 
@@ -64,7 +63,7 @@ def read(
 ) -> tuple[Any, Any]:
     """The leg's share of each price, and its error, with axes for shifts and rows."""
     own = table.take(rows)
-    spot = namespace(own).multiply.outer(np.exp(shifts), own["spot"])
+    spot = xp.multiply.outer(np.exp(shifts), own["spot"])
     if leg.one_step:
         first = table.take(dated[0])
         prices = functools.partial(solver.prices, in_row(table.model, first), first["maturity"])
@@ -78,7 +77,6 @@ def read(
         return value, 0 * value if solution.error is None else solution.estimate(points, t)
 
     value, error = in_chunks(with_error, x, t)
-    xp = namespace(value, own)
     value, error = unit * xp.asarray(value), unit * xp.asarray(error)
     if leg.vanilla or not isinstance(table.contract, Barrier):
         return value, error

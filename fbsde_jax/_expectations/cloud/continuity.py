@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._base import loops
-from ..._base.checks import is_concrete
+from ..._base.checks import surely
 from ..._problem.model import GAMMA, Term, X, Y, Z
 from ..._tracing.products import loaded
 from .forward import Forward, Points
@@ -76,7 +76,7 @@ def barred(crossed: Array, numbers: Any) -> Array:
 @barred.defjvp
 def _barred_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     crossed = primals[0]
-    if is_concrete(crossed) and crossed:
+    if surely(crossed):
         raise ValueError(
             "A solve on a `Cloud` has no derivative here: `terminal`, a rule or a coefficient is "
             "discontinuous. Smooth the step, as with `jax.nn.sigmoid`, or take differences with "

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..._base import loops
-from ..._base.checks import is_concrete, is_ours
+from ..._base.arrays import xp
+from ..._base.checks import is_ours
 from ..._problem.marks import DoubleExponential, MarkLaw
 from ..._problem.model import JumpModel, Term, X
 from ..._tracing.keys import standard_key
@@ -101,7 +102,7 @@ def stacked(sources: Sequence[JumpModel]) -> Sources | None:
             source = dataclasses.replace(source, moving_axes=(), **terms)
         leaves, structure = jax.tree.flatten(source)
         forms.setdefault((structure, *map(np.shape, leaves)), []).append(source)
-    stack = lambda *leaves: (np if is_concrete(leaves) else jnp).stack(leaves)
+    stack = lambda *leaves: xp.stack(leaves)
     return Sources(tuple(jax.tree.map(stack, *like) for like in forms.values())) if forms else None
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.arrays import take
 from ..._base.checks import fresh, tiny
-from ..._grid.cells import rows
 from ..._grid.grid import Axis
 from ..._grid.interpolation import Stencil, interpolate
 from ..differences.derivatives import shifted
@@ -59,6 +59,6 @@ def compact(left: Array, right: Array, drift: Array, variance: Array) -> tuple[B
 def slope(field: Array, axis: Axis) -> Array:
     index = jnp.minimum(np.arange(axis.size), axis.last)
     first = jnp.clip(index - 2, 0, axis.last - 4)
-    five = [Stencil(first[:, None] + np.arange(5), rows(fresh(_SLOPES), index - first))]
+    five = [Stencil(first[:, None] + np.arange(5), take(fresh(_SLOPES), index - first))]
     cell = axis.spacing if axis.grading is None else interpolate(jnp.asarray(axis.nodes), five)
     return interpolate(field, five) / cell

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from ..._base.compiling import namespace
+from ..._base.arrays import xp
 from ..._grid.grid import Axis
 from ..._grid.interpolation import Stencil, stencil
 
@@ -15,7 +15,6 @@ class Even(NamedTuple):
 
 
 def beside(graded: Axis) -> Even:
-    xp = namespace(graded)
     even = dataclasses.replace(graded, grading=None)
     at = lambda axis, other: stencil(axis, xp.minimum(other.nodes, other.upper), 3)
     return Even(even, at(graded, even), at(even, graded))

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base.compiling import Program, namespace
+from ..._base.arrays import take, xp
+from ..._base.compiling import Program
 from ..._base.quadrature import legendre
-from ..._grid.cells import rows
 from ..._problem.model import JumpModel
 
 _ENTRIES, _DEPTH = 2048, 36.0  # On each side, and the e-folds that they span.
@@ -25,18 +25,17 @@ class Density(NamedTuple):
 
     def per_log(self, e: Any) -> Any:
         """|e| times the density."""
-        xp = namespace(self, e)
         place = xp.log(self.longest / abs(e)) * (_ENTRIES / _DEPTH)
         entry = xp.clip(place, 0, _ENTRIES).astype(int)
         share, entry = place - entry, entry + (e > 0) * (_ENTRIES + 4)
-        *lower, value = (rows(coefficients, entry) for coefficients in self.cubics)
+        *lower, value = (take(coefficients, entry) for coefficients in self.cubics)
         for coefficient in reversed(lower):
             value = value * share + coefficient
         return xp.where(place > -1e-3, value, 0)
 
     def within(self, side: int, reach: Any, degree: int) -> Any:
         """∫ (|e| / reach)^k ν(de) up to each `reach`, with a last axis for k from 2 to `degree`."""
-        xp, powers = namespace(self, reach), np.arange(2, degree + 1)
+        powers = np.arange(2, degree + 1)
         least = xp.maximum(1e-7 * reach, self.longest * np.exp(-_DEPTH))
         sizes, masses = self._rule(side, least, reach)
         terms = list(accumulate([sizes / reach[:, None]] * degree, operator.mul, initial=masses))
@@ -45,14 +44,13 @@ class Density(NamedTuple):
 
     def beyond(self, side: int, reach: Any) -> tuple[Any, Any]:
         """∫ (1, |e|) ν(de) from each `reach` on."""
-        xp = namespace(self, reach)
         sizes, masses = self._rule(side, reach, xp.maximum(reach, self.longest))
         # The longest jump stands for a power tail as well; a tempered one has no mass left there.
         rest = self.per_log(side * self.longest) / xp.maximum(self.power, 1e-2)
         return masses.sum(axis=1) + rest, (masses * sizes).sum(axis=1) + rest * self.longest
 
     def _rule(self, side: int, start: Any, stop: Any) -> tuple[Any, Any]:
-        xp, (unit, weights) = namespace(self, start), legendre(8, panels=14)
+        unit, weights = legendre(8, panels=14)
         folds = xp.log(stop / start)[:, None]
         sizes = start[:, None] * xp.exp(folds * unit)
         return sizes, folds * weights * self.per_log(side * sizes)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from ..._base.arrays import take
 from ..._base.devices import on_cpu
 from ..._base.precision import full_precision
-from ..._grid.cells import rows
 
 
 def factor(matrix: Array) -> Callable[[Array], Array]:
@@ -24,9 +24,9 @@ def factor(matrix: Array) -> Callable[[Array], Array]:
 
 def _forwards(factors: Array, order: Array, y: Array) -> Array:
     solve = partial(lax.linalg.triangular_solve, factors, left_side=True)
-    return solve(solve(rows(y.T, order), lower=True, unit_diagonal=True)).T
+    return solve(solve(take(y.T, order), lower=True, unit_diagonal=True)).T
 
 
 def _transposed(factors: Array, order: Array, y: Array) -> Array:
     solve = partial(lax.linalg.triangular_solve, factors, left_side=True, transpose_a=True)
-    return rows(solve(solve(y.T), lower=True, unit_diagonal=True), jnp.argsort(order)).T
+    return take(solve(solve(y.T), lower=True, unit_diagonal=True), jnp.argsort(order)).T

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.compiling import namespace
-from ..._base.precision import full_precision
+from ..._base.arrays import take, xp
 from ..._base.quadrature import legendre
-from ..._grid.cells import lagrange, rows
+from ..._grid.cells import lagrange
 from .density import Density
 
 REACH = 3  # Nodes on each side of a cell.
@@ -37,7 +36,7 @@ class Matrices(NamedTuple):
 
 def matrices(density: Density, nodes: Any, open_sides: tuple[Any, Any]) -> Matrices:
     """u goes straight on beyond an open side, and is level beyond the others."""
-    xp, count = namespace(density, nodes, open_sides), len(nodes)
+    count = len(nodes)
     widths, unit = xp.diff(nodes), legendre(2 * REACH)[0]
     basis = _basis(nodes, unit)
     jumps, moment = _distant(density, nodes, basis)
@@ -65,7 +64,7 @@ def matrices(density: Density, nodes: Any, open_sides: tuple[Any, Any]) -> Matri
 def _spread(band: Any) -> Any:
     """The square matrix that has these diagonals."""
     count, width = band.shape
-    skewed = namespace(band).pad(band, ((0, 0), (0, count + 1))).ravel()[: count * (count + width)]
+    skewed = xp.pad(band, ((0, 0), (0, count + 1))).ravel()[: count * (count + width)]
     return skewed.reshape(count, -1)[:, REACH : REACH + count]
 
 
@@ -78,7 +77,7 @@ def _basis(nodes: Any, places: np.ndarray) -> Any:
     cell = np.arange(last := len(nodes) - 1)[:, None]
     used = abs(_OFFSETS - 0.5) < np.minimum(cell + 1, last - cell)
     by_index = lagrange(_OFFSETS[None], used, _SAMPLES[None])
-    around = rows(nodes, np.clip(cell + _OFFSETS, 0, last)) - nodes[:-1, None]
+    around = take(nodes, np.clip(cell + _OFFSETS, 0, last)) - nodes[:-1, None]
     x = (by_index * (around / around[:, REACH, None])[..., None]).sum(axis=1)
     by_place = lagrange(x, np.ones((1, len(_SAMPLES)), bool), places[None])
     return (by_index[..., None] * by_place[:, None]).sum(axis=2)
@@ -86,12 +85,12 @@ def _basis(nodes: Any, places: np.ndarray) -> Any:
 
 def _distant(density: Density, nodes: Any, basis: Any) -> tuple[Any, Any]:
     """The weights of u, and the first moment, for jumps into cells that do not touch their node."""
-    xp, count, (unit, weights) = namespace(density, nodes), len(nodes), legendre(2 * REACH)
+    count = len(nodes)
+    unit, weights = legendre(2 * REACH)
     widths, apart = xp.diff(nodes)[:, None, None], np.arange(count - 1)[:, None] - np.arange(count)
     sizes = (nodes[:-1, None] - nodes)[:, None] + widths * unit[:, None]
     lengths = density.per_log(sizes) * (widths * weights[:, None]) * (abs(apart + 0.5) > 1)[:, None]
-    exact = {} if xp is np else {"precision": full_precision()}
-    by_cell = xp.matmul(basis, lengths / abs(sizes), **exact)
+    by_cell = xp.matmul(basis, lengths / abs(sizes))
     columns = sum(xp.pad(by_cell[:, k], ((k, 2 * REACH - 1 - k), (0, 0))) for k in range(2 * REACH))
     moment = (lengths.sum(axis=1) * np.sign(apart + 0.5)).sum(axis=0)
     return columns[REACH - 1 : REACH - 1 + count].T, moment  # type: ignore[index]

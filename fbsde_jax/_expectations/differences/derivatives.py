@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base.compiling import namespace
+from ..._base.arrays import xp
 from ..._grid.grid import Axis, along
 
 
@@ -30,7 +30,7 @@ class Derivatives(NamedTuple):
 
 
 def derivatives(axis: Axis, reach: int) -> Derivatives:
-    xp, index = namespace(axis.last), np.arange(axis.size)
+    index = np.arange(axis.size)
     # How many nodes there are on each side. Spare nodes have none.
     left, right = index * (index <= axis.last), xp.maximum(axis.last - index, 0)
     if axis.periodic:
@@ -78,7 +78,6 @@ def _lagrange_derivatives(axis: Axis, reach: int, before: Any, after: Any) -> tu
     offsets = np.arange(-reach, reach + 1)[:, None]
     used = (offsets >= -before) & (offsets <= after) & (offsets != 0)
     # On a uniform axis the weights are known while tracing, up to their scale.
-    xp = namespace(axis.grading, axis.live)
     distance, unit = offsets + np.zeros(axis.size), axis.spacing
     if axis.grading is not None:
         used = used & (abs(offsets) <= xp.maximum(axis.clearance, 1))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base.compiling import namespace
+from ..._base.arrays import xp
 from ..._grid.box import open_sides
 from ..._grid.grid import Grid, along, mesh
 from ..._problem.model import Box, Model
@@ -54,7 +54,6 @@ def land_inside(landing: Array, width: Array, lower: Any, upper: Any) -> tuple[A
     Spreading each node over its `width` makes the result smooth in x and in the sides. If a node
     on a side is read at this depth, a kink there is then integrated without bias, as a jump is.
     """
-    xp = namespace(landing, width, lower, upper)
     depth = xp.minimum(landing - lower, upper - landing)
     partly = abs(depth) < width / 2
     share = 0.5 + xp.where(partly, depth, 0) / xp.where(partly, width, 1)

@@ -1,0 +1,86 @@
+"""Light array code, written once for concrete and for traced values.
+
+Outside `jit`, each call of `jax.numpy` compiles a program, which takes thousands of times as long
+as the sums do. So `xp` has NumPy's functions, and hands a call to JAX only if an operand is traced.
+Its users state one computation, and never ask who evaluates it.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from . import loops
+from .checks import is_concrete
+
+
+class _Function:
+    """The function that has this dotted name in both libraries."""
+
+    def __init__(self, name: str = "") -> None:
+        self._name = name
+
+    def __getattr__(self, name: str) -> "_Function":
+        vars(self)[name] = _Function(f"{self._name}.{name}".lstrip("."))
+        return vars(self)[name]
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        library = np if is_concrete((args, [*options.values()])) else jnp
+        return operator.attrgetter(self._name)(library)(*args, **options)
+
+
+xp: Any = _Function()
+
+
+def frozen(tree: Any) -> Any:
+    """The same values, without derivatives."""
+    if is_concrete(tree):
+        return tree
+    return jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else lax.stop_gradient(leaf), tree)
+
+
+def materialised(array: Any) -> Any:
+    """The same values, which XLA may not work out again in each kernel that reads them."""
+    return array if is_concrete(array) else lax.optimization_barrier(array)
+
+
+def take(values: Any, indices: Any, axis: int = 0) -> Any:
+    """Along the first axis or the last, for indices that need no checks."""
+    if is_concrete((values, indices)):
+        return np.take(np.asarray(values), indices, axis, mode="clip")
+    chosen = jnp.asarray(values).at[(..., indices) if axis else indices]
+    return chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def select(condition: Any, chosen: Any, other: Any) -> Any:
+    """`where` for reals, without the call around it that keeps XLA from fusing it when in haste."""
+    if is_concrete((condition, chosen, other)):
+        return np.where(condition, chosen, other)
+    operands = condition, jnp.asarray(chosen, float), jnp.asarray(other, float)
+    return lax.select(*jnp.broadcast_arrays(*operands))
+
+
+def searchsorted(values: Any, points: Any, side: Any = "left", method: str = "scan") -> Any:
+    if is_concrete((values, points)):
+        return np.searchsorted(values, points, side)
+    return loops.searchsorted(values, points, side, method=method)
+
+
+def iterated(function: Callable[[Any], Any], start: Any, times: int) -> Any:
+    """`function`, applied so many times. `start` must be traced if anything that it reads is."""
+    if not is_concrete(start):
+        return loops.scan(lambda value, _: (function(value), None), start, length=times)[0]
+    for _ in range(times):
+        start = function(start)
+    return start
+
+
+def distinct(values: Any) -> Any:
+    """Where increasing values change. Traced ones can fix no shape, so there it is all."""
+    return (
+        np.unique(values, return_index=True)[1] if is_concrete(values) else np.arange(len(values))
+    )
