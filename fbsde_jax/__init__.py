@@ -3,11 +3,11 @@
 from . import _storage, examples, finance
 from ._base.errors import AccuracyWarning, SolveError, Status
 from ._calibration.fit import Fit, calibrate
-from ._expectations.differences import FiniteDifferenceScheme
-from ._expectations.fourier import FourierScheme
-from ._expectations.tensor import TensorScheme
-from ._grid.cloud import Cloud
+from ._cloud.cloud import Cloud
 from ._grid.grid import Grid
+from ._methods.nodal import FiniteDifferenceScheme
+from ._methods.spectral import FourierScheme
+from ._methods.tensor import TensorScheme
 from ._problem.events import Events
 from ._problem.fbsde import FBSDE, Absorbing, Jumps
 from ._problem.feedback import Controlled, CoupledFBSDE, Interval

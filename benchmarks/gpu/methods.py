@@ -16,9 +16,8 @@ import fbsde_jax as fj
 from fbsde_jax import finance
 
 # `tune` picks these three, and no public name does.
-from fbsde_jax._expectations.compact import CompactScheme
-from fbsde_jax._expectations.dense import DenseScheme
-from fbsde_jax._expectations.hybrid import HybridScheme
+from fbsde_jax._methods.nodal import CompactScheme, DenseScheme
+from fbsde_jax._methods.spectral import HybridScheme
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ A solve on a small grid takes a thousandth of the time that XLA spends optimisin
 work that is light stays in NumPy, and a program is optimised only once it has earned it.
 """
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable, Hashable
@@ -37,18 +38,20 @@ _HASTY: Options = (
 _WORTH_OPTIMISING, _WORTH_WAITING = 1.5e7, 2e8
 REPEATED = 2e7  # Work that earns optimising at once, without the slower generator.
 PROGRAM_PREFIX = "fbsde_jax."  # Of the names that our programs have in a jaxpr or a profile.
-_REMEMBERED = 256  # Programs whose work is counted.
+# Of each function: the programs that stay compiled, at some megabytes each, and those whose use is
+# remembered. One that is wanted again after it was dropped stays, so no cycle of calls thrashes.
+_RECENT, _REMEMBERED = 12, 256
 
 
 def on_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """For a function written on `xp`: NumPy if it can be, and otherwise one program."""
-    compiled = eqx.filter_jit(function)
+    compiled = Program(functools.wraps(function)(lambda args, options: function(*args, **options)))
 
     @functools.wraps(function)
     def run(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         if is_concrete(args):
             return function(*to_host(args), **options)
-        return compiled(*args, **options)
+        return compiled(args, options)
 
     return run
 
@@ -72,6 +75,13 @@ def _on_device(leaf: Any) -> bool:
     )
 
 
+@dataclasses.dataclass
+class _Usage:
+    work: float = 0.0
+    compiled: bool = False
+    kept: Any = None
+
+
 class Program:
     """`jax.jit` with all but arrays static, which optimises once the calls' `work` adds up.
 
@@ -79,36 +89,64 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        def flat(arrays: list[Any], static: Any) -> Any:
-            structure, others = static
-            leaves = (a if b is None else b for a, b in zip(arrays, others, strict=True))
-            with without_inner_jit(args := structure.unflatten(leaves)):
-                return at_full_precision(function)(*args)
-
-        flat.__name__ = flat.__qualname__ = PROGRAM_PREFIX + function.__name__
-        jit = functools.partial(jax.jit, flat, static_argnums=1)
-        self._jit = functools.cache(lambda options: jit(compiler_options=dict(options) or None))
+        self._function = function
         self._refused: set[str] = set()
-        self._done = functools.lru_cache(_REMEMBERED)(lambda *signature: [0.0])
+        self._usage = functools.lru_cache(_REMEMBERED)(lambda signature: _Usage())
+        self._recent = functools.lru_cache(_RECENT)(self._load)
 
     def __call__(self, *args: Any, work: float = 0, shortcut: Any = None) -> Any:
         arrays, static = _split(args)
+        signature = static, *(getattr(each, "shape", None) for each in arrays)
         options: Options = ()
         if on_cpu() and work < _WORTH_WAITING and is_eager(arrays):
-            done = self._done(static, *map(np.shape, arrays)) if work else [0.0]
-            done[0] += work
-            options = _HASTY if done[0] < _WORTH_OPTIMISING else _BRISK
+            usage = self._usage(signature)
+            usage.work += work
+            options = _HASTY if not work or usage.work < _WORTH_OPTIMISING else _BRISK
         if shortcut and options is _HASTY:
             arrays, static = _split((*args, shortcut()))
         while True:
             options = tuple(option for option in options if option[0] not in self._refused)
             try:
                 with jax.disable_jit(False):  # Within another program too, arrays must be traced.
-                    return self._jit(options)(arrays, static)
+                    return _laid_out_by_xla(self._recent(signature)(options), arrays, static)
             except jax.errors.JaxRuntimeError as error:
                 if not (refused := {name for name, _ in options if name in str(error)}):
                     raise
                 self._refused |= refused
+
+    def _load(self, signature: Hashable) -> Callable[[Options], Any]:
+        """JAX frees what it compiled for a function along with it, so each signature has its own."""
+
+        def flat(arrays: list[Any], static: Any) -> Any:
+            structure, others = static
+            leaves = (a if b is None else b for a, b in zip(arrays, others, strict=True))
+            with without_inner_jit(args := structure.unflatten(leaves)):
+                return at_full_precision(self._function)(*args)
+
+        @functools.cache
+        def with_options(options: Options) -> Any:
+            return jax.jit(flat, static_argnums=1, compiler_options=dict(options) or None)
+
+        flat.__name__ = flat.__qualname__ = PROGRAM_PREFIX + self._function.__name__
+        usage = self._usage(signature)
+        if usage.compiled:
+            usage.kept = usage.kept or with_options
+        usage.compiled = True
+        return usage.kept or with_options
+
+
+def _laid_out_by_xla(program: Callable[..., Any], arrays: list[Any], static: Hashable) -> Any:
+    """Under `vmap` over an explicit axis of a mesh, JAX cannot batch a constant that lacks it."""
+    meshes = (
+        jax.typeof(each).sharding.mesh for each in arrays if isinstance(each, jax.core.Tracer)
+    )
+    if (mesh := next((each for each in meshes if each.explicit_axes), None)) is None:
+        return program(arrays, static)
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic = jax.sharding.auto_axes(
+            lambda arrays: program(arrays, static), out_sharding=jax.P()
+        )
+        return automatic(arrays)
 
 
 def _split(args: tuple[Any, ...]) -> tuple[list[Any], Hashable]:

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     NEWTON_NOT_CONVERGED = 5
     NOT_FINITE = 6
     COUPLING_TOO_STRONG = 7
+    TOO_MANY_SWITCHES = 8
 
     @property
     def message(self) -> str:
@@ -60,5 +61,9 @@ _MESSAGES = {
         "The coupling is too strong: the solution blows up, or forms a front that the grid and the "
         "steps cannot follow. Raise `steps` and `points`. If that does not help, there may be no "
         "solution over this `horizon`."
+    ),
+    Status.TOO_MANY_SWITCHES: (
+        "A function switches in time more often than there are steps, and under `jit` or `vmap` no "
+        "more can be added. Raise `steps`, or tune the solver on a problem with as many switches."
     ),
 }

@@ -7,13 +7,15 @@ wait for a first answer. `jax.disable_jit` skips that, but would unroll `lax`'s 
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .checks import holds_users_code
+
+_Result = TypeVar("_Result")
 
 
 def without_inner_jit(arguments: Any) -> AbstractContextManager[None]:
@@ -37,3 +39,26 @@ def _rolled(loop: Callable[..., Any], *bodies: int) -> Callable[..., Any]:
 scan, map = _rolled(lax.scan, 0), _rolled(lax.map, 0)
 fori_loop, while_loop = _rolled(lax.fori_loop, 2), _rolled(lax.while_loop, 0, 1)
 searchsorted = _rolled(jnp.searchsorted)
+
+
+def fold(
+    body: Callable[[_Result, Any], _Result], carry: _Result, items: Any, count: Any
+) -> _Result:
+    """Over all the items, or over the first `count`, which is data and rules out reverse mode."""
+
+    def item(i: Any) -> Any:
+        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, i, 0, False), items)
+
+    if count is not None:
+        return fori_loop(0, count, lambda i, carry: body(carry, item(i)), carry)
+    if len(jax.tree.leaves(items)[0]) == 1:
+        return body(carry, jax.tree.map(lambda leaf: leaf[0], items))
+    return scan(lambda carry, item: (body(carry, item), None), carry, items)[0]
+
+
+def once_unless(varies: int, compute: Callable[[Any], _Result]) -> Callable[[Any], _Result]:
+    """`compute` as a function of time. If it does not vary it is run now, before any loop."""
+    if varies:
+        return compute
+    result = compute(0.0)
+    return lambda t: result

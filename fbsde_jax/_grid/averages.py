@@ -16,7 +16,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._base.arrays import take
-from .._problem.model import JumpModel, Model, T, Term, X
+from .._problem.model import Model
+from .._problem.term import T, Term, X
 from .cells import lagrange, neighbours, sloped, split_rule, widths
 from .grid import Grid, along, mesh
 
@@ -83,37 +84,6 @@ def averaging(
         weights = (linear + blend * (cubic - linear)) * density
         weights = jnp.where(near[None], weights, np.eye(len(weights), 1))
         return Averages(points, weights / weights.sum(axis=0, keepdims=True))
-
-    return at
-
-
-def coefficients(model: Model, grid: Grid) -> Callable[[Any], tuple[Array, Array, list[Array]]]:
-    """The drift, σσᵀ and each intensity at any time, on the nodes."""
-    nodes = mesh(grid)
-    covariance = lambda sigma: jnp.sum(sigma[:, None] * sigma[None], axis=2)
-
-    def rates(intensity: Term, t: Any, averages: Averages) -> tuple[Array, Array]:
-        """Infinitely many jumps, like a variance, bear no negative rate."""
-        values = averages.at_points(functools.partial(intensity, t))
-        return values, values.min(axis=0)
-
-    terms = [model.drift, model.diffusion, *(jumps.intensity for jumps in model.jumps)]
-    bounds = (functools.partial(rates, jumps.intensity) for jumps in model.jumps if jumps.infinite)
-    averages = averaging(model, grid, terms, *bounds)
-
-    def at(t: Any) -> tuple[Array, Array, list[Array]]:
-        mean = None if averages is None else averages(t).mean
-
-        def of(term: Term, form: Callable[[Array], Array] = lambda value: value) -> Array:
-            if mean is None or not term.degree(X):
-                return form(term.on(t, nodes))
-            return mean(lambda x: form(term(t, x)))
-
-        def rate(jumps: JumpModel) -> Array:
-            sampled = jumps.rate(t, nodes)  # NaN where it is negative.
-            return sampled if mean is None else of(jumps.intensity) + 0 * sampled
-
-        return of(model.drift), of(model.diffusion, covariance), list(map(rate, model.jumps))
 
     return at
 

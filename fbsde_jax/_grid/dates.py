@@ -23,19 +23,21 @@ def change_at_dates(
 
     def exercise(y: Array, t: Array) -> Array:
         # The kink of a plain maximum has a correction in closed form.
-        assert model.obstacle is not None
-        gain = model.obstacle.on(t, mesh(grid)) - y
-        return y + jnp.maximum(gain, 0) + corner_correction(gain, grid)
+        assert model.bounds is not None
+        lower, upper = limits = model.bounds.on(t, mesh(grid))
+        raised = 0 if lower is None else corner_correction(lower - y, grid)
+        lowered = 0 if upper is None else corner_correction(y - upper, grid)
+        return limits.clip(y) + raised - lowered
 
     def apply_rules(y: Array, t: Array) -> Array:
         before = model.before(t, continued(model, grid, y, t))
-        if model.obstacle is None and not any(event.kinked for event in model.events):
+        if model.bounds is None and not any(event.kinked for event in model.events):
             return jax.vmap(lambda x: before(x)[0], -1, -1)(mesh(grid))
         return projected(before, grid, cubic=cubic)
 
     if model.events:
         return apply_rules
-    return None if model.exercise_times is None else exercise
+    return exercise if model.bounds and not model.american else None
 
 
 def continued(model: Model, grid: Grid, y: Array, t: Array) -> Piecewise:

@@ -38,7 +38,8 @@ def final_values(model: Model, grid: Grid, cubic: bool = False) -> Array:
     if not model.kinked:
         return jax.vmap(model.final_value, -1, -1)(mesh(grid))
     varies = {*model.terminal.depends_on_axes(0)}
-    varies.update(model.obstacle.depends_on_axes() if model.obstacle else ())
+    for bound in model.bounds.functions.values() if model.bounds else ():
+        varies.update(bound.depends_on_axes())
     return projected(model.final, grid, None if model.events else varies, cubic)
 
 

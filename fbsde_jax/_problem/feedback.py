@@ -30,11 +30,12 @@ from .._base.trees import Shape, pytree
 from .._tracing.jaxprs import with_dependence
 from .._tracing.traced import Traced, trace
 from .fbsde import FBSDE
-from .model import GAMMA, Model, Term, Y, Z, _term, build_model
+from .model import Model, _term, build_model
+from .term import GAMMA, Term, Y, Z
 
 _SCANNED = 9  # Evenly spaced controls with which the search of an interval begins.
 _STEERED = "drift", "diffusion", "generator", "jumps"
-_USERS_NAMES = {"box": "absorbing", "law": "marks"}
+_USERS_NAMES = {"box": "absorbing", "bounds": "obstacle", "law": "marks"}
 
 
 class Interval(eqx.Module):
@@ -136,6 +137,11 @@ class Control:
         """Whether the best control is likely to jump."""
         return model.kinked or not self.continuous
 
+    @property
+    def moves_jumps(self) -> bool:
+        """Whether it acts on more of the jumps than their intensity."""
+        return self.moves("size", "weight", "integrand")
+
     def moves(self, *names: str) -> bool:
         """Whether it acts on any of these functions."""
         return any(f".{name}." in path for path, _ in self.places for name in names)
@@ -150,6 +156,9 @@ class _Fed(NamedTuple):
     def __call__(self, t: Array, x: Array) -> Array:
         return self.term(t, x, *self.fed)
 
+    def on(self, t: Any, points: Array) -> Array:
+        return jax.vmap(self, (None, -1), -1)(t, points)
+
     def degree(self, argnum: int) -> int:
         return self.term.degree(argnum, *range(Y, Y + len(self.fed)))
 
@@ -160,6 +169,7 @@ class Coupling:
     diffusion: Term
 
     name = "CoupledFBSDE"
+    moves_jumps = False
 
     def member(self, model: Model, fed: tuple[Array, Array, Array]) -> Model:
         """The model in which the coefficients always see these Y, Z and Γ."""

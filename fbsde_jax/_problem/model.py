@@ -20,17 +20,16 @@ from .._base.arrays import xp
 from .._base.checks import Requirement, enforce, fresh
 from .._base.lookup import nearest_value, ordered
 from .._base.trees import Shape, pytree
-from .._tracing.analysis import Form
 from .._tracing.hidden_kinks import Tiles
 from .._tracing.traced import Traced, constant, last_argument, trace
+from .bounds import Bounds
 from .events import Event, Piecewise, trace_event
 from .fbsde import FBSDE, Absorbing, Jumps, sources_in
 from .levy import LevyMeasure
 from .marks import Measure
 from .own_laws import Sealed, seal
+from .term import GAMMA, MARK, T, Term, X, Y, Z
 
-# Positions of the arguments of every coefficient and of the generator.
-T, X, Y, Z, GAMMA = range(5)
 _ODD_SHARE = 0.37
 _TILES_IN_TIME = 509  # A prime, so that round dates do not fall between two.
 
@@ -44,88 +43,6 @@ class Shapes(NamedTuple):
 
 
 @pytree
-class Term:
-    """A user's function, called with the solver's shapes."""
-
-    traced: Traced
-    argument_shapes: tuple[Shape, ...] = eqx.field(static=True)
-    shape: Shape = eqx.field(static=True)
-
-    def __call__(self, *args: Any) -> Array:
-        return self._shaped(self.traced(*self._arguments(args)))
-
-    def degree(self, *argnums: int) -> int:
-        return self.traced.degree(*argnums)
-
-    def has_constant_slope(self, argnum: int) -> bool:
-        """Whether it is a·v + g, where v is this argument, a is constant and g is free of v."""
-        return self.traced.analysis.form(argnum) <= Form.CONSTANT_SLOPE
-
-    def depends_on_axes(self, argnum: int = X) -> tuple[int, ...]:
-        """The entries of x on which it may depend. For `terminal`, x is argument 0."""
-        return self.traced.analysis.entries_used(argnum)
-
-    def zeros(self) -> np.ndarray:
-        """Which entries are 0 whatever the arguments, and whatever its traced numbers."""
-        zeros = self.traced.zeros()
-        return zeros.reshape(self.shape) if zeros.ndim else np.broadcast_to(zeros, self.shape)
-
-    def branches(self, *argnums: int, free_of: tuple[int, ...] = ()) -> bool:
-        return self.traced.branches(*argnums, free_of=free_of)
-
-    def hides_kinks(self, *argnums: int) -> bool:
-        return self.traced.hides_kinks(*argnums)
-
-    def searched(self, argnum: int, tiles: Tiles) -> "Term":
-        return dataclasses.replace(self, traced=self.traced.searched(argnum, tiles))
-
-    def staged(self, argnum: int, *args: Any) -> Callable[[Array], Array]:
-        rest = self.traced.staged(argnum, *self._arguments(args))
-        return lambda arg: self._shaped(rest(arg.reshape(self.argument_shapes[argnum])))
-
-    def switches(self, *args: Any, **selection: Any) -> Array:
-        return self.traced.switches(*self._arguments(args), **selection)
-
-    def leading_switches(self, *leading: Any) -> Array:
-        """The switches in t, given (t,), or in x, given (t, x), that no later argument moves."""
-        later = [np.zeros(shape) for shape in self.argument_shapes[len(leading) :]]
-        last = len(leading) - 1
-        return self.switches(*leading, *later, of=(last,), free_of=self._after(last))
-
-    def kinks_depend_on(self, argnum: int) -> tuple[int, ...]:
-        """The entries of t or of x on which `leading_switches(t, x)` depends."""
-        analysis = self.traced.analysis
-        return analysis.entries_used(argnum, analysis.kinks((X,), self._after(X)))
-
-    def may_jump(self) -> bool:
-        """Whether any of those switches may be at more than a kink."""
-        return any(kink.may_jump for kink, _ in self.traced.analysis.kinks((X,), self._after(X)))
-
-    def kinked_summand(self) -> Callable[[Array], Array] | None:
-        """g, if this is g(x) plus a function in which no such switch plays a part."""
-        analysis, traced = self.traced.analysis, self.traced
-        if (summand := analysis.summand(X, analysis.kinks((X,), self._after(X)))) is None:
-            return None
-        t, _, *later = map(np.zeros, self.argument_shapes)
-        return lambda x: self._shaped(summand(traced.inputs(self._arguments((t, x, *later)))))
-
-    def on(self, t: Any, points: Array, *rest: Array) -> Array:
-        """The values of a function of (t, x, ...) at points of shape (q, N)."""
-        if not self.degree(X):
-            points = points[:, :1]
-        return jax.vmap(lambda x: self(t, x, *rest), -1, -1)(points)
-
-    def _after(self, argnum: int) -> tuple[int, ...]:
-        return tuple(range(argnum + 1, len(self.argument_shapes)))
-
-    def _shaped(self, value: Array) -> Array:
-        return value.reshape(self.shape) if value.ndim else jnp.broadcast_to(value, self.shape)
-
-    def _arguments(self, args: tuple[Any, ...]) -> list[Array]:
-        return [jnp.reshape(*pair) for pair in zip(args, self.argument_shapes, strict=True)]
-
-
-@pytree
 class JumpModel:
     intensity: Term
     law: Sealed
@@ -135,7 +52,6 @@ class JumpModel:
     size_is_mark: bool = eqx.field(static=True)
     moving_axes: tuple[int, ...] = eqx.field(static=True)
     integrand: Term | None = None  # With one, `weight` is 0.
-    listed: Any = None  # A scheme's nodes for the marks, where their count is data.
 
     def rate(self, t: Any, points: Array) -> Array:
         """The intensity, or NaN where it is negative, so that the solve fails."""
@@ -171,8 +87,7 @@ class Model:
     diffusion: Term
     generator: Term
     jumps: tuple[JumpModel, ...]  # Independent sources.
-    obstacle: Term | None
-    exercise_times: Array | None
+    bounds: Bounds | None
     events: tuple[Event, ...]
     box: Box | None
     undecided: list[Array]  # Conditions on traced parameters.
@@ -181,15 +96,59 @@ class Model:
     only_control: Array | None = None  # The one candidate that gave this plain model.
 
     @property
+    def obstacle(self) -> Term | None:
+        return self.bounds and self.bounds.lower
+
+    @property
     def american(self) -> bool:
-        """Whether an obstacle applies at all times."""
-        return self.obstacle is not None and self.exercise_times is None
+        """Whether bounds on Y apply at all times."""
+        return self.bounds is not None and self.bounds.times is None
+
+    @property
+    def only_discounts(self) -> bool:
+        """Whether the generator is a·y + b, for constant scalars."""
+        generator = self.generator
+        affine = generator.shape == (1,) and generator.degree(Y) <= 1
+        return affine and not generator.degree(T, X, Z, GAMMA)
+
+    @property
+    def varying_axes(self) -> list[int]:
+        """The entries of x on which the forward process may depend."""
+        terms = self.forward_functions.values()
+        return sorted({a for term in terms for a in term.depends_on_axes()})
+
+    @property
+    def sides_vary(self) -> bool:
+        """Whether `on_sides` depends on the time."""
+        clipped = self.bounds and self.american and self.bounds.degree(T)
+        return bool(self.box and (self.box.value.degree(T) or clipped))
+
+    def constant_rate(self) -> Array | None:
+        """∂f/∂y, if that is one constant."""
+        generator = self.generator
+        if (
+            generator.shape != (1,)
+            or not generator.degree(Y)
+            or not generator.has_constant_slope(Y)
+        ):
+            return None
+        return jax.jacfwd(generator, Y)(*map(jnp.zeros, generator.argument_shapes)).sum()
+
+    def constant_source(self) -> Array:
+        """b, if the generator `only_discounts`."""
+        return self.generator(*map(jnp.zeros, self.generator.argument_shapes))
+
+    def on_sides(self, t: Any, points: Array) -> Array:
+        """Y at points of shape (q, N), if X is absorbed there."""
+        assert self.box is not None
+        value = self.box.value.on(t, points)
+        return self.bounds.on(t, points).clip(value) if self.bounds and self.american else value
 
     @property
     def kinked(self) -> bool:
         """Whether Y may have kinks or jumps at the horizon, or at a date."""
         by_events = any(event.kinked for event in self.events)
-        return self.terminal.branches(0) or self.obstacle is not None or by_events
+        return self.terminal.branches(0) or self.bounds is not None or by_events
 
     @property
     def keeps_kinking(self) -> bool:
@@ -209,8 +168,7 @@ class Model:
     def functions(self) -> dict[str, Term]:
         """Every function of (t, x, ...), by the name that users know."""
         terms = self.forward_functions | {"generator": self.generator}
-        if self.obstacle:
-            terms["obstacle"] = self.obstacle
+        terms |= self.bounds.functions if self.bounds else {}
         return terms | ({"value": self.box.value} if self.box else {})
 
     def probes(self, size: Any, span: Any) -> dict[str, Callable[[Array, Array], Array]]:
@@ -229,11 +187,16 @@ class Model:
         probe = lambda term: lambda t, x: term(t, x, *later.get(id(term), ())).ravel()
         return {name: probe(term) for name, term in self.functions.items()}
 
-    def time_switches(self, t: Any) -> Array:
-        """A vector whose entries change sign at the times where any function kinks or jumps."""
-        tiles = Tiles(0 * self.horizon, self.horizon, self.horizon / _TILES_IN_TIME)
-        terms = (term.searched(T, tiles) for term in self.functions.values())
-        return jnp.nan_to_num(jnp.concatenate([term.leading_switches(t) for term in terms]))
+    @property
+    def switches_in_time(self) -> list[Callable[[Any], Array]]:
+        """For each function that may kink or jump at given times, a vector that changes sign."""
+
+        def switches(term: Term, t: Any) -> Array:
+            tiles = Tiles(0 * self.horizon, self.horizon, self.horizon / _TILES_IN_TIME)
+            return term.searched(T, tiles).leading_switches(t)
+
+        terms = self.functions.values()
+        return [functools.partial(switches, term) for term in terms if term.switches_in_time()]
 
     @property
     def hiding(self) -> list[str]:
@@ -259,7 +222,11 @@ class Model:
     @property
     def dates(self) -> Array:
         """The times of exercise and of every event."""
-        times = [np.zeros(0), self.exercise_times, *(event.times for event in self.events)]
+        times = [
+            np.zeros(0),
+            self.bounds and self.bounds.times,
+            *(event.times for event in self.events),
+        ]
         return ordered(xp.concatenate([each for each in times if each is not None]))
 
     @property
@@ -285,17 +252,17 @@ class Model:
         return at
 
     def before(self, t: Array, after: Piecewise) -> Piecewise:
-        """Y just before t, from Y just after: the events that are due, and then the obstacle."""
+        """Y just before t, from Y just after: the events that are due, and then the bounds."""
         for event in self.events:
             date = nearest_value(event.times, t)
             after = event.before(after, date, self.same_time(date, t), *self.terminal.shape)
-        if (obstacle := self.obstacle) is None:
+        if (bounds := self.bounds) is None:
             return after
 
         def at(x: Array) -> tuple[Array, Array]:
-            (value, switches), floor = after(x), obstacle(t, x)
-            switches = jnp.concatenate([switches, floor - value, obstacle.switches(t, x)])
-            return jnp.where(self.exercisable(t), jnp.maximum(value, floor), value), switches
+            value, switches = after(x)
+            switches = jnp.concatenate([switches, bounds.switches(t, x, value)])
+            return jnp.where(self.exercisable(t), bounds(t, x).clip(value), value), switches
 
         return at
 
@@ -309,9 +276,9 @@ class Model:
         return self.final(x)[0]
 
     def exercisable(self, t: Array) -> Array:
-        if self.exercise_times is None:
+        if self.bounds is None or self.bounds.times is None:
             return np.ones(np.shape(t), bool)  # type: ignore[return-value]
-        return self.among(t, self.exercise_times)
+        return self.among(t, self.bounds.times)
 
     def among(self, t: Array, times: Array) -> Array:
         """`times` are `ordered`."""
@@ -360,8 +327,7 @@ def build_model(problem: Any, state: Shape) -> Model:
             "generator", generator, value, (), state, value, value + shapes.noise, value
         ),
         jumps=tuple(_jump_model(source, state, value) for source in sources_in(problem.jumps)),
-        obstacle=problem.obstacle and _term("obstacle", problem.obstacle, value, (), state),
-        exercise_times=None if problem.exercise_times is None else ordered(problem.exercise_times),
+        bounds=problem.obstacle and _bounds(problem, shapes),
         events=tuple(trace_event(each, state, value) for each in problem.events or ()),
         box=_box(problem.absorbing, shapes) if problem.absorbing else None,
         undecided=undecided,
@@ -424,10 +390,16 @@ def _jump_model(jumps: Jumps | LevyMeasure, state: Shape, value: Shape) -> JumpM
         size=size,
         weight=Term(weight.traced, weight.argument_shapes, ()),
         compensated=jumps.compensated,
-        size_is_mark=jumps.size is None,
+        size_is_mark=size.traced.returns_argument(MARK),
         moving_axes=tuple(moving) or (0,),
         integrand=jumps.integrand and _term("integrand", jumps.integrand, value, *shapes, value),
     )
+
+
+def _bounds(problem: FBSDE, shapes: Shapes) -> Bounds:
+    lower = _term("obstacle", problem.obstacle, shapes.value, (), shapes.state)
+    times = problem.exercise_times
+    return Bounds(lower, None, None if times is None else ordered(times))
 
 
 def _box(absorbing: Absorbing, shapes: Shapes) -> Box:

@@ -13,13 +13,11 @@ class Known(NamedTuple):
     """What is known of Y without solving. Each has shape (n, p)."""
 
     final: Any  # At the horizon, outside the box too.
-    floor: Any  # The obstacle.
+    limits: Any  # The `Range` of the bounds.
     stopped: Any  # The box's value.
 
 
 @pointwise(576)
 def known_values(model: Model, t: Array, x: Array) -> Known:
     final = model.stopping(model.horizon, lambda x: (model.final_value(x), jnp.zeros(0)))(x)[0]
-    return Known(
-        final, model.obstacle and model.obstacle(t, x), model.box and model.box.value(t, x)
-    )
+    return Known(final, model.bounds and model.bounds(t, x), model.box and model.box.value(t, x))

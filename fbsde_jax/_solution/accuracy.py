@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -66,10 +67,11 @@ class Goal:
 
 
 def _is_held(model: Model, x: Any, t: Any, y: Any) -> Any:
-    """Whether y is on the obstacle. There two solves agree, right or wrong."""
+    """Whether y is on a bound. There two solves agree, right or wrong."""
     leading = x.shape[: x.ndim - len(model.shapes.state)]
     t, x = xp.broadcast_to(t, leading).ravel(), x.reshape(math.prod(leading), -1)
-    return y == to_host(known_values(model, t, x).floor).reshape(y.shape)
+    limits = jax.tree.leaves(to_host(known_values(model, t, x).limits))
+    return xp.any(xp.stack([y == limit.reshape(y.shape) for limit in limits]), axis=0)
 
 
 @pytree

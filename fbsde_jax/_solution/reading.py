@@ -134,18 +134,19 @@ def _overruled(field: Field, model: Model, value: Any, when: Stencil, x: Any, t:
     """Where Y is known exactly, kinks and all, there is no need to interpolate."""
     known = known_values(model, t, x)
     value = xp.where(model.same_time(t, model.horizon)[:, None], known.final, value)
-    if model.obstacle is not None:
-        binds = (known.floor > value) | _cell_is_held(field, model, when, x, t)
-        value = xp.where(model.exercisable(t)[:, None] & binds, known.floor, value)
+    for side, limit in zip((1, -1), known.limits or (None, None), strict=True):
+        if limit is not None:
+            binds = (side * limit > side * value) | _cell_is_held(field, model, when, x, t, side)
+            value = xp.where(model.exercisable(t)[:, None] & binds, limit, value)
     return xp.where(model.outside(x)[:, None], known.stopped, value) if model.box else value
 
 
-def _cell_is_held(field: Field, model: Model, when: Stencil, x: Any, t: Any) -> Any:
-    """Whether Y is on the obstacle at every corner of x's cell, where interpolation would ring."""
+def _cell_is_held(field: Field, model: Model, when: Stencil, x: Any, t: Any, side: int) -> Any:
+    """Whether Y is on a bound at every corner of x's cell, where interpolation would ring."""
     axes = field.grid.dimensions
     ends = np.array(list(itertools.product((0, 1), repeat=len(axes)))).T
     corners = [stencil(axis, x[:, a], 1).indices[:, ends[a]] for a, axis in enumerate(axes)]
-    return (_excess(field, model, when, corners, t) <= 0).all(axis=1)
+    return (_excess(field, model, when, corners, t, side) <= 0).all(axis=1)
 
 
 def _beside_boundary(
@@ -155,7 +156,7 @@ def _beside_boundary(
 
     The root of that is straight, so the two lowest free nodes give it.
     """
-    excess = _excess(field, model, when, [where.indices], t)
+    excess = _excess(field, model, when, [where.indices], t, 1)
     offsets = (xp.take(field.grid.dimensions[0].nodes, where.indices) - x)[..., None]
     places, free = np.arange(offsets.shape[1])[:, None], xp.where(excess > 0, excess, np.inf)
     first = places == free.argmin(axis=1)[:, None]
@@ -170,16 +171,20 @@ def _beside_boundary(
     return value + xp.where(near, missed, 0)
 
 
-def _excess(field: Field, model: Model, when: Stencil, nodes: list[Any], t: Any) -> Any:
-    """By how much Y is above the obstacle and its round-off, in shape (points, nodes, p)."""
+def _excess(field: Field, model: Model, when: Stencil, nodes: list[Any], t: Any, side: int) -> Any:
+    """How far Y is inside the lower bound (side 1) or the upper (−1), beyond its round-off.
+
+    The shape is (points, nodes, p).
+    """
     axes = field.grid.dimensions
     points = xp.stack([xp.take(axis.nodes, at) for axis, at in zip(axes, nodes, strict=True)], -1)
     values = _components(field, field.values)[
         :, when.indices[:, None], *(at[..., None] for at in nodes)
     ]
     y = xp.moveaxis(xp.sum(values * when.weights[:, None], axis=-1), 0, -1)
-    floor = known_values(model, xp.repeat(t, y.shape[1]), points.reshape(-1, len(axes))).floor
-    return y - (floor + 100 * epsilon() * abs(floor)).reshape(y.shape)
+    limits = known_values(model, xp.repeat(t, y.shape[1]), points.reshape(-1, len(axes))).limits
+    limit = limits[side < 0].reshape(y.shape)
+    return side * (y - limit) - 100 * epsilon() * abs(limit)
 
 
 def _around_dates(

@@ -13,8 +13,8 @@ from .._base.boundary import entry_point, warn
 from .._base.checks import as_choice, as_floats, describe, enforce, is_concrete, is_eager
 from .._base.compiling import to_device, to_host
 from .._base.errors import Status
-from .._expectations.interface import Scheme
 from .._grid.grid import Grid
+from .._methods.scheme import Scheme
 from .._problem.model import Model
 from .accuracy import FIELDS, Accuracy
 from .labelled import to_dataset
@@ -190,9 +190,9 @@ class Solution(eqx.Module):
         if is_concrete((t, model)) and not self.status.ndim:
             model = to_host(model)
             due = due and (self._every_step or bool(model.among(t, model.dates).any()))
-            overruled = due or model.obstacle or model.box or (t >= 0.999 * model.horizon).any()
+            overruled = due or model.bounds or model.box or (t >= 0.999 * model.horizon).any()
             is_y = is_y and bool(overruled)
         after, needed = self._after if due else None, model if is_y or model.box else None
         stored = self.grid, self.times, values, after, self.ok, horizon, needed
-        pasted = model.american and self.scheme._meets_obstacle
+        pasted = model.american and self.scheme._meets_bounds
         return Field(*stored, is_y, self._every_step, pasted=pasted)

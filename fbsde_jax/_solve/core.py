@@ -12,16 +12,16 @@ from .._base import jacobians
 from .._base.checks import is_eager
 from .._base.compiling import REPEATED, on_host, to_host
 from .._base.trees import Shape
-from .._expectations.interface import Scheme
 from .._grid.box import fitted
 from .._grid.cells import tiles_of
 from .._grid.grid import Grid, padded
 from .._grid.kinks import final_on_host
-from .._problem.model import GAMMA, Model, Y, Z
+from .._methods.scheme import Scheme
+from .._problem.model import Model
+from .._problem.term import GAMMA, Y, Z
 from .._solution.solution import Solution
-from .._stepping.extrapolation import legs_of, plan_runs
-from .._stepping.feedback import extra_effort
-from .._stepping.schedule import Schedule, Timing, build_schedule
+from .._time.extrapolation import legs_of, plan_runs
+from .._time.schedule import Schedule, Timing, build_schedule
 from .program import compute_fields, lasting
 
 NEWTON_ITERATIONS = 3
@@ -56,7 +56,9 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
     scheme, room, eager = scheme._leading(2), grid, is_eager((model, grid, schedule))
     if eager and capacity and all(map(operator.le, grid.shape, capacity)):
         room = padded(grid, capacity)
-    effort = scheme._effort(model, room) + extra_effort(model)
+    effort = scheme._effort(model, room) + scheme._nodes(model) / 2 * sum(
+        bool(j.integrand) for j in model.jumps
+    )
     dates = model.dates.size * (order - 1) if model.events else 0
     work = _CALL + room.size * (effort * len(schedule.table.time) + _RULE * dates)
     if eager:
@@ -64,10 +66,10 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
         schedule, runs = schedule.padded(), runs.padded()
     set_up = [] if set_up is None else set_up
     if not set_up:
-        set_up += (scheme, model) if room is grid else scheme._sharing(model, room)
+        set_up += (scheme, None) if room is grid else scheme._set_up(model, room)
         set_up.append(functools.cache(lambda: final_on_host(model, grid, scheme._cubic, room.size)))
-    inner, stated, final = set_up
-    arguments = stated, room, inner, iterations, schedule, runs
+    inner, forms, final = set_up
+    arguments = model, room, inner, iterations, schedule, runs, forms
     times, status, *fields = jacobians.call(compute_fields, *arguments, work=work, shortcut=final)
     if room is not grid:
         in_use = slice(None), *map(slice, grid.shape)
@@ -85,7 +87,7 @@ def schedule_for(request: Request) -> Schedule:
     # New kinks leave an error of order h in a thin layer, which short last steps clear.
     kinks = (
         model.generator.branches(Y, Z, GAMMA)
-        if request.scheme._meets_obstacle
+        if request.scheme._meets_bounds
         else model.keeps_kinking
     )
     style = {"graded": graded, "two_sided": kinks}

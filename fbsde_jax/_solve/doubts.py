@@ -8,7 +8,8 @@ from jax import Array
 from .._base.compiling import to_host
 from .._grid.box import open_sides
 from .._grid.grid import Axis, region_points
-from .._problem.model import Model, X
+from .._problem.model import Model
+from .._problem.term import X
 from .._solution.solution import Solution
 from .kink_doubts import kink_doubts
 from .reach import Motion, final_profile, motions, ray, truncation_errors

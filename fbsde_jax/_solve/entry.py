@@ -11,19 +11,19 @@ from .._base.boundary import entry_point, warn
 from .._base.checks import as_count, as_floats, as_scalar, enforce, fresh, is_concrete
 from .._base.devices import bytes_of, device_memory
 from .._base.errors import SolveError, Status
-from .._expectations.differences import FiniteDifferenceScheme
-from .._expectations.fourier import FourierScheme
-from .._expectations.interface import Scheme
+from .._cloud.cloud import Cloud
+from .._cloud.solve import solve_on_cloud
 from .._grid.box import box_requirements
-from .._grid.cloud import Cloud
 from .._grid.grid import Grid
+from .._methods.choose import GENERAL, choose_scheme
+from .._methods.scheme import Scheme
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.feedback import Controlled
 from .._problem.model import Model, build_model
 from .._solution.solution import Solution
-from .._stepping.extrapolation import HIGHEST_ORDER
-from .._stepping.schedule import Timing
-from .cloud import solve_on_cloud
+from .._time.extrapolation import HIGHEST_ORDER
+from .._time.schedule import Timing
+from .._time.switches import find_switches
 from .core import NEWTON_ITERATIONS, Request, compute
 from .doubts import doubts
 
@@ -67,7 +67,7 @@ def solve(
     if not is_concrete(solution.status):
         return solution
     if scheme is None and int(solution.status) in (Status.ROUND_OFF, Status.GRID_TOO_NARROW):
-        request = request._replace(scheme=FiniteDifferenceScheme())
+        request = request._replace(scheme=GENERAL)
         solution, time_term = compute(within_memory(request, memory_limit))
     raise_if_failed(solution)
     if is_concrete((solution, time_term)):
@@ -103,7 +103,11 @@ def check_request(
     if not isinstance(grid, Grid):
         raise TypeError(f"`grid` must be a `Grid(lower, upper, points)`, not {grid!r}.")
     model = build_model(problem, grid.state_shape)
-    return request_for(model, grid, Timing(steps, save), order, scheme, newton_iterations)
+    request = request_for(model, grid, Timing(steps, save), order, scheme, newton_iterations)
+    if (switches := find_switches(model, _count(request.timing.steps))) is None:
+        return request
+    timing = request.timing._replace(knots=switches.times, excess=switches.excess)
+    return request._replace(timing=timing)
 
 
 def request_for(
@@ -125,24 +129,6 @@ def request_for(
 def raise_if_failed(solution: Solution) -> None:
     if is_concrete(solution.status) and (status := Status(int(solution.status))):
         raise SolveError(status.message)
-
-
-def choose_scheme(model: Model, grid: Grid, scheme: Scheme | None) -> Scheme:
-    if model.feedback:
-        if not isinstance(scheme, FiniteDifferenceScheme | None):
-            raise ValueError(f"`{model.feedback.name}` cannot take {scheme!r}. Leave `scheme` out.")
-        return scheme or FiniteDifferenceScheme()
-    if scheme is None:
-        return (
-            FiniteDifferenceScheme() if FourierScheme().objection(model, grid) else FourierScheme()
-        )
-    if not isinstance(scheme, Scheme):
-        raise TypeError(f"`scheme` must be an instance such as `TensorScheme()`, not {scheme!r}.")
-    if objection := scheme.objection(model, grid):
-        raise ValueError(
-            f"{type(scheme).__name__} cannot handle {objection}. Leave `scheme` at its default."
-        )
-    return scheme
 
 
 def _check_times(model: Model, steps: Any, save: Any) -> tuple[int | Array, Any, list[Array]]:
@@ -181,10 +167,10 @@ def _limit(given: float | None) -> Any:
 
 
 def within_memory(request: Request, memory_limit: float | None = None) -> Request:
-    model, grid, scheme, steps, save = (
-        *request[:3],
-        _count(request.timing.steps),
-        request.timing.save,
+    model, grid, scheme, timing = request[:4]
+    steps, save = (
+        _count(timing.steps) + (0 if timing.knots is None else len(timing.knots)),
+        timing.save,
     )
     saved = steps + 1 if isinstance(save, str) else 1 + (0 if save is None else len(save))
     per_time = grid.size * math.prod(model.shapes.value) * (2 + math.prod(model.shapes.noise))

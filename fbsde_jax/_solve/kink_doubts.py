@@ -8,13 +8,12 @@ import numpy as np
 from jax import Array
 
 from .._base.compiling import Program
-from .._expectations.differences import FiniteDifferenceScheme
-from .._expectations.interface import Scheme
 from .._grid.averages import DEGENERATE
 from .._grid.grid import Grid
-from .._problem.feedback import Control
-from .._problem.model import GAMMA, Model, Z
-from .._stepping.source_kinks import running_payoff
+from .._methods.scheme import Scheme
+from .._problem.model import Model
+from .._problem.term import GAMMA, Z
+from .._time.source_kinks import running_payoff
 
 _SAMPLES, _STRIDE = 4096, 16
 
@@ -26,16 +25,15 @@ def kink_doubts(model: Model, grid: Grid, scheme: Scheme, size: float) -> Iterat
             "long loop or a callback. They are searched for, which is slow and finds at most one "
             "in a cell. Write them with `jnp.where`, `jnp.maximum` or the like, outside any loop."
         )
-    averages = isinstance(scheme, FiniteDifferenceScheme) and not model.feedback
+    averages = scheme._averages and not model.feedback
     seen_in_z = model.generator.degree(Z) and len(grid.shape) > 1
     sampled = {
         "drift": not averages,
         "diffusion": not averages or seen_in_z,
         "intensity": not averages or model.generator.degree(GAMMA),
         "size": True,
-        "generator": isinstance(model.feedback, Control)
-        or (model.feedback and not running_payoff(model)),
-        "obstacle": (not model.events or model.american) and not getattr(scheme, "peaked", False),
+        "generator": model.feedback and not running_payoff(model),
+        "obstacle": (not model.events or model.american) and not scheme._meets_bounds,
     }
     for name, term in model.functions.items():
         role = name.rpartition(".")[2]  # Several sources of jumps have a prefix each.

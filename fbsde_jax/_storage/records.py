@@ -19,16 +19,18 @@ import fbsde_jax
 
 from .._base import columns
 from .._base.checks import is_ours, require_concrete
-from .._expectations.cloud import check, features, receipts, sources, surface
-from .._expectations.compact import CompactScheme
-from .._expectations.dense import DenseScheme
-from .._expectations.hybrid import HybridScheme
+from .._cloud import check, features, receipts, sources, surface
+from .._cloud import solution as sampled
 from .._grid.grid import Axis
+from .._methods.nodal import CompactScheme, DenseScheme
+from .._methods.spectral import HybridScheme
 from .._problem import events, model, own_laws
+from .._problem.bounds import Bounds
 from .._problem.feedback import Control
-from .._solution import accuracy, sampled
+from .._problem.term import Term
+from .._solution import accuracy
 from .._solution.solution import Solution
-from .._stepping.feedback import Policy
+from .._time.control import BestControl
 from .._tracing.hidden_kinks import Tiles
 from .._tracing.portable import function_from_data, function_to_data
 from .._tracing.traced import Traced
@@ -60,10 +62,10 @@ _PARTS = {
     # Of a solution.
     "accuracy": accuracy.Accuracy,
     "goal": accuracy.Goal,
-    "policy": Policy,
+    "policy": BestControl,
     "problem": model.Model,
     "shapes": model.Shapes,
-    "coefficient": model.Term,
+    "coefficient": Term,
     "jumps": model.JumpModel,
     "box": model.Box,
     "event": events.Event,
@@ -179,6 +181,17 @@ def _tree_record(tree: Any) -> Record | None:
     }
 
 
+def _problem_fields(problem: model.Model) -> Record:
+    fields = _fields(problem)
+    bounds = fields.pop("bounds") or Bounds(None, None, None)
+    return fields | {"obstacle": bounds.lower, "exercise_times": bounds.times}
+
+
+def _problem(obstacle: Any, exercise_times: Any, **rest: Any) -> model.Model:
+    bounds = obstacle and Bounds(obstacle, None, exercise_times)
+    return _filled(model.Model, rest | {"bounds": bounds})
+
+
 def _solution_fields(solution: Solution) -> Record:
     """On a grid, it is read without the dynamics."""
     problem, nothing = solution._model, dict.fromkeys(("drift", "diffusion", "generator"))
@@ -254,6 +267,7 @@ def _pricer(solvers: Any, legs: list[Record], tol: Any, per_strike: bool, **plan
 
 
 _WRITERS: dict[str, Callable[[Any], Record]] = {
+    "problem": _problem_fields,
     "Solution": _solution_fields,
     "Solver": _solver_fields,
     "finance.Pricer": _pricer_fields,
@@ -265,6 +279,7 @@ _READERS: dict[str, Callable[..., Any]] = {
     "labelled": columns.with_axes,
     "function": function_from_data,
     "law": own_laws.sealed_anew,
+    "problem": _problem,
     "Solver": _solver,
     "finance.Pricer": _pricer,
 }

@@ -19,7 +19,8 @@ from .._grid.grid import Grid
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Control, Controlled
 from .._problem.marks import MarkLaw
-from .._problem.model import JumpModel, Model, X, build_model
+from .._problem.model import JumpModel, Model, build_model
+from .._problem.term import X
 from .._solution.solution import Solution
 from .._solve.reach import STILL
 from .._tracing.keys import standard_key

@@ -88,8 +88,13 @@ class Analysis:
             bits = _union([_union(kink.sources.ravel()[chosen]) for kink, chosen in kinks])
         return tuple(i for i, bit in enumerate(self.entries[argnum]) if bits & bit)
 
+    def pattern(self, argnum: int) -> np.ndarray:
+        """Whether each flat entry of the result may depend on each of an argument."""
+        bits = np.array(self.entries[argnum], object)
+        return self._sources(self.result).reshape(-1, 1) & bits != 0
+
     def zeros(self, constants: Sequence[Any]) -> np.ndarray:
-        """The result's entries that are 0 whatever the arguments are, and the constants given as None.
+        """The result's entries that are 0 whatever the arguments and any constants left as None.
 
         It follows the other constants through the program, with NaN for what is not known.
         """
@@ -290,7 +295,9 @@ def _folded(op: _Op, operands: list[np.ndarray]) -> list[Any]:
         return _moved(op, operands)
     if op.name in _ARITHMETIC and is_float(op.writes[0]):
         with np.errstate(all="ignore"):
-            return [_ARITHMETIC[op.name](*operands)]
+            result = _ARITHMETIC[op.name](*operands)
+        vanishes = op.name == "mul" and (operands[0] == 0) | (operands[1] == 0)
+        return [np.where(vanishes, 0, result)]
     if op.name == "convert_element_type":
         return operands
     if op.name == "select_n":

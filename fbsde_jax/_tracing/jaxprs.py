@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from .callbacks import by_differences, calls_back
 from .equations import (
     applied,
     body,
@@ -99,6 +100,9 @@ def run(closed: Any, *args: Any) -> Any:
 def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], args: Sequence[Any]) -> list[Array]:
     count = len(constants)
     function = lambda *inputs: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+    if any(map(calls_back, jaxpr.eqns)):
+        whole = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        function = lambda *inputs: interpret(whole, inputs, by_differences)
     if any(map(lacks_forward_mode, jaxpr.eqns)):
         function = _with_forward_mode(function)
     return function(*constants, *args)

@@ -36,12 +36,13 @@ MOVES: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "stack": lambda *xs, axis: np.stack(xs, axis),
     "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+    "tile": lambda x, reps: np.tile(x, reps),
     "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
 }
 
 # Linear in their real operands together. The others choose or index.
 LINEAR = MOVES.keys() | _names(
-    "add add_any sub neg convert_element_type select_n reduce_sum cumsum pad tile gather scatter "
+    "add add_any sub neg convert_element_type select_n reduce_sum cumsum pad gather scatter "
     "scatter-add dynamic_slice dynamic_update_slice"
 )
 PRODUCTS = _names("mul dot_general")

@@ -20,6 +20,7 @@ from .._base.checks import is_concrete
 from .._base.trees import Shape, pytree
 from .analysis import Analysis, Form
 from .cache_key import Keyed, fingerprint, traced_rule
+from .callbacks import calls_back
 from .equations import has_rule, uses_references, variables
 from .hidden_kinks import Tiles
 from .jaxprs import evaluate, flatten, interpret, needed
@@ -48,6 +49,11 @@ class Traced:
         return self.program.value.outvars[0].aval.shape
 
     @property
+    def runs_users_code(self) -> bool:
+        """Mapping a callback takes a loop of JAX's own."""
+        return any(map(calls_back, self.program.value.eqns))
+
+    @property
     def analysis(self) -> Analysis:
         return _analysis(self.program, len(self.constants))
 
@@ -55,6 +61,10 @@ class Traced:
         """0 if free of these arguments, 1 if jointly affine in them, 2 if it may be anything."""
         form = self.analysis.form(*argnums)
         return (form > Form.FREE) + (form > Form.AFFINE)
+
+    def returns_argument(self, argnum: int) -> bool:
+        jaxpr = self.program.value
+        return jaxpr.outvars[0] is jaxpr.invars[len(self.constants) + argnum]
 
     def zeros(self) -> np.ndarray:
         """Which entries are 0 whatever the arguments, and whatever its traced numbers."""

@@ -1,7 +1,6 @@
 """A first guess at the grid for `tune`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,10 @@ from jax import Array
 
 from .._base.checks import epsilon
 from .._base.chunks import pointwise
-from .._expectations.compact import CompactScheme
-from .._expectations.dense import DenseScheme
-from .._expectations.hybrid import HybridScheme
+from .._methods.scheme import Scheme
 from .._problem.events import Event
-from .._problem.model import Model, X
+from .._problem.model import Model
+from .._problem.term import X
 from .._solve.reach import (
     STILL,
     Motion,
@@ -37,10 +35,9 @@ def first_extents(
     model: Model,
     region: np.ndarray,
     tol: float,
-    scheme: Any,
-    crowded: bool,
+    scheme: Scheme,
 ) -> tuple[Extent, ...]:
-    """`region` has shape (2, q). If `crowded`, the nodes are closest there on every axis."""
+    """`region` has shape (2, q)."""
     centre, q = region.mean(axis=0), region.shape[1]
     # How far X goes along one axis may depend on where it is on the others: two passes.
     box = region
@@ -57,13 +54,13 @@ def first_extents(
         motion = motions(model, centre[None], a, 1, span)[0]
         # A heavy tail's variance says little about where the bulk is. A drift carries it along.
         spread = min(max(motion.spread, motion.shift), reach[:, a].max() / 3)
-        banded, focus = isinstance(scheme, HybridScheme) and a == scheme.axis, None
+        banded, focus = a == scheme._banded_axis, None
         if banded:  # Short waves vary quickly by a wall, and far nodes cost little.
             reach[:, a] *= 2
             wall = min(walls, key=lambda wall: abs(wall - centre[a]))
             if abs(wall - centre[a]) < spread:
                 focus, spread = wall, abs(wall - centre[a])
-        graded = banded or crowded
+        graded = banded or scheme._grades_grid(model)
         pairs = region[:, a], reach[:, a], walls, np.array(model.walls)[:, a]
         extent = Extent(*(tuple(map(float, pair)) for pair in pairs), spread, 16, graded, focus)  # type: ignore
         if graded:
@@ -76,7 +73,7 @@ def first_extents(
 
 
 def _layers(
-    model: Model, extent: Extent, centre: np.ndarray, index: int, motion: Motion, scheme: Any
+    model: Model, extent: Extent, centre: np.ndarray, index: int, motion: Motion, scheme: Scheme
 ) -> Pair:
     """Where X drifts onto a side of the box or off it, Y meets its value within variance / drift.
 
@@ -84,7 +81,7 @@ def _layers(
     """
     axis = extent.axis()
     on_side = (edges := np.array([axis.lower, axis.upper])) == extent.box
-    if isinstance(scheme, DenseScheme):  # It bears any grading.
+    if scheme._bears_any_grading:
         thinness = epsilon() ** (-1 / 3)
     elif motion.variance > 0:
         sides = ray(centre, index, edges - centre[index])
@@ -242,16 +239,16 @@ def _points(
     axis: int,
     motion: Motion,
     tol: float,
-    scheme: Any,
+    scheme: Scheme,
 ) -> float:
     """Enough to see the terminal value's features, and to resolve a kink once it has spread."""
     fewest: float
     fewest, most = {1: (48, 4096), 2: (24, 192)}.get(len(centre), (16, 48))
-    fewest *= 1 + isinstance(scheme, DenseScheme)  # Its layers take up many.
+    fewest *= 1 + scheme._bears_any_grading  # Its layers take up many.
     nodes = np.linspace(extent.axis().lower, extent.axis().upper, 1025)
     profile = np.nan_to_num(final_profile(model, ray(centre, axis, nodes - centre[axis])))
-    planar = isinstance(scheme, HybridScheme) and len(centre) == 2
-    if planar and axis == scheme.axis and not np.ptp(profile, axis=0).any():
+    planar = scheme._banded_axis is not None and len(centre) == 2
+    if planar and axis == scheme._banded_axis and not np.ptp(profile, axis=0).any():
         return 16
     if model.kinked and np.ptp(profile, axis=0).any():
         width = (
@@ -260,7 +257,7 @@ def _points(
             or extent.length / 50
         )
         size = abs(profile[abs(nodes - centre[axis]) <= extent.spread + np.ptp(nodes) / 1024]).max()
-        if planar and axis != scheme.axis:
+        if planar and axis != scheme._banded_axis:
             # Long tails come with a sharp peak, growth needs a tilt, and a free boundary on too
             # coarse a grid gets worse with shorter steps.
             growth = np.log1p(abs(profile).max() / max(size, tol))
@@ -268,9 +265,7 @@ def _points(
             fewest, most = max(wanted), 512 if model.american else 640
         if model.events and not model.american and len(centre) == 1:
             fewest = max(fewest, min(16 * np.sqrt(model.dates.size), 240))  # Each may kink anew.
-        order: float = 3 if model.obstacle else 11
-        if isinstance(scheme, CompactScheme):
-            order = 3.3 if model.american else 4
+        order = scheme._order_at_kinks(model)
         spacing = 2.5 * width * (tol / max(size, 1e3 * tol)) ** (1 / order)
         return float(np.clip(extent.length / spacing, fewest, most))
     # A narrow bump can hide between the nodes of two grids alike, but not from its own integral.

@@ -18,7 +18,6 @@ from .._base.checks import (
 from .._base.compiling import to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
-from .._expectations.interface import LineScheme
 from .._grid.grid import region_points
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.feedback import Controlled
@@ -124,7 +123,7 @@ def _best_solver(
         try:
             best = (search := Search(bench, first, budget)).run()
         except SolveError:
-            if isinstance(first.scheme, LineScheme) or bench.failure == Status.ROUND_OFF:
+            if first.scheme._shortcut or bench.failure == Status.ROUND_OFF:
                 continue  # Differences come last, and never report round-off.
             raise
         if trim and best.error <= goal.tol and not bench.is_held(best.trial):

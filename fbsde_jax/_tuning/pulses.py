@@ -12,7 +12,9 @@ from jax import Array
 
 from .._base.checks import epsilon
 from .._base.chunks import pointwise
-from .._problem.model import Model, T
+from .._problem.model import Model
+from .._problem.term import T
+from .._time.switches import switch_gap
 
 _SAMPLES = 2**14  # Over ten years, four for each day.
 _MOST_SWITCHES = 2048
@@ -64,11 +66,6 @@ def find_pulses(model: Model, places: np.ndarray, size: Any, span: Any, precisio
     return Pulses(np.sort(knots[(knots > 0) & (knots < horizon)]), 1)
 
 
-def switch_gap(horizon: Any) -> Any:
-    """Knots this far on both sides of a switch give each step the values from its own side."""
-    return horizon * max(epsilon() ** 0.65, 100 * epsilon())
-
-
 def _switches(profile: Profile, times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Where a column jumps: a rise between samples that outdoes its neighbours, and stays."""
     rises = abs(np.diff(values, axis=0))
@@ -114,4 +111,5 @@ def _activity(scaled: tuple[Model, Array, Array], t: Array, places: Array) -> Ar
     model, size, span = scaled
     probes = model.probes(size, span)
     at = lambda x: jnp.concatenate([probes[name](t, x) for name in _timed(model)])
-    return jnp.append(jax.vmap(at)(places), model.time_switches(t) > 0)
+    sides = [switches(t) > 0 for switches in model.switches_in_time]
+    return jnp.concatenate([jax.vmap(at)(places).ravel(), *sides])

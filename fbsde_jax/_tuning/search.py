@@ -6,8 +6,6 @@ import numpy as np
 
 from .._base.checks import epsilon
 from .._base.devices import bytes_of, device_memory
-from .._expectations.differences import FiniteDifferenceScheme
-from .._expectations.mark_rules import rule_size
 from .sources import Source, Spacing, Truncation, Unstable, sources_of
 from .time_search import Estimate, Stuck, fewest_steps, is_wild, may_be_unstable, settle_time
 from .trials import Bench, Trial
@@ -125,7 +123,7 @@ class Search:
         """With differences, long steps can pass for a coarse grid. If so, this shortens them."""
         before = self.trial
         slow = any(source.history[1:] and source.estimate.order < 2 for source in sources)
-        if isinstance(before.scheme, FiniteDifferenceScheme) or self.model.box:
+        if before.scheme._approximate_resolvent or self.model.box:
             if slow:
                 self.time = Estimate(np.inf, 2.0)
             if self.time.error > 16 * target:
@@ -169,8 +167,8 @@ class Search:
             return (
                 f"a finer grid would exceed `budget`={self.budget:.0e} points × steps, or memory."
             )
-        count = refined.scheme.mark_nodes or 0
-        if count > _MOST_NODES and any(rule_size(j, count) > _MOST_NODES for j in self.model.jumps):
+        sizes = (refined.scheme._rule_size(self.model, jumps) for jumps in self.model.jumps)
+        if refined.scheme._nodes(self.model) > _MOST_NODES and max(sizes) > _MOST_NODES:
             return "the quadrature over the marks converges too slowly. Smooth `size` and `weight`."
         for source in sources:
             if source.has_stalled(1) and source.estimate.error < 1e3 * self._round_off():

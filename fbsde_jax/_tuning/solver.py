@@ -12,8 +12,8 @@ from .._base.boundary import entry_point, warn
 from .._base.checks import as_floats, describe, is_concrete, is_eager
 from .._base.compiling import to_device, to_host
 from .._base.trees import Shape
-from .._expectations.interface import LineScheme, Scheme
 from .._grid.grid import Grid
+from .._methods.scheme import Scheme
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Controlled
 from .._problem.model import Model, build_model
@@ -21,6 +21,7 @@ from .._solution.accuracy import Accuracy, Goal
 from .._solution.solution import Solution
 from .._solve.core import Request, compute
 from .._solve.entry import raise_if_failed, request_for, within_memory
+from .._time.switches import find_switches, without_switches
 from .following import Following
 from .trials import Trial
 
@@ -104,24 +105,35 @@ class Solver(Setting):
         fixed, state = to_host(frozen(model)), model.shapes.state
         box = xp.stack(fixed.walls) if model.box else None
         save, requests = _with_times(save, goal, fixed.horizon), []
-        scales, knots = self._following.scales(fixed), self._following.knots_for(model)
+        scales, eager = self._following.scales(fixed), is_eager((model, self._following))
+        knots, excess = (self._following.pulses_in(model), None) if eager else self._knots(model)
         for setting in (self, self._check):
             trial = setting._trial
             grid, timing = trial.grid(state, scales, box), trial.timing(save, knots, goal.save)
+            timing = timing._replace(excess=excess)
             if setting is not self and self.steps == 1 and not self.scheme.exact_in_time(model):
                 timing = timing._replace(split=2)  # One step is not exact for this problem.
             if isinstance(save, str):
                 timing = timing._replace(steps=max(timing.steps, _FEWEST_SAVED))
-            elif setting is not self and timing.knots is not None and not is_eager(model):
+            elif setting is not self and self._following.knots is not None and not eager:
                 # Traced pulses are not looked for, so the check has to see any that have moved.
                 timing = timing._replace(steps=_FEWEST_SAVED * timing.steps)
             # A special scheme stands in for the general one, which takes any problem.
-            unfit = isinstance(setting.scheme, LineScheme) and setting.scheme.objection(model, grid)
+            unfit = setting.scheme._shortcut and setting.scheme.objection(model, grid)
             request = request_for(
                 model, grid, timing, setting.order, None if unfit else setting.scheme
             )
             requests.append(request._replace(capacity=None if unfit else self._capacity))
         return requests
+
+    def _knots(self, model: Model) -> tuple[Any, Any]:
+        """For a traced problem: its own switches, and the smooth pulses of the tuned one."""
+        tuned = self._following.knots
+        if (switches := find_switches(model, 0 if tuned is None else len(tuned))) is None:
+            return tuned, None
+        if tuned is None:
+            return switches
+        return xp.append(without_switches(tuned, self.steps[-1]), switches.times), switches.excess
 
     def _halo(self, request: Request) -> Any:
         if not request.model.american:

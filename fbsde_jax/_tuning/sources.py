@@ -4,14 +4,9 @@ import abc
 import dataclasses
 import math
 
-import jax
 import numpy as np
 
-from .._expectations.differences import FiniteDifferenceScheme
-from .._expectations.hybrid import HybridScheme
-from .._expectations.interface import LineScheme
-from .._expectations.mark_rules import default_nodes, rule_size
-from .._problem.model import GAMMA, JumpModel, Model
+from .._problem.model import Model
 from .time_search import Estimate, is_wild, may_be_unstable, observed
 from .trials import Bench, Trial
 
@@ -46,7 +41,7 @@ class Source(abc.ABC):
         return _difference(bench, trial, self.refined(trial, self.ratio))
 
     def measure(self, bench: Bench, trial: Trial) -> None:
-        if isinstance(trial.scheme, FiniteDifferenceScheme):
+        if trial.scheme._approximate_resolvent:
             # The error in time then depends on the grid, and would pass for an error in space.
             trial = trial.replace(split=2 * trial.split)
         resolution, change = self.resolution(trial), self.change(bench, trial)
@@ -74,7 +69,7 @@ class Spacing(Source):
     def __init__(self, model: Model, axis: int, ratio: float) -> None:
         super().__init__()
         self.axis, self.ratio, self.gain = axis, ratio, ratio**0.6
-        self.first_order = 3.0 if model.obstacle or model.box or model.keeps_kinking else 7.0
+        self.first_order = 3.0 if model.bounds or model.box or model.keeps_kinking else 7.0
 
     def resolution(self, trial: Trial) -> float:
         return trial.extents[self.axis].points / trial.extents[self.axis].length
@@ -124,11 +119,11 @@ class Truncation(Source):
 class Quadrature(Source):
     def __init__(self, model: Model, dimensions: int) -> None:
         super().__init__()
-        self.default = default_nodes(model)
+        self.model = model
         self.ratio = self.gain = 2 ** (1 / dimensions)
 
     def resolution(self, trial: Trial) -> float:
-        return trial.scheme.mark_nodes or self.default
+        return trial.scheme._nodes(self.model)
 
     def refined(self, trial: Trial, factor: float) -> Trial:
         # Each count is a program of its own, so go far if there is far to go.
@@ -151,17 +146,6 @@ def sources_of(model: Model, trial: Trial) -> list[Source]:
     spacings = [Spacing(model, axis, ratio) for axis in range(len(trial.extents))]
     sources: list[Source] = [*spacings]
     sources += [Truncation(each) for each in spacings if not trial.extents[each.axis].is_closed]
-    if summed := [jumps for jumps in model.jumps if _by_quadrature(model, jumps, trial)]:
+    if summed := [jumps for jumps in model.jumps if trial.scheme._sums_marks(model, jumps)]:
         sources.append(Quadrature(model, max(math.prod(jumps.marks.shape) for jumps in summed)))
     return sources
-
-
-def _by_quadrature(model: Model, jumps: JumpModel, trial: Trial) -> bool:
-    if isinstance(trial.scheme, LineScheme):
-        return False
-    closed_form = (
-        jumps.size.degree(2) <= 1 if isinstance(trial.scheme, HybridScheme) else jumps.size_is_mark
-    ) and jax.eval_shape(jumps.marks.exponent, np.zeros(jumps.marks.shape, complex)) is not None
-    weighted = jumps.integrand or (jumps.weight.degree(0) and model.generator.degree(GAMMA))
-    summed = weighted or not closed_form or isinstance(trial.scheme, FiniteDifferenceScheme)
-    return bool(summed) and rule_size(jumps, 4) != rule_size(jumps, 8)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import SolveError, Status
-from .._problem.model import GAMMA, Y, Z
+from .._problem.term import GAMMA, Y, Z
 from .trials import Bench, Trial
 
 MOST_STEPS = 2**16  # In any one run.
@@ -87,7 +87,7 @@ def settle_time(
             raise SolveError((bench.failure or Status.NOT_FINITE).message)
         trial = finer
     starts = [trial.replace(order=order) for order in orders_for(bench, trial)]
-    if bench.model.american and not trial.scheme._meets_obstacle:
+    if bench.model.american and not trial.scheme._meets_bounds:
         starts.append(trial.replace(order=3, scheme=trial.scheme._leading(1.5)))
     queue = [(bench.work(start), rank, start, np.inf) for rank, start in enumerate(starts)]
     best, stale = (trial, Estimate(np.inf, 2.0)), 0

@@ -9,16 +9,12 @@ import numpy as np
 
 from .._base.errors import Status
 from .._base.trees import Shape
-from .._expectations.fourier import FourierScheme
-from .._expectations.hybrid import HybridScheme
-from .._expectations.interface import LineScheme
 from .._grid.grid import Grid, assemble
-from .._problem.levy import Stable
 from .._problem.model import Model
 from .._solution.accuracy import Goal
 from .._solve.core import Request, compute
-from .._stepping.extrapolation import extrapolation_weights
-from .._stepping.schedule import Timing
+from .._time.extrapolation import extrapolation_weights
+from .._time.schedule import Timing
 from .extent import Extent, round_points
 from .pulses import Pulses
 
@@ -142,22 +138,21 @@ class Bench:
 def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | None:
     """A shape with room for this trial and the next few: the `present` one, if that will do.
 
-    In one dimension it depends on little but the kind of problem, so that problems share it. For
-    the FFT it is 15 times a power of two, which the lengths of most trials divide.
+    In one dimension it depends on little but the kind of problem, so that problems share it.
     """
     if present and all(np.less_equal(trial.shape, present)):
         return present
-    if isinstance(trial.scheme, HybridScheme) and len(trial.shape) == 2:
+    if trial.scheme._banded_axis is not None and len(trial.shape) == 2:
         # Room for one refinement where the steps are many, and otherwise for two.
         room, least = (1.5, (24, 384)) if model.american else (2.25, (64, 384))
         if model.american and present:  # The other axis tends to follow.
             least = 96, 1024
-        sizes = np.maximum(present or 0, np.roll(least, trial.scheme.axis))
+        sizes = np.maximum(present or 0, np.roll(least, trial.scheme._banded_axis))
         pairs = zip(trial.shape, sizes, strict=True)
         doublings = lambda n, size: max(math.ceil(math.log2(room * n / size)), 0)
         return tuple(int(m) << (0 if present and n <= m else doublings(n, m)) for n, m in pairs)
     if len(trial.shape) == 1:
-        size, growth = _room_on_a_line(model, trial)
+        size, growth = trial.scheme._padded_sizes(model, *trial.shape)
         while size < trial.shape[0] * (1 if present else 2):
             size *= growth
         shape: Shape = (size,)
@@ -169,21 +164,3 @@ def capacity_for(model: Model, trial: Trial, present: Shape | None) -> Shape | N
                 for n, old, new in zip(trial.shape, present, shape, strict=True)
             )
     return shape if math.prod(shape) <= _MOST_PADDED else None
-
-
-def _room_on_a_line(model: Model, trial: Trial) -> tuple[int, int]:
-    """The nodes to start with, and the factor by which to add more. Spare ones cost time too."""
-    scheme = trial.scheme
-    if isinstance(scheme, LineScheme):
-        return scheme.room(model)
-    if isinstance(scheme, FourierScheme) and any(isinstance(j.marks, Stable) for j in model.jumps):
-        return 16 * trial.shape[0], 4  # A power tail would feel a period that did not divide it.
-    squared = model.jumps and not isinstance(scheme, FourierScheme)  # The cost, of the size.
-    if model.events and not model.american:  # A date costs as much as dozens of steps.
-        return 480, 2 if squared else 4
-    rough = model.kinked + (model.keeps_kinking and not model.feedback) + bool(model.events)
-    if isinstance(scheme, FourierScheme):
-        return (3072, 3) if model.american else (480 * 2 ** min(rough, 2), 4)
-    if squared and (rough or model.box):
-        return 240 * 2 ** max(rough - 1, bool(model.box)), 2
-    return 240 * 2 ** max(rough, bool(model.box)), 4

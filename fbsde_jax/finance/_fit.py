@@ -24,11 +24,11 @@ from ._columns import (
     within_limit,
 )
 from ._contracts import Contract
-from ._desk import Desk, Plan, price_by_plan, unchecked_solvers
+from ._desk import Desk, Plan, price_by_plan
 from ._implied import black_scholes_table, european_volatility, is_determined, needs_solves
 from ._market import Curve
 from ._models import Model
-from ._pricing import DEFAULT_TOL, tolerances
+from ._pricing import DEFAULT_TOL, tolerances, unchecked_solvers
 from ._table import Table, check_types, columns_of, tabulate
 
 if TYPE_CHECKING:

@@ -101,7 +101,7 @@ class Pricer(eqx.Module):
         table = tabulate(model, contract, spot)
         if is_eager((self, table)):
             return _prices(self._desk(), table, self._tol.of(table), _SLACK)
-        solvers = self._solvers if checked else _unchecked(self._solvers)
+        solvers = self._solvers if checked else unchecked_solvers(self._solvers)
         priced = price_by_plan(solvers, self._plan, table)
         return Priced(*(table.layout.shaped(each[0]) for each in priced))
 
@@ -188,6 +188,6 @@ def _greeks(desk: Desk, table: Table, tol: Any) -> Greeks:
     return differentiate(prices, table, base, (aim, limit))
 
 
-def _unchecked(solvers: Any) -> list[Any]:
+def unchecked_solvers(solvers: Any) -> list[Any]:
     """For prices alone. `jit` would drop the checks after tracing them; outside it, they warn."""
     return [each if is_eager(()) else getattr(each, "_unchecked", each) for each in solvers]

@@ -114,7 +114,7 @@ def test_options_out_of_the_money(
     monkeypatch, by_fft, kind, strike, days, sigma, rate, dividend, exact
 ):
     if by_fft:  # As on a GPU.
-        monkeypatch.setattr(candidates, "_diffuses_onto_a_boundary", lambda *_: False)
+        monkeypatch.setattr(candidates, "_diffuses", lambda *_: False)
     model = fin.BlackScholes(sigma, rate=rate, dividend=dividend)
     assert abs(fin.price(model, fin.American(kind, strike, days / 365), 100) - exact) < 1e-4
 

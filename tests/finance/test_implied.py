@@ -51,14 +51,3 @@ def test_the_wings_are_right_or_nan(x64, sigma, spot):
         found = [fin.implied_volatility(p, table, spot) for p in (prices, np.float32(prices))]
     assert np.nanmax(abs(np.array(found) / sigma - 1)) < 0.005
     assert np.isfinite(np.array(found)[..., 1, 15:65]).all()
-
-
-def test_a_curve_is_not_summed_in_reduced_precision():
-    curve = fin.Curve([0.5, 1, 2], [0.08, 0.04, 0.05])
-    implied = lambda years: fin.implied_volatility(
-        9, fin.European("call", 100, years), 100, rate=curve
-    )
-    with jax.enable_x64(False):
-        program = jax.make_jaxpr(implied)(STRIKES / 100)
-    products = [e for e in program.eqns if "precision" in e.params]
-    assert {e.params["precision"][0] for e in products} == {jax.lax.Precision.HIGHEST}

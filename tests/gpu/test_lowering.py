@@ -15,7 +15,7 @@ import fbsde_jax as fj
 from benchmarks.gpu.methods import METHODS, Method, rough_in_two_states, with_gradient
 from benchmarks.gpu.pretence import as_on_a_gpu
 from fbsde_jax import finance
-from fbsde_jax._expectations.interface import Scheme
+from fbsde_jax._methods.scheme import Scheme
 
 LOWERED = [name for name in METHODS if name != "Cloud"]  # The cloud with jumps holds all of it.
 SOLVES = {name: method for name, method in METHODS.items() if isinstance(method, Method)}

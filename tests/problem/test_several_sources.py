@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fbsde_jax as fj
-from fbsde_jax._expectations.hybrid import HybridScheme
+from fbsde_jax._methods.spectral import HybridScheme
 
 SOURCES = [
     fj.Jumps(1.5, fj.Normal(0.1, 0.3)),

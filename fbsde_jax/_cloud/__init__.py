@@ -1,0 +1,1 @@
+"""Problems with many states: expectations by least squares on samples of X."""

@@ -1,1 +1,0 @@
-"""Expectations by least squares on samples of X."""

@@ -1,5 +1,0 @@
-"""Expectations by FFT, for coefficients that are free of x."""
-
-from .scheme import FourierScheme
-
-__all__ = ["FourierScheme"]

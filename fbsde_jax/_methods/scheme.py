@@ -1,0 +1,114 @@
+"""A method as data: all that a solve and the search may know of it."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self
+
+from .._grid.grid import Grid
+from .._problem.model import JumpModel, Model
+from .._space.interface import Field
+from .._space.jumps.rules import default_nodes, rule_size, share_of
+from .._time.operator import Operator
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scheme(abc.ABC):
+    """The settings of a way to take expectations. Subclasses are frozen dataclasses."""
+
+    # The power of the step that extrapolation cancels first. At a free boundary `tune` tries 3/2.
+    _leading_order: float = dataclasses.field(default=2, repr=False)
+
+    _meets_bounds: ClassVar[bool] = False  # Whether its expectations stay above an obstacle.
+    _cubic: ClassVar[bool] = False  # Whether cubics put a kink on the grid well enough for it.
+    _approximate_resolvent: ClassVar[bool] = False  # Then its error in time depends on the grid.
+    _averages: ClassVar[bool] = False  # Whether it averages coefficients next to their kinks.
+    _needs_diffusion: ClassVar[bool] = False  # That outweighs the drift and the jumps.
+    _bears_any_grading: ClassVar[bool] = False
+    _shortcut: ClassVar[bool] = (
+        False  # Whether the general scheme may take its place, grid and all.
+    )
+
+    def objection(self, model: Model, grid: Grid) -> str | None:
+        """What this scheme cannot handle in the problem on this grid, if anything."""
+        return self._unsupported(model) or self._unfit(model, grid)
+
+    @abc.abstractmethod
+    def floats(self, model: Model, grid: Grid) -> int:
+        """Roughly how many numbers a solve holds at once."""
+
+    @abc.abstractmethod
+    def operator(self, model: Model, grid: Grid, final: Field, set_up: Any = None) -> Operator:
+        """`final` is Y at the horizon, and `set_up` is from `_set_up`, if that was called."""
+
+    def grades_steps(self, model: Model) -> bool:
+        """Whether kinks in the problem call for shorter steps next to them."""
+        return False
+
+    def exact_in_time(self, model: Model) -> bool:
+        """Whether a single step is as good as many."""
+        return False
+
+    def doubt(self, model: Model, expected_jumps: float) -> str | None:
+        """A warning about a finished solve, given the most jumps expected in one step."""
+        return None
+
+    def _unsupported(self, model: Model) -> str | None:
+        """What it cannot handle on any grid."""
+        return None
+
+    def _unfit(self, model: Model, grid: Grid) -> str | None:
+        return None
+
+    def _set_up(self, model: Model, grid: Grid) -> tuple["Scheme", Any]:
+        """For a concrete problem on a padded grid: settings as data, so that more share a program."""
+        return self, None
+
+    def _effort(self, model: Model, grid: Grid) -> float:
+        """Roughly what a step costs at each node, beside a nonlinear one by FFT."""
+        return 1.0
+
+    def _repays_optimising(self, model: Model) -> bool:
+        """Whether a search runs so long that a hasty program would soon be compiled again."""
+        return False
+
+    def _fewest_steps(self, model: Model) -> int:
+        """Below this, solves can agree with each other and all be wrong."""
+        # Next to an absorbing side, long steps leave an error that looks like one of spacing.
+        return 16 if model.keeps_kinking or model.box else 4
+
+    def _order_at_kinks(self, model: Model) -> float:
+        """In space, as a first guess at the grid may take it."""
+        return 3 if model.bounds else 11
+
+    def _grades_grid(self, model: Model) -> bool:
+        """Whether nodes should crowd where the solution is wanted, on every axis."""
+        return False
+
+    @property
+    def _banded_axis(self) -> int | None:
+        """The axis that has stencils, where the others have Fourier modes."""
+        return None
+
+    def _padded_sizes(self, model: Model, points: int) -> tuple[int, int]:
+        """On a line: the nodes that a search from so many needs, and the factor for adding more."""
+        return 480, 4
+
+    def _sums_marks(self, model: Model, jumps: JumpModel) -> bool:
+        """Whether a rule on this source's marks is a source of error in Y."""
+        return rule_size(jumps, 4) != rule_size(jumps, 8)
+
+    def _nodes(self, model: Model) -> int:
+        """Of the rule on the marks, in each dimension, for the source that needs the most."""
+        return getattr(self, "mark_nodes", None) or default_nodes(model)
+
+    def _rule_size(self, model: Model, jumps: JumpModel) -> int:
+        return rule_size(jumps, share_of(self._nodes(model), model, jumps))
+
+    def _leading(self, order: float) -> Self:
+        same = order == self._leading_order
+        return self if same else dataclasses.replace(self, _leading_order=order)
+
+
+def roughness(model: Model) -> int:
+    """How many kinds of kinks the solution has, each of which calls for about twice the nodes."""
+    return model.kinked + (model.keeps_kinking and not model.feedback) + bool(model.events)

@@ -1,0 +1,1 @@
+"""Fields on a bounded grid as Fourier modes."""

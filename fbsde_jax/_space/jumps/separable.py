@@ -1,0 +1,184 @@
+"""Quadrature where each coordinate of a jump's destination follows from the same one at its start.
+
+Each mark then interpolates along one axis at a time. If jumps move along a single axis, and do not
+change with time, all the marks add up to one matrix.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._base import loops
+from ..._base.compiling import Program
+from ..._base.trees import pytree
+from ..._grid.grid import Grid, along
+from ..._grid.interpolation import Stencil, resample, stencil
+from ..._problem.model import JumpModel, Model
+from ..._problem.term import T, X
+from ..interface import Field
+from ..sides import land_inside
+from .quadrature import Chunks, Nodes, Quadrature, Sums, chunks_of, weighted
+
+LARGEST_MATRIX = 2048  # Nodes along the axis.
+NUMBERS_KEPT = 2**24  # Of stencils, from step to step.
+_QUICKER = 4  # A matrix's entry is so many times quicker to apply than a stencil's.
+_WORK = 2  # Of putting a stencil's entry in a matrix, beside that of a node's step.
+
+
+@pytree
+class Separable:
+    chunks: Chunks
+    matrices: Array | None  # Without η and with it.
+    degree: int = eqx.field(static=True)  # Of the interpolation.
+
+    collects: ClassVar[bool] = True
+
+    def integral(self, model: Model, source: int, grid: Grid) -> Callable[..., "_Integral"]:
+        def within_sides(t: Any) -> _Integral:
+            rule = _Rule(self, model, source, grid, t)
+            return _Integral(rule, self.matrices, rule.kept(), rule.drift(), beyond=(0, 0))
+
+        varies = model.jumps[source].size.degree(T)
+        at = loops.once_unless(varies, within_sides)
+        if (box := model.box) is None:
+            return lambda t, control: at(t)
+        beyond = loops.once_unless(varies or box.value.degree(T), lambda t: at(t).rule.collected(t))
+        return lambda t, control: at(t)._replace(beyond=beyond(t))
+
+
+def is_separable(jumps: JumpModel, grid: Grid) -> bool:
+    return len(grid.shape) == 1 or not jumps.size.degree(X)
+
+
+def may_be_a_matrix(jumps: JumpModel, grid: Grid) -> bool:
+    axis, *others = jumps.moving_axes
+    return not (others or jumps.size.degree(T)) and grid.shape[axis] <= LARGEST_MATRIX
+
+
+def separable(model: Model, source: int, grid: Grid, count: int, degree: int, shared: bool) -> Any:
+    """If `shared`, the result has the same shapes for most counts of nodes, and is a matrix."""
+    jumps = model.jumps[source]
+    numbers = None if shared else grid.size * (degree + 1) * model.terminal.shape[0]
+    form = Separable(chunks_of(jumps, grid, count, numbers), None, degree)
+    size, marks = grid.shape[jumps.moving_axes[0]], form.chunks.nodes.tails.size
+    pays = size <= _QUICKER * marks * (degree + 1)
+    if not (may_be_a_matrix(jumps, grid) and pays):
+        return form
+    work = _WORK * count * size * (degree + 1)
+    return Separable(form.chunks, _matrices(form, model, source, grid, work=work), degree)
+
+
+class _Destinations(NamedTuple):
+    stencils: list[Stencil | None]  # None along an axis on which the jumps stay.
+    inside: list[Array]  # For each axis, the share that lands between its absorbing sides.
+
+
+class _Integral(NamedTuple):
+    rule: "_Rule"
+    matrices: Array | None
+    kept: _Destinations | None
+    compensator: Array
+    beyond: Any  # What the jumps that pass a side collect, without η and with it.
+
+    @property
+    def restless(self) -> bool:
+        return self.rule.restless
+
+    def drift(self) -> Array:
+        return self.compensator
+
+    def frequent_moments(self, exposure: Array) -> Array:
+        return self.rule.frequent_moments(exposure)
+
+    def change(self, u: Field, weighted: bool) -> Field:
+        rule, which = self.rule, int(weighted)
+        field = u.reshape(-1, *rule.grid.shape)
+        if self.matrices is None:
+            return rule.summed(field, which, self.kept).reshape(u.shape) + self.beyond[which]
+        axis = rule.jumps.moving_axes[0] + 1
+        # Two rows make it a library's product, which is as quick in a hasty program.
+        rows = field if rule.chunks.count is None else jnp.concatenate([field, -field])
+        product = jnp.moveaxis(jnp.tensordot(self.matrices[which], rows, (1, axis)), 0, axis)
+        return product[: len(u)].reshape(u.shape) - rule.mass[which] * u + self.beyond[which]
+
+    def sums(self, u: Field) -> Sums:
+        drift = jnp.broadcast_to(self.compensator, self.rule.points.shape)
+        return Sums(self.change(u, weighted=False), self.change(u, weighted=True), drift)
+
+
+class _Rule(Quadrature):
+    def __init__(self, form: Separable, model: Model, source: int, grid: Grid, t: Any) -> None:
+        super().__init__(form.chunks, model, source, grid, t)
+        self.form, self.mass = form, form.chunks.nodes.weights.sum(axis=(0, 1))
+
+    def kept(self) -> _Destinations | None:
+        """Those of every chunk, if they are needed at each step and there is room for them."""
+        form, nodes = self.form, self.chunks.nodes
+        entries = nodes.tails.size * (form.degree + 1) * sum(self.grid.shape)
+        keeps = form.matrices is None and entries <= NUMBERS_KEPT
+        return loops.map(self.destinations, nodes) if keeps else None
+
+    def collected(self, t: Any) -> Array:
+        """∫ value(t, x + c) ν(de) over the jumps that pass a side, without η and with it."""
+        value: Any = self.model.box.value  # type: ignore[union-attr]
+
+        def term(nodes: Nodes) -> Array:
+            values = jax.vmap(value.on, (None, 0))(t, self.points + self.sizes(nodes)[0])
+            shares = enumerate(self.destinations(nodes).inside)
+            inside: Any = math.prod(self._on_grid(share, a) for a, share in shares)
+            outside = jnp.where(inside < 1, values, 0) * (1 - inside)
+            return jax.vmap(weighted, (1, None))(nodes.weights, outside)
+
+        return self.chunks.total(term)
+
+    def destinations(self, nodes: Nodes) -> _Destinations:
+        sizes, widths = self.sizes(nodes)
+        found = _Destinations([], [])
+        for a, axis in enumerate(self.grid.dimensions):
+            landing = axis.nodes + sizes[:, a]
+            share, read = jnp.ones_like(landing), None
+            if a in self.jumps.moving_axes:
+                if box := self.model.box:
+                    sides = box.lower[a], box.upper[a]
+                    landing, share = land_inside(landing, abs(widths[:, a]), *sides)
+                indices, weights = stencil(axis, landing, self.form.degree)
+                read = Stencil(indices, weights * share[..., None])
+            found.stencils.append(read)
+            found.inside.append(share)
+        return found
+
+    def summed(self, field: Array, which: int, kept: _Destinations | None) -> Array:
+        def term(nodes: Nodes, kept: _Destinations | None) -> Array:
+            stencils = (kept or self.destinations(nodes)).stencils
+            values = jax.vmap(resample, (None, 0))(field, stencils)
+            return weighted(nodes.weights[:, which], values - field)
+
+        return self.chunks.total(term, kept)
+
+    def _on_grid(self, share: Array, axis: int) -> Array:
+        shape = self.grid.shape
+        spread = jnp.broadcast_to(
+            share.reshape(len(share), *(-1 if a == axis else 1 for a in range(len(shape)))),
+            (len(share), *shape),
+        )
+        return spread.reshape(len(share), 1, -1)
+
+
+@Program
+def _matrices(form: Separable, model: Model, source: int, grid: Grid) -> Array:
+    rule = _Rule(form, model, source, grid, 0.0)
+    (axis,) = rule.jumps.moving_axes
+    size = grid.shape[axis]
+
+    def term(nodes: Nodes) -> Array:
+        indices, weights = rule.destinations(nodes).stencils[axis]  # type: ignore[misc]
+        entries = jnp.zeros((size, size)).at[np.arange(size)[:, None], indices]
+        return jnp.stack([entries.add(along(each, 0, 3) * weights) for each in nodes.weights.T])
+
+    return form.chunks.total(term)

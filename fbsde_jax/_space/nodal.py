@@ -1,0 +1,120 @@
+"""The nodal space, whose coordinates are the values at the nodes. It takes every problem.
+
+L is the sum of a local part, by stencils of one kind, and of the jumps, each source in a form of
+its own. Any kind goes with any form.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from .._base.errors import Status
+from .._grid.grid import Grid
+from .._problem.model import Model
+from .._problem.term import T
+from .coefficients import averaged
+from .interface import Coefficients, Field, Generator, ZGamma
+from .sides import free_nodes
+
+
+class JumpIntegral(Protocol):
+    """One source of jumps at one time, for unit intensity."""
+
+    restless: bool  # Whether X is taken to leave at once from any side along which it moves.
+
+    def change(self, u: Field, weighted: bool) -> Field:
+        """∫ (u(x + c) − u(x)) ν(de), with η if `weighted`. Past a side, u is the side's value."""
+
+    def drift(self) -> Float[Array, " q #nodes"]:
+        """What it adds to the drift: the compensator, and any jumps too short for `change`."""
+
+
+class JumpForm(Protocol):
+    """What is worked out of a source before the march. It is a pytree."""
+
+    collects: ClassVar[bool]  # Whether it reads the sides' value, and not the nodes on them.
+
+    def integral(self, model: Model, source: int, grid: Grid) -> Callable[..., JumpIntegral]:
+        """As a function of the time and of the control at each node, if there is one."""
+
+
+class Terms(NamedTuple):
+    """All that L is made of."""
+
+    coefficients: Coefficients
+    drift: Float[Array, " q #nodes"]  # Between jumps.
+    free: Bool[Array, " nodes"] | None
+    sources: list[JumpIntegral]
+
+    def jumps(self, u: Field) -> Any:
+        pairs = zip(self.coefficients.intensities, self.sources, strict=True)
+        return sum(intensity * source.change(u, weighted=False) for intensity, source in pairs)
+
+
+class Stencils(Protocol):
+    def gradient(self, u: Field, coefficients: Coefficients) -> Float[Array, "p q nodes"]: ...
+
+    def generator(self, terms: Terms) -> Generator: ...
+
+    def blurs(self, terms: Terms, length: Array, horizon: Array) -> Any:
+        """Whether a resolvent this long would smear jumps that are shorter than a cell."""
+
+
+class Nodal:
+    def __init__(
+        self, model: Model, grid: Grid, stencils: Stencils, forms: Sequence[JumpForm]
+    ) -> None:
+        self.model, self.grid, self.stencils = model, grid, stencils
+        self.integrals = [form.integral(model, i, grid) for i, form in enumerate(forms)]
+        collects = model.box and model.box.value.degree(T) and any(each.collects for each in forms)
+        self.varies = bool(model.forward_depends_on(T) or collects)
+        self._averaged = None if model.feedback else averaged(model, grid)
+
+    def coefficients(self, t: Any) -> Coefficients:
+        """With feedback they are only typical, and a policy gives the true ones."""
+        return (self._averaged or averaged(self.model, self.grid))(t)
+
+    def generator(self, coefficients: Coefficients) -> Generator:
+        return self.stencils.generator(self._terms(coefficients))
+
+    def encode(self, *fields: Field) -> list[Array]:
+        return list(fields)
+
+    def decode(self, u: Array) -> Field:
+        return u
+
+    def z_gamma(self, u: Array, coefficients: Coefficients) -> ZGamma:
+        gradient = self.stencils.gradient(u, coefficients)
+        z = jnp.sum(gradient[:, :, None] * coefficients.diffusion, axis=1)
+        pairs = zip(coefficients.sampled_intensities, self._sources(coefficients), strict=True)
+        changes = (intensity * source.change(u, weighted=True) for intensity, source in pairs)
+        return ZGamma(z, sum(changes, jnp.zeros_like(u)))
+
+    def status(self, y: Field, longest: Array) -> Array:
+        model = self.model
+        if not model.jumps or model.feedback or any(jumps.infinite for jumps in model.jumps):
+            return jnp.asarray(Status.OK)
+        terms = self._terms(self.coefficients(model.horizon / 2))
+        return self.stencils.blurs(terms, longest, model.horizon) * jnp.asarray(
+            Status.TOO_MANY_JUMPS
+        )
+
+    def _sources(self, coefficients: Coefficients) -> list[JumpIntegral]:
+        return [at(coefficients.time, coefficients.control) for at in self.integrals]
+
+    def _terms(self, coefficients: Coefficients) -> Terms:
+        sources, drift = self._sources(coefficients), coefficients.drift
+        # A control is chosen without regard to the sides, so all of them have to absorb.
+        steered = coefficients.control is not None
+        restless = [steered | (coefficients.covariance[a, a] > 0) for a in range(len(drift))]
+        for jumps, source, intensity in zip(
+            self.model.jumps, sources, coefficients.intensities, strict=True
+        ):
+            drift = drift + intensity * source.drift()
+            for a in jumps.moving_axes if source.restless else ():
+                restless[a] = restless[a] | (intensity > 0)
+        free = self.model.box and free_nodes(self.model, self.grid, drift, restless)
+        return Terms(coefficients, drift, free, sources)

@@ -1,0 +1,162 @@
+"""Recurrences x[i] = rule(x[i − 1], entries[i]) along a first axis, from x[−1] = 0.
+
+A CPU takes the rows one after another. On a GPU that would be a launch for each, so there the maps
+are composed by recursive doubling (Kogge and Stone, 1973), which the rules here allow. Derivatives
+are those of the equations that the result meets, whichever way it was found.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import loops
+
+# Maps that one pass composes. More would take fewer launches, but each does more sums.
+_RADIX = 8
+
+Map = tuple[Array, ...]  # The parameters of one map for each row.
+
+
+class Recurrence(NamedTuple):
+    """A rule, and the family of maps to which it belongs, which is closed under composition."""
+
+    rule: Callable[..., Array]  # Of the last result and a row's entries.
+    as_map: Callable[..., Map]  # Of a row's entries.
+    compose: Callable[[Map, Map], Map]  # The second after the first.
+    at_zero: Callable[[Map], Array]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
+def sweep(recurrence: Recurrence, entries: Map, reverse: bool = False) -> Array:
+    """With `reverse`, from the last row to the first."""
+    return _on_platform(recurrence, entries, reverse)
+
+
+@sweep.defjvp
+def _sweep_jvp(recurrence: Recurrence, reverse: bool, primals: Any, tangents: Any) -> Any:
+    """A change meets the linearised recurrence, whose transpose runs the other way."""
+    (entries,), (changes,) = primals, tangents
+    x = sweep(recurrence, entries, reverse)
+    linearised = jax.linearize(recurrence.rule, previous(x, reverse), *entries)[1]
+    # A tie with a floor has to be decided once, and not again in each kernel.
+    linearised = lax.optimization_barrier(linearised)
+    slope = linearised(jnp.ones_like(x), *map(jnp.zeros_like, entries))
+    source = linearised(jnp.zeros_like(x), *changes)
+    return x, lax.custom_linear_solve(
+        lambda change: change - slope * previous(change, reverse),
+        source,
+        lambda _, values: _on_platform(LINEAR, (slope, values), reverse),
+        lambda _, values: _on_platform(LINEAR, (previous(slope, not reverse), values), not reverse),
+    )
+
+
+def previous(field: Array, reverse: bool = False) -> Array:
+    """At each row, the value of the one that a sweep has just left, or 0."""
+    widths = [(-1, 1, 0) if reverse else (1, -1, 0)] + [(0, 0, 0)] * (field.ndim - 1)
+    return lax.pad(field, np.zeros((), field.dtype), widths)
+
+
+def sequentially(recurrence: Recurrence, entries: Map, reverse: bool) -> Array:
+    def visit(last: Array, row: Map) -> tuple[Array, Array]:
+        result = recurrence.rule(last, *row)
+        return result, result
+
+    shape = np.broadcast_shapes(*(each.shape[1:] for each in entries))
+    return loops.scan(visit, jnp.zeros(shape, jnp.result_type(*entries)), entries, reverse=reverse)[
+        1
+    ]
+
+
+def by_doubling(recurrence: Recurrence, entries: Map, reverse: bool) -> Array:
+    """After each pass, a row's map spans `_RADIX` times as many rows."""
+    maps = recurrence.as_map(*(each[::-1] if reverse else each for each in entries))
+    count = len(maps[0])
+    row = np.arange(count).reshape(-1, *(1,) * (maps[0].ndim - 1))
+
+    def widen(maps: Map, span: Array) -> tuple[Map, None]:
+        total = maps
+        for k in range(1, _RADIX):
+            earlier = tuple(_lowered(each, k * span) for each in maps)
+            pairs = zip(recurrence.compose(earlier, total), total, strict=True)
+            total = tuple(jnp.where(row >= k * span, *pair) for pair in pairs)
+        return total, None
+
+    spans = _RADIX ** np.arange(count.bit_length())
+    maps = loops.scan(widen, maps, spans[spans < count], unroll=True)[0]
+    result = recurrence.at_zero(maps)
+    return result[::-1] if reverse else result
+
+
+def _on_platform(recurrence: Recurrence, entries: Map, reverse: bool) -> Array:
+    return lax.platform_dependent(
+        entries,
+        cpu=lambda entries: sequentially(recurrence, entries, reverse),
+        default=lambda entries: by_doubling(recurrence, entries, reverse),
+    )
+
+
+def _lowered(field: Array, rows: Array) -> Array:
+    """`field`, moved down by so many rows. What comes in at the top is not to be used."""
+    start = jnp.maximum(len(field) - rows, 0)
+    return lax.dynamic_slice_in_dim(jnp.concatenate([field, field]), start, len(field))
+
+
+def _compose_lines(first: Map, second: Map) -> Map:
+    return second[0] * first[0], second[0] * first[1] + second[1]
+
+
+# x[i] = slope·x[i − 1] + offset.
+LINEAR = Recurrence(
+    rule=lambda last, slope, offset: slope * last + offset,
+    as_map=lambda slope, offset: (slope, offset + 0 * slope),
+    compose=_compose_lines,
+    at_zero=lambda line: line[1],
+)
+
+
+def larger(first: Array, second: Array) -> Array:
+    """`jnp.maximum` takes longer, and would share the derivative at a tie."""
+    return lax.select(second > first, second, first)
+
+
+def _as_clipped_line(slope: Array, offset: Array, floor: Array) -> Map:
+    """A falling line turns a floor into a ceiling. An infinite one would be NaN at a slope of 0."""
+    far = jnp.finfo(offset.dtype).max / 4
+    return slope, offset, jnp.maximum(floor, -far), jnp.full_like(floor, far)
+
+
+def _compose_clipped_lines(first: Map, second: Map) -> Map:
+    slope, offset, floor, ceiling = second
+    ends = [jnp.clip(slope * end + offset, floor, ceiling) for end in first[2:]]
+    return *_compose_lines(first, second), jnp.minimum(*ends), jnp.maximum(*ends)
+
+
+# x[i] = max(slope·x[i − 1] + offset, floor), with an offset and a floor of one shape.
+ABOVE_FLOOR = Recurrence(
+    rule=lambda last, slope, offset, floor: larger(slope * last + offset, floor),
+    as_map=_as_clipped_line,
+    compose=_compose_clipped_lines,
+    at_zero=lambda line: jnp.clip(*line[1:]),
+)
+
+
+def _compose_fractions(first: Map, second: Map) -> Map:
+    """A product of 2 × 2 matrices, scaled so that its entries neither overflow nor vanish."""
+    a, b, c = first
+    e, f, g = second
+    scale = 1 / (g * b + 1)
+    return (e * a + f * c) * scale, (e * b + f) * scale, (g * a + c) * scale
+
+
+# x[i] = (a·x[i − 1] + b) / (c·x[i − 1] + 1).
+FRACTIONAL = Recurrence(
+    rule=lambda last, a, b, c: (a * last + b) / (c * last + 1),
+    as_map=lambda *entries: tuple(jnp.broadcast_arrays(*entries)),
+    compose=_compose_fractions,
+    at_zero=lambda fraction: fraction[1],
+)

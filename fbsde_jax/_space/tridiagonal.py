@@ -1,0 +1,77 @@
+"""Tridiagonal systems along a first axis, factored once and solved often.
+
+On a CPU, JAX's own solver can deadlock when two large batches of it run at once (jaxlib 0.10). It
+also keeps no factors, and takes no floor.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._grid.grid import along
+from .sweeps import ABOVE_FLOOR, FRACTIONAL, LINEAR, previous, sweep
+
+
+class Eliminated(NamedTuple):
+    """After elimination each unknown is `value` + `onward` times the next, + `pivot` × a source."""
+
+    value: Array
+    onward: Array
+    pivot: Array
+
+
+class Tridiagonal:
+    """Diagonally dominant rows, given by their sums and their weights on the two neighbours.
+
+    These broadcast against a right-hand side on all axes but the first.
+    """
+
+    def __init__(self, below: Array, above: Array, sums: Any = 1.0) -> None:
+        # Elimination leaves each row with a sum, which the next one takes up. Unlike the pivots'
+        # own, that recurrence cancels no digits where the weights are large and negative
+        # (Grassmann, Taksar and Heyman, 1985). It runs on the excess over the row's given sum.
+        diagonal = sums - above
+        earlier_sum = previous(jnp.broadcast_to(sums, below.shape))
+        scale = previous(1 / diagonal)
+        excess = sweep(FRACTIONAL, (-below * scale, -below * scale * earlier_sum, scale))
+        self.pivot = 1 / (diagonal + excess)
+        self.inward = -below * self.pivot
+        self.onward = -above * self.pivot
+
+    def solve(self, values: Array, floor: Callable[[Eliminated], Array] | None = None) -> Array:
+        """Brennan and Schwartz (1977) apply a floor while substituting back.
+
+        That is exact if it binds at the last rows alone. It may depend on the elimination.
+        """
+        value = sweep(LINEAR, (self.inward, self.pivot * values))
+        if floor is None:
+            return sweep(LINEAR, (self.onward, value), True)
+        least = floor(Eliminated(value, self.onward, self.pivot))
+        return sweep(ABOVE_FLOOR, (self.onward, value, least), True)
+
+
+def cyclic_solver(below: Array, above: Array) -> Callable[[Array], Array]:
+    """For rows that sum to 1, of which the first and the last are neighbours.
+
+    It takes the last unknown as given, solves for the rest, and then finds it from the last row.
+    """
+    row = along(np.arange(len(below) - 1), 0, below.ndim)
+    first, final = row == 0, row == len(row) - 1
+    on_last = below[:-1] * first + above[:-1] * final
+    rest = Tridiagonal(below[:-1] * ~first, above[:-1] * ~final, 1 - on_last)
+    response = rest.solve(on_last)
+
+    def neighbours(others: Array) -> Array:
+        return above[-1] * others[0] + below[-1] * others[-1]
+
+    pivot = 1 / (1 - below[-1] - above[-1] - neighbours(response))
+
+    def solve(values: Array) -> Array:
+        others = rest.solve(values[:-1])
+        last = (values[-1] - neighbours(others)) * pivot
+        return jnp.concatenate([others - response * last, last[None]])
+
+    return solve

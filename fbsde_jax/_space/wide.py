@@ -1,0 +1,243 @@
+"""The local part of L by wide stencils, upwind for the drift, on any grid.
+
+Its resolvent is approximate: one tridiagonal solve along each axis.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from .._base.checks import epsilon
+from .._grid.grid import Axis, Grid, along
+from .interface import Coefficients, Field, Generator, Resolvent
+from .limiter import roughness
+from .nodal import Terms
+from .stencils import Derivatives, derivatives, differentiate, shifted
+from .tridiagonal import Tridiagonal, cyclic_solver
+
+_NOISE = 1e3  # Round-offs of Y, below which a second difference says nothing of its roughness.
+_MOST_BLUR = 1 / 8  # The share of X's variance that an approximate resolvent may add in one solve.
+
+
+class Jet(NamedTuple):
+    """The derivatives of u that L takes, at one node. On a grid, a last axis runs over the nodes.
+
+    With them L u can be tried under many coefficients, without any more differences.
+    """
+
+    gradient: Float[Array, "p q ..."]
+    forward: Float[Array, "p q ..."]
+    backward: Float[Array, "p q ..."]
+    hessian: Float[Array, "p q q ..."]
+    smear: Float[Array, "q ..."]  # The cell's width where the stencils are narrow, and else 0.
+    width: Float[Array, "q ..."]
+
+    def transport(self, drift: Array, covariance: Array) -> Array:
+        """The local part of L u."""
+        variance = jnp.diagonal(covariance)
+        added = _upwind_variance(drift, variance, self.width, self.smear / self.width)
+        slope = jnp.where(drift > 0, self.forward, self.backward)
+        second = (covariance + np.eye(len(drift)) * added) * self.hessian
+        return jnp.sum(drift * slope, axis=1) + jnp.sum(second, axis=(1, 2)) / 2
+
+
+class WideStencils:
+    """Inside, fields have the grid's shape after their leading axes."""
+
+    def __init__(self, grid: Grid, weights: list[Derivatives]) -> None:
+        self.grid, self.ndim = grid, len(grid.shape)
+        self.wide = [each.across(a, self.ndim) for a, each in enumerate(weights)]
+        self.reach = len(weights[0].first) // 2
+        self.widths = [
+            along(jnp.gradient(axis.nodes), a, self.ndim) for a, axis in enumerate(grid.dimensions)
+        ]
+
+    def gradient(self, u: Field, coefficients: Coefficients) -> Float[Array, "p q nodes"]:
+        weights = self.limited(coefficients.roughness)
+        return self._along_axes(self.shaped(u), [each.first for each in weights])
+
+    def generator(self, terms: Terms) -> Generator:
+        return WideGenerator(self, terms)
+
+    def blurs(self, terms: Terms, length: Array, horizon: Array) -> Any:
+        parts = zip(WideGenerator(self, terms).approximation(length), self.widths, strict=True)
+        blurred = [
+            jnp.any(length * excess > _MOST_BLUR * horizon * variance + width**2)
+            for (_, variance, excess), width in parts
+        ]
+        return jnp.stack(blurred).any()
+
+    def roughness(self, u: Field) -> Float[Array, "q nodes"]:
+        field, found = self.shaped(lax.stop_gradient(u)), []
+        for a, axis in enumerate(self.grid.dimensions):
+            curvature = self.differentiate(field, self._narrow[a].second, a)
+            noise = _NOISE * epsilon() * abs(field) / self.widths[a] ** 2
+            found.append(roughness(curvature, noise, a + 1, axis.periodic).max(axis=0))
+        return lax.stop_gradient(jnp.stack(found).reshape(self.ndim, -1))
+
+    def jet(self, u: Field, rough: Float[Array, "q nodes"]) -> Jet:
+        field, weights = self.shaped(u), self.limited(rough)
+        first, _, forward, backward, second = (
+            self._along_axes(field, kind) for kind in zip(*weights, strict=True)
+        )
+        hessian = np.eye(self.ndim)[..., None] * second[:, None]
+        for a, b, twist in self.twists(field, weights):
+            pair = np.zeros((self.ndim, self.ndim, 1))
+            pair[a, b] = pair[b, a] = 1
+            hessian += pair * twist.reshape(len(u), 1, 1, -1)
+        width = jnp.stack(jnp.broadcast_arrays(*self.widths)).reshape(self.ndim, -1)
+        return Jet(first, forward, backward, hessian, rough * width, width)
+
+    def limited(self, rough: Array | None) -> list[Derivatives]:
+        """The weights, blended with those of three centred points as far as Y is rough."""
+        if rough is None:
+            return self.wide
+
+        def blend(wide: Derivatives, narrow: Derivatives, share: Array) -> Derivatives:
+            centred = narrow._replace(forward=narrow.first, backward=narrow.first)
+            return jax.tree.map(lambda high, low: high + share * (low - high), wide, centred)
+
+        return list(map(blend, self.wide, self._narrow, self.shaped(rough)))
+
+    def twists(self, field: Array, weights: list[Derivatives]) -> Iterator[tuple[int, int, Array]]:
+        """The mixed derivative along each pair of axes."""
+        for a, b in itertools.combinations(range(self.ndim), 2):
+            slope = self.differentiate(field, weights[a].inner_first, a)
+            yield a, b, self.differentiate(slope, weights[b].inner_first, b)
+
+    def differentiate(self, field: Array, weights: Array, axis: int) -> Array:
+        return differentiate(field, weights, axis + 1, self.grid.dimensions[axis].periodic)
+
+    def shaped(self, field: Array) -> Array:
+        """Give the last axis the grid's shape, or ones if it has length 1."""
+        shape = self.grid.shape if field.shape[-1] > 1 else (1,) * self.ndim
+        return field.reshape(*field.shape[:-1], *shape)
+
+    def _along_axes(self, field: Array, weights: Any) -> Array:
+        found = [self.differentiate(field, each, a) for a, each in enumerate(weights)]
+        return jnp.stack(found, axis=1).reshape(len(field), self.ndim, -1)
+
+    @property
+    def _narrow(self) -> list[Derivatives]:
+        return [
+            derivatives(axis, 1).widened(self.reach).across(a, self.ndim)
+            for a, axis in enumerate(self.grid.dimensions)
+        ]
+
+
+class WideGenerator:
+    def __init__(self, stencils: WideStencils, terms: Terms) -> None:
+        self.stencils, self.terms, self.free = stencils, terms, terms.free
+        self.rough = terms.coefficients.roughness
+        self.weights = stencils.limited(self.rough)
+        self.drift = stencils.shaped(terms.drift)
+        self.covariance = stencils.shaped(terms.coefficients.covariance)
+
+    def apply(self, u: Array) -> Array:
+        stencils, field = self.stencils, self.stencils.shaped(u)
+        local = [stencils.differentiate(field, self._band(a), a) for a in range(stencils.ndim)]
+        local += [
+            self.covariance[a, b] * each for a, b, each in stencils.twists(field, self.weights)
+        ]
+        change = functools.reduce(jnp.add, local).reshape(u.shape) + self.terms.jumps(u)
+        if (growth := self.terms.coefficients.growth) is not None:
+            change += growth * u
+        return change if self.free is None else jnp.where(self.free, change, 0)
+
+    def resolvent(self, lengths: Array) -> Resolvent:
+        stencils, grid = self.stencils, self.stencils.grid
+        free = jnp.ones(grid.shape, bool) if self.free is None else stencils.shaped(self.free)
+        least, solves = self.terms.coefficients.least_variance, []
+        for a, (drift, variance, excess) in enumerate(self.approximation(lengths.max())):
+            variance += excess
+            if least is not None:
+                variance = jnp.maximum(variance, stencils.shaped(least[a]))
+            mass = _mass(stencils.reach)
+            if self.rough is not None:
+                mass *= 1 - stencils.shaped(self.rough[a])
+            fields = jnp.broadcast_arrays(drift, variance, mass, free)
+            solves.append(_axis_resolvent(grid.dimensions[a], a, lengths, *fields))
+
+        def solve(values: Array) -> Array:
+            field = stencils.shaped(values)
+            for along_axis in solves:
+                field = along_axis(field)
+            return field.reshape(values.shape)
+
+        return solve
+
+    def approximation(self, length: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For each axis, the drift, the variance and an excess of it, that approximate L.
+
+        Jumps too frequent to be left out over this length count as the diffusion that dominates
+        them. Those shorter than a cell are stiffer than their variance, through interpolation.
+        """
+        sources, intensities = self.terms.sources, self.terms.coefficients.intensities
+        moments = jnp.zeros((3, len(self.drift), 1))
+        for source, intensity in zip(sources, intensities, strict=True):
+            # The sources divide among them what can be left out.
+            exposure = length * len(sources) * intensity.max()
+            moments += intensity * source.frequent_moments(exposure)  # type: ignore[attr-defined]
+        mean, distance, square = self.stencils.shaped(moments)
+        for a, width in enumerate(self.stencils.widths):
+            variance = self.covariance[a, a] + square[a]
+            yield self.drift[a] + mean[a], variance, distance[a] * width / 2
+
+    def _band(self, a: int) -> Array:
+        weights, drift, variance = self.weights[a], self.drift[a], self.covariance[a, a]
+        if self.rough is not None:
+            rough = self.stencils.shaped(self.rough[a])
+            variance += _upwind_variance(drift, variance, self.stencils.widths[a], rough)
+        upwind = jnp.where(drift > 0, weights.forward, weights.backward)
+        return drift * upwind + variance / 2 * weights.second
+
+
+def _upwind_variance(drift: Array, variance: Array, width: Array, rough: Array) -> Array:
+    """What three centred points need, besides the variance, to be monotone."""
+    return rough * jnp.maximum(abs(drift) * width - variance, 0)
+
+
+def _mass(reach: int) -> float:
+    """c, such that three points over 1 + c·δ² damp the shortest wave as wide stencils do."""
+    stiffness = sum(2 * 4**j / (j**2 * math.comb(2 * j, j)) for j in range(1, reach + 1))
+    return (1 - 4 / stiffness) / 4
+
+
+def _axis_resolvent(axis: Axis, a: int, lengths: Array, *fields: Array) -> Callable[[Array], Array]:
+    """(B − τA)⁻¹ B, where A = drift·∂ + variance/2·∂² on three points, upwind, and B = 1 + mass·δ².
+
+    It takes fields with leading axes for the lengths τ and for Y's components.
+    """
+
+    def lines(field: Array) -> Array:
+        return jnp.moveaxis(field, a + 2, 0)
+
+    drift, variance, mass, free = (lines(field[None, None]) for field in fields)
+    ahead = jnp.diff(axis.edges, append=2 * axis.upper - axis.edges[-2])[: axis.size]
+    behind = jnp.roll(ahead, 1) if axis.periodic else jnp.append(ahead[:1], ahead[:-1])
+    ahead, behind, row = (
+        along(each, 0, free.ndim) for each in (ahead, behind, np.arange(axis.size))
+    )
+    has_below = free & (row <= axis.last) & ((row > 0) | axis.periodic)
+    has_above = free & (row < axis.last)
+    inner = has_below & has_above
+    spread = inner * variance / (ahead + behind)
+    mass *= inner
+    length = along(lengths, 1, free.ndim)
+    below = mass - length * has_below * (spread + jnp.maximum(-drift, 0)) / behind
+    above = mass - length * has_above * (spread + jnp.maximum(drift, 0)) / ahead
+    solve = cyclic_solver(below, above) if axis.periodic else Tridiagonal(below, above).solve
+
+    def apply(field: Array) -> Array:
+        before, here, after = shifted(lines(field), 0, 1, axis.periodic)
+        return jnp.moveaxis(solve(here + mass * (before - 2 * here + after)), 0, a + 2)
+
+    return apply

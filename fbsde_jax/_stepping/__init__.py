@@ -1,1 +1,0 @@
-"""The one backward step, the pieces around it, and the one loop."""

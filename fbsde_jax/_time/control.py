@@ -1,0 +1,125 @@
+"""The policy of a controlled problem: at each node, the control with the best Hamiltonian."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.checks import epsilon
+from .._problem.model import Model
+from .._problem.term import Term
+from .._space.interface import Coefficients, Field
+from .._space.jumps.pointwise import Node, nodes_of
+from .._space.jumps.quadrature import Sums
+from .._space.limiter import ripple, within_neighbours
+from .._space.wide import Jet
+from .._tracing.traced import trace
+from .best_control import best_candidate, best_in_interval
+from .engine import Engine
+from .integrand import Integrands
+from .newton import Newton
+from .policy import Frozen, Policy
+
+# Of the largest variance, in the resolvent of a forecast. More would overshoot next to a jump in Y.
+_LEAST_SHARE = 0.1
+_SUDDEN = 0.1  # A ripple of this share of an interval of controls counts as a jump in the best one.
+_NOISE = 16  # Round-offs of Y over the horizon, within which two Hamiltonians count as equal.
+
+
+class BestControl(NamedTuple):
+    """On the grid, at each saved time."""
+
+    values: Array
+    abrupt: Array  # 1 where it changes so suddenly that wide stencils would ring, and else 0.
+
+
+class ControlPolicy(Policy):
+    def __init__(self, engine: Engine, integrands: Integrands, newton: Newton) -> None:
+        generator = _with_control_in_x(engine.model)
+        super().__init__(engine, integrands, newton._replace(generator=generator))
+        self.control = self.model.feedback
+        # Where the control all but stops the diffusion, a step cannot tell what is coming, and a
+        # switch would move by one node a step. So it is chosen from a forecast that spreads.
+        self.forecasts = self.control.moves("diffusion")
+
+    def freeze(self, y: Field, t: Array, scale: Any = 1.0, forecasting: Any = None) -> Frozen:
+        control, stencils = self.control, self.space.stencils
+        roughness = stencils.roughness(y)
+        sources = [at(t, None) for at in self.space.integrals]
+        readers = [source.reader(y) for source in sources] if control.moves_jumps else None
+        shared = None if control.moves_jumps else [source.sums(y) for source in sources]
+
+        def best(node: Node, jet: Jet, sums: Any, scale: Array) -> Array:
+            def score(a: Array) -> Array:
+                own = sums if readers is None else [read(node, a) for read in readers]
+                member = control.member(self.model, a)
+                return control.sign * _hamiltonian(member, t, node, jet, own, scale)
+
+            if not control.continuous:
+                return best_candidate(score, control.samples)
+            noise = _NOISE * epsilon() * lax.stop_gradient(abs(node.u[0]) / self.model.horizon)
+            return best_in_interval(score, control.samples, noise)
+
+        scale = jnp.broadcast_to(scale, self.grid.size)
+        chosen = jax.vmap(best, -1, -1)(
+            nodes_of(self.grid, y), stencils.jet(y, roughness), shared, scale
+        )
+        least = None if forecasting is None else forecasting * self._least_variance(t)
+        return Frozen(chosen, roughness, least)
+
+    def coefficients(self, frozen: Frozen, t: Any) -> Coefficients:
+        return super().coefficients(frozen, t)._replace(control=frozen.inputs)
+
+    def nodes(self, frozen: Frozen) -> Array:
+        return jnp.concatenate([self.points, frozen.inputs.reshape(-1, self.grid.size)])
+
+    def tamed(self, y: Field, exact: Callable[[Array], Array]) -> Field:
+        """A control could seek out the overshoots with which a grid stands for a jump."""
+        if not self.model.kinked:
+            return y
+        return within_neighbours(y, jax.vmap(exact, -1, -1)(self.points), self.grid)
+
+    def abrupt(self, inputs: Any) -> BestControl:
+        shape, samples = self.grid.shape, self.control.samples
+        best = jnp.moveaxis(inputs, -1, 1).reshape(-1, *shape, *samples.shape[1:])
+        ripples: Any = sum(ripple(best, a + 1, periodic=True) for a in range(len(shape)))
+        round_off = 1e3 * epsilon() * abs(samples).max()
+        sudden = ripples > (_SUDDEN * jnp.ptp(samples) if self.control.continuous else round_off)
+        return BestControl(best, sudden.reshape(len(best), *shape, -1).any(axis=-1).astype(float))
+
+    def _least_variance(self, t: Array) -> Array:
+        sigma = lambda a: self.control.member(self.model, a).diffusion.on(t, self.points)
+        variances = jnp.sum(jax.vmap(sigma)(self.control.samples) ** 2, axis=2)
+        return _LEAST_SHARE * lax.stop_gradient(variances).max(axis=0)
+
+
+def _hamiltonian(
+    member: Model, t: Array, node: Node, jet: Jet, sums: list[Sums], scale: Array
+) -> Array:
+    """L u + f at one node, under one control."""
+    x, y = node.x, node.u
+    drift, sigma = member.drift(t, x), member.diffusion(t, x)
+    change = gamma = jnp.zeros_like(y)
+    for jumps, own in zip(member.jumps, sums, strict=True):
+        intensity = jumps.rate(t, x[:, None])[0]
+        drift += intensity * own.drift
+        change += intensity * own.change
+        gamma += intensity * own.gamma
+    z = jnp.sum(jet.gradient[..., None] * sigma, axis=1)
+    local = jet.transport(drift, jnp.sum(sigma[:, None] * sigma, axis=2))
+    return (local + change + scale * member.generator(t, x, y, z, gamma))[0]
+
+
+def _with_control_in_x(model: Model) -> Term:
+    """The generator, for an x that is followed by the control."""
+    (q, d), (p,), shape = model.diffusion.shape, model.terminal.shape, model.feedback.samples.shape
+
+    def generator(t: Array, node: Array, *rest: Array) -> Array:
+        return model.feedback.member(model, node[q:].reshape(shape[1:])).generator(
+            t, node[:q], *rest
+        )
+
+    shapes = (), (q + model.feedback.samples[0].size,), (p,), (p, d), (p,)
+    return Term(trace("generator", generator, *shapes), shapes, (p,))

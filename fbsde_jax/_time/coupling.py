@@ -1,0 +1,74 @@
+"""The policy of a coupled problem: X sees Y, Z and Γ as they are in the middle of the step."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.errors import Status
+from .._space.interface import Field
+from .newton import Root
+from .policy import Frozen, Policy
+from .schedule import Step
+
+# A step fails if paths draw apart by this many e-folds in it, and Y's second difference over its
+# halves is then this share of Y's size; or if its second half gains this share on the first.
+_HASTY, _MOST_BEND, _MOST_GAIN = 0.5, 0.02, 0.25
+_SHOCK = 4  # E-folds over the horizon, by which paths draw apart at a front that no grid holds.
+_CENTRAL = 3 / 8  # Of the span, from the middle. Next to an edge Y is inexact anyway.
+
+
+class CouplingPolicy(Policy):
+    forecasts = True
+
+    def freeze(self, y: Field, t: Array, scale: Any = 1.0, forecasting: Any = None) -> Frozen:
+        # Only the drift sees Z and Γ, which do not depend on it.
+        (_, d), roughness = self.model.diffusion.shape, self.space.stencils.roughness(y)
+        blank = Frozen((y, jnp.zeros((len(y), d, self.grid.size)), jnp.zeros_like(y)), roughness)
+        state = self.under(blank).start(y, t)
+        return Frozen((y, state.z, state.gamma), roughness)
+
+    def judged(self, root: Root, start: Field, forecast: Field, frozen: Frozen, at: Step) -> Root:
+        y, start, forecast, frozen = lax.stop_gradient((root.y, start, forecast, frozen))
+        t, h, stencils = at.time + at.length / 2, at.length, self.space.stencils
+        coefficients, inner = self.coefficients(frozen, t), self._inner()
+        steepening = self._steepening(frozen, t) * inner
+        size = jnp.max(jnp.maximum(abs(y), abs(start)) * inner)
+        first, second = (forecast - start) * inner, (y - forecast) * inner
+
+        hasty = jnp.any(h * steepening > _HASTY, axis=0) & (abs(second - first) > _MOST_BEND * size)
+        unstable = abs(second) - 2 * abs(first) > _MOST_GAIN * size
+        widths = jnp.stack(jnp.broadcast_arrays(*stencils.widths)).reshape(len(steepening), -1)
+        unresolved = steepening * widths**2 > jnp.diagonal(coefficients.covariance).T
+        shock = (steepening * self.model.horizon > _SHOCK) & unresolved & (frozen.roughness > 0.5)
+        failed = hasty.any() | unstable.any() | shock.any()
+        # Y stops there, so that the status names this cause and not the overflow that would follow.
+        y, f = jnp.where(failed, start, root.y), jnp.where(failed, 0, root.f)
+        return root._replace(y=y, f=f, residual=jnp.where(failed, jnp.inf, root.residual))
+
+    def status(self, status: Array) -> Array:
+        return jnp.where(status == Status.NEWTON_NOT_CONVERGED, Status.COUPLING_TOO_STRONG, status)
+
+    def _steepening(self, frozen: Frozen, t: Array) -> Array:
+        """Along each axis, the rate at which the coupling draws paths apart."""
+        coefficients = self.coefficients(frozen, t)
+
+        def gradient(field: Array) -> Array:
+            found = self.space.stencils.gradient(field.reshape(-1, self.grid.size), coefficients)
+            return jnp.moveaxis(found, 1, 0).reshape(-1, *field.shape)
+
+        def drift(inputs: Any) -> Array:
+            return self.coefficients(frozen._replace(inputs=inputs), t).drift
+
+        y, z, gamma = frozen.inputs
+        along_axis = lambda dy, dz: jax.jvp(drift, ((y, z, gamma),), ((dy, dz, 0 * gamma),))[1]
+        return jnp.diagonal(jax.vmap(along_axis)(gradient(y), gradient(z))).T
+
+    def _inner(self) -> Array:
+        central = (
+            axis.periodic | (abs(x - axis.lower - axis.span / 2) < _CENTRAL * axis.span)
+            for axis, x in zip(self.grid.dimensions, self.points, strict=True)
+        )
+        return functools.reduce(jnp.logical_and, central)

@@ -1,0 +1,65 @@
+"""Γ = ∫ integrand(U(e)) λρ(e) de. To the linear part of Γ, such jumps have the weight η = 0."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from .._grid.grid import Grid, mesh
+from .._problem.model import Model
+from .._space.coefficients import sampled
+from .._space.interface import Coefficients, Field, ZGamma
+from .._space.jumps.pointwise import pointwise
+from .._space.jumps.rules import share_of
+from .operator import Expectation, Expected, Later, Operator
+
+
+class Integrands:
+    """Those of a problem's sources of jumps. The source that needs the most has so many `nodes`."""
+
+    def __init__(self, model: Model, grid: Grid, nodes: int) -> None:
+        self.stated = lambda t: sampled(model, t, mesh(grid))
+        self.integrals = {
+            i: pointwise(model, i, grid, share_of(nodes, model, jumps)).integral(model, i, grid)
+            for i, jumps in enumerate(model.jumps)
+            if jumps.integrand
+        }
+
+    def added_to(
+        self, operator: Operator, coefficients: Callable[[Any], Coefficients] | None = None
+    ) -> Operator:
+        """A policy gives `coefficients` in place of the problem's own."""
+
+        @jax.checkpoint
+        def integral(y: Field, t: Array) -> Any:
+            now = (coefficients or self.stated)(t)
+            return sum(
+                now.sampled_intensities[i] * at(t, now.control).sums(y).gamma
+                for i, at in self.integrals.items()
+            )
+
+        return _Adding(operator, integral) if self.integrals else operator
+
+
+class _Adding(NamedTuple):
+    inner: Operator
+    integral: Callable[[Field, Array], Field]  # Of Y and the time.
+
+    def over(self, h: Array) -> Expectation:
+        expectation = self.inner.over(h)
+
+        def expect(later: Later, t: Array) -> Expected:
+            linear = expectation(later, t)
+            return linear._replace(z_gamma=lambda: self._added(linear.z_gamma(), linear.v, t))
+
+        return expect
+
+    def z_gamma(self, y: Field, t: Array) -> ZGamma:
+        return self._added(self.inner.z_gamma(y, t), y, t)
+
+    def status(self, y: Field, longest_step: Array) -> Array:
+        return self.inner.status(y, longest_step)
+
+    def _added(self, linear: ZGamma, y: Field, t: Array) -> ZGamma:
+        return ZGamma(linear.z, linear.gamma + self.integral(y, t))

@@ -1,0 +1,122 @@
+"""Where X depends on the solution, a policy turns Y into coefficients that are frozen for a step.
+
+The step is then that of a decoupled problem. A control that is off by O(h) loses only O(h²), since
+it is the best, so Y at the step's start will do for it. A coupling needs Y at the step's middle,
+which a first pass over half the step forecasts.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from .._base import loops
+from .._grid.grid import Grid, mesh
+from .._problem.model import Model
+from .._space.coefficients import fed
+from .._space.interface import Coefficients, Field
+from .engine import Engine
+from .integrand import Integrands
+from .newton import Newton, Root, Terms
+from .operator import Later
+from .schedule import Step
+from .step import State, Stepper, plain_stepper, with_later
+
+
+class Frozen(NamedTuple):
+    """What a policy holds fixed at each node."""
+
+    inputs: Any  # The control, or the Y, Z and Γ that X sees.
+    roughness: Float[Array, "q nodes"]
+    least_variance: Float[Array, " q #nodes"] | None = None
+
+
+class Policy(abc.ABC):
+    forecasts: bool
+
+    def __init__(self, engine: Engine, integrands: Integrands, newton: Newton) -> None:
+        self.engine, self.integrands, self.newton = engine, integrands, newton
+        self.model: Model = engine.model
+        self.grid: Grid = engine.grid
+        self.space: Any = engine.space  # Nodal, with wide stencils.
+        self.points = mesh(self.grid)
+
+    @abc.abstractmethod
+    def freeze(self, y: Field, t: Array, scale: Any = 1.0, forecasting: Any = None) -> Frozen:
+        """`scale` is on the generator. `forecasting` says whether it is for a forecast."""
+
+    def coefficients(self, frozen: Frozen, t: Any) -> Coefficients:
+        found = fed(self.model, t, self.points, frozen.inputs)
+        return found._replace(roughness=frozen.roughness, least_variance=frozen.least_variance)
+
+    def nodes(self, frozen: Frozen) -> Array:
+        """What Newton's generator takes for x."""
+        return self.points
+
+    def judged(self, root: Root, start: Field, forecast: Field, frozen: Frozen, at: Step) -> Root:
+        """The result of a step, which may be found wanting."""
+        return root
+
+    def status(self, status: Array) -> Array:
+        """That of the march, in the user's terms."""
+        return status
+
+    def tamed(self, y: Field, exact: Callable[[Array], Array]) -> Field:
+        """Values that stand for this function of x on the grid, made fit for the policy."""
+        return y
+
+    def abrupt(self, inputs: Any) -> Any:
+        """What a solution keeps of the inputs, which have a first axis for the saved times."""
+        return None
+
+    def under(self, frozen: Frozen) -> Stepper:
+        """The plain step of the decoupled problem."""
+        coefficients = lambda t: self.coefficients(frozen, t)
+        operator = self.integrands.added_to(self.engine.under(coefficients), coefficients)
+        return plain_stepper(operator, lambda t: self.nodes(frozen), self.newton)
+
+    def stepper(self) -> Stepper:
+        """Z and Γ are left to `observe`."""
+
+        def start(y: Array, t: Array) -> State:
+            return State(Later(y, jnp.zeros_like(y)), y[:, None, :0], y[:, :0], {})
+
+        return Stepper(start, lambda h: None, lambda _, *arguments: self._step(*arguments))
+
+    def observe(self, y: Float[Array, "times p nodes"], times: Array) -> tuple[Array, Array, Any]:
+        """Z and Γ, and the best control if there is one, from Y at these times."""
+
+        def at(saved: tuple[Array, Array]) -> tuple[Array, Array, Any]:
+            frozen = self.freeze(*saved)
+            state = self.under(frozen).start(*saved)
+            return state.z, state.gamma, frozen.inputs
+
+        z, gamma, inputs = loops.map(jax.checkpoint(at), (y, times))
+        return z, gamma, self.abrupt(inputs)
+
+    def _step(self, state: State, at: Step, terms: Terms) -> tuple[State, Root]:
+        start, h = state.later.y, at.length
+
+        @jax.checkpoint
+        def take_pass(guess: Field, forecasting: Any) -> tuple[Field, tuple[Root, Frozen]]:
+            frozen = self.freeze(guess, at.time + h / 2, terms.scale, forecasting)
+            inner = self.under(frozen)
+            begun = inner.start(start, at.time + h)
+            begun = with_later(begun, f=terms.scale * (begun.later.f + terms.source))
+            left = 0 if forecasting is None else lax.select(forecasting, h / 2, 0 * h)
+            own = at._replace(time=at.time + left, length=h - left, shown=None)
+            root = inner.step(inner.prepare(own.length), begun, own, terms)[1]
+            return root.y, (root, frozen)
+
+        if self.forecasts:
+            passes = loops.scan(take_pass, start, np.array([True, False]))[1]
+            root, frozen = jax.tree.map(lambda both: both[1], passes)
+            root = self.judged(root, start, passes[0].y[0], frozen, at)
+        else:
+            root = take_pass(start, None)[1][0]
+        return state._replace(later=Later(root.y, root.f)), root

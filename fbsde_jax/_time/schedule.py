@@ -1,0 +1,207 @@
+"""The times that a solve steps through, and what happens at each."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array, lax
+
+from .._base.arrays import distinct, xp
+from .._base.checks import epsilon, surely
+from .._base.compiling import on_host
+from .._base.lookup import count_up_to, nearest, nearest_value, ordered
+from .._base.trees import pytree
+from .._problem.model import same_time
+from .switches import switch_gap
+
+_SIZES = (2**13, 2**18)  # Marches of up to this many steps in all share a compilation.
+
+
+class Step(NamedTuple):
+    """A step from a later time to an earlier one, or several along a first axis."""
+
+    time: Array  # Where it ends.
+    length: Array  # Zero where two nodes coincide; such a step is skipped.
+    shown: Array | None  # Whether the result is saved, with its Z and Γ. None for never.
+    slot: Array | None  # Where to save the result; out of range for nowhere.
+    dated: Array | None  # Whether something happens where it ends.
+
+
+class Timing(NamedTuple):
+    """What is asked of the steps."""
+
+    steps: Any  # A count, or increasing times.
+    save: Any = None  # Times, or "all".
+    knots: Any = None  # More times to step through.
+    split: int = 1  # Into how many to cut every step, those that other times add included.
+    stops: Any = None  # Saved times at which to clear fresh kinks, as at time 0.
+    excess: Any = None  # A count of switches that `knots` had no room for.
+
+
+class Grading(NamedTuple):
+    """A clock that slows time down quadratically just before each break, where kinks are fresh."""
+
+    breaks: Any  # Increasing from 0 to the horizon. None for a clock that is time itself.
+    two_sided: bool  # Whether to slow down after each break too.
+
+    def to_time(self, clock: Any) -> Any:
+        warp = (lambda s: s**2 * (3 - 2 * s)) if self.two_sided else lambda s: s * (2 - s)
+        return self._between_breaks(clock, warp)
+
+    def to_clock(self, times: Any) -> Any:
+        if self.two_sided:
+            return self._between_breaks(times, lambda s: 0.5 - xp.sin(xp.arcsin(1 - 2 * s) / 3))
+        return self._between_breaks(times, lambda s: 1 - xp.sqrt(1 - s))
+
+    def _between_breaks(self, points: Any, warp: Any) -> Any:
+        if self.breaks is None:
+            return points
+        index = count_up_to(self.breaks[1:-1], points)
+        start, stop = (xp.take(self.breaks, at) for at in (index, index + 1))
+        inside = (points > start) & (points < stop)
+        share = xp.where(inside, (points - start) / xp.where(inside, stop - start, 1), 0.5)
+        return xp.where(inside, start + (stop - start) * warp(share), points)
+
+
+@pytree
+class Schedule:
+    """The steps of every leg, end to end. No shape depends on a time, so times may be traced."""
+
+    table: Step
+    horizon: Any
+    saved: Any  # The times to keep, increasing from 0.
+    sources: Any  # The slot of each saved time. None if only the last state is kept.
+    first_slot: Any  # That of the horizon.
+    longest: Any  # Step.
+    ends_on_date: Any
+    excess: Any  # See `Timing`.
+    count: Any  # Of the steps in a leg, if that is data.
+    size: int = eqx.field(static=True)  # The most steps in a leg.
+    even: bool = eqx.field(static=True)  # Whether the steps of a leg have one length.
+    ragged: bool = eqx.field(static=True)  # Whether steps may be empty.
+
+    def steps(self, leg: Any) -> Step:
+        first = leg * (self.size if self.count is None else self.count)
+        return jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, self.size), self.table)
+
+    def padded(self) -> "Schedule":
+        """The same steps, in a shape that many counts and orders share. It must be concrete."""
+        total = len(self.table.time)
+        size = next((size for size in _SIZES if size >= total), total)
+        table = jax.tree.map(
+            lambda row: np.append(row, np.zeros(2 * size - total, row.dtype)), self.table
+        )
+        return dataclasses.replace(self, table=table, count=np.asarray(self.size), size=size)
+
+
+@on_host
+def build_schedule(
+    horizon: Array,
+    dates: Array,
+    timing: Timing,
+    *,
+    legs: tuple[tuple[int, int], ...],
+    graded: bool,
+    two_sided: bool,
+) -> Schedule:
+    """Each of `legs` is (m, j): the j-th m-th of a run that cuts every step in m."""
+    steps, save, knots, split, stops, excess = timing
+    every_step = isinstance(save, str)
+    ends = xp.stack([0 * horizon, horizon])
+    clipped = lambda times: (
+        xp.zeros(0) if times is None else xp.where(times > horizon, horizon, times)
+    )
+
+    def snap(times: Any, targets: Any, within: Any = None) -> Any:
+        closest = nearest_value(ordered(targets), times)
+        near = (
+            same_time(times, closest, horizon) if within is None else abs(times - closest) < within
+        )
+        return xp.where(near, closest, times)
+
+    dates = snap(clipped(dates), ends)
+    breaks = xp.append(ends, dates)
+    breaks = xp.sort(xp.append(breaks, snap(clipped(stops), breaks)) if two_sided else breaks)
+    grading = Grading(breaks if graded else None, two_sided)
+    kept = snap(clipped(None if every_step else save), breaks)
+    marked = xp.append(dates, grading.to_clock(kept))
+    if isinstance(steps, int):
+        clock = horizon * (np.arange(steps, -1, -1) / steps)
+        clock = snap(clock, marked) if marked.size else clock
+    else:
+        clock = xp.concatenate([ends[1:], clipped(steps[-2:0:-1]), ends[:1]])
+    knots = grading.to_clock(clipped(knots))
+    if knots.size:  # A node on a switch would take its values from one side for both steps.
+        inner = snap(clock[1:-1], knots, within=2 * switch_gap(horizon))
+        clock = xp.concatenate([clock[:1], inner, clock[-1:]])
+    extra = xp.append(marked, knots)
+    arrival = np.arange(clock.size + extra.size)  # The node that a step arrives at.
+    if extra.size:
+        clock = xp.sort(xp.append(clock, extra))[::-1]
+        apart = -xp.diff(clock, prepend=np.inf) > 8 * epsilon() * horizon
+        arrival = xp.maximum.accumulate(xp.where(apart, arrival, 0))
+        clock = clock[arrival]
+    node_of, every_node = lambda points: nearest(-clock, -points), np.arange(clock.size)
+
+    saved, slots, sources = xp.zeros(1), None, None
+    if every_step:
+        saved, slots, sources = grading.to_time(clock)[::-1], arrival, arrival[::-1]
+    elif marked.size:
+        saved = xp.sort(xp.append(saved, kept))
+        nodes = node_of(grading.to_clock(saved))
+        first = nearest(-nodes, -every_node)  # Of the saved times at each node.
+        slots = xp.where(xp.take(nodes, first) == every_node, first, len(saved))
+        sources = slots[nodes]
+    dated = nearest_value(ordered(node_of(dates)), every_node) == every_node if dates.size else None
+
+    nodes_apart = distinct(arrival)
+    table = _steps(clock, grading, slots, dated, len(saved), nodes_apart, np.array(legs), split)
+    even = isinstance(steps, int) and not (extra.size or graded)
+    if even:  # A difference of two times has lost digits, which all the steps would lose alike.
+        parts = steps * split * np.repeat([m for m, _ in legs], steps * split)
+        table = table._replace(length=horizon / parts)
+    return Schedule(
+        table,
+        horizon,
+        saved,
+        sources,
+        None if slots is None else slots[0],
+        longest=table.length.max(),
+        ends_on_date=xp.asarray((dates == 0).any()),
+        excess=excess,
+        count=None,
+        size=split * (len(nodes_apart) - 1),
+        even=even,
+        ragged=bool(extra.size) and not surely(table.length > 0),
+    )
+
+
+def _steps(
+    clock: Any,
+    grading: Grading,
+    slots: Any,
+    dated: Any,
+    nowhere: int,
+    nodes_apart: np.ndarray,
+    legs: np.ndarray,
+    split: int,
+) -> Step:
+    count = split * (len(nodes_apart) - 1)
+    cuts, part = split * legs[:, :1], legs[:, 1:]
+    index, share = np.divmod(part * count + np.arange(count + 1), cuts)
+    node, following = (nodes_apart.take(at, mode="clip") for at in (index, index + 1))
+    start, end = clock[node], clock[following]
+    times = grading.to_time(start + (end - start) * (share / cuts))
+    on_arrival = lambda values, default: xp.where(share == 0, values[node], default)[:, 1:]
+    slot = None if slots is None else on_arrival(slots, nowhere)
+    table = Step(
+        times[:, 1:],
+        # Compared on the clock, because equal times need not round alike.
+        xp.where((start == end)[:, :-1], 0, -xp.diff(times)),
+        on_arrival(clock == 0, False) if slot is None else slot < nowhere,
+        slot,
+        None if dated is None else on_arrival(dated, False),
+    )
+    return jax.tree.map(xp.ravel, table)

@@ -1,0 +1,119 @@
+"""The times at which a problem's functions kink or jump, from the switches in their programs.
+
+A step on each side of one gives every step the values from its own side. Those times carry the
+derivatives of the switch's own.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import loops
+from .._base.arrays import xp
+from .._base.checks import epsilon, surely
+from .._base.compiling import Program, to_host
+from .._problem.model import Model
+from .._tracing.traced import trace
+
+_CELLS = 2**12  # In which a switch that is not affine in t is searched for one root each.
+_LEAST_ROOM = 32  # For the roots of such switches.
+_CONTINUOUS = 1e-3  # Bisection leaves less than this share of the rise across a true root.
+
+
+class Switches(NamedTuple):
+    times: Any  # Just before each switch and just after it. 0 for those that do not occur.
+    excess: Any  # How many more there are, for which there was no room.
+
+
+def switch_gap(horizon: Any) -> Any:
+    """From a switch to the step on either side: far beyond round-off, and far below any error."""
+    return horizon * max(epsilon() ** 0.65, 100 * epsilon())
+
+
+def find_switches(model: Model, room: int) -> Switches | None:
+    """A switch that is affine in t has one root. The rest share `room`, which grows if it can."""
+    if not model.switches_in_time:
+        return None
+    room = max(_LEAST_ROOM, 2 ** (room - 1).bit_length())  # Few sizes, so few programs.
+    found = to_host(_switches(model, room))
+    return find_switches(model, room + int(found.excess)) if surely(found.excess > 0) else found
+
+
+def without_switches(knots: Any, horizon: float) -> Any:
+    """Increasing times, with 0 for the pairs among them that stand on both sides of a switch."""
+    paired = xp.diff(knots, prepend=-np.inf, append=np.inf) < 3 * switch_gap(horizon)
+    return xp.where(paired[1:] | paired[:-1], 0, knots)
+
+
+@Program
+def _switches(model: Model, room: int) -> Switches:
+    horizon, gap = lax.stop_gradient(model.horizon), switch_gap(lax.stop_gradient(model.horizon))
+    roots, excess = [], jnp.zeros((), int)
+    for switches in model.switches_in_time:
+        if trace("switches", switches, ()).degree(0) <= 1:
+            roots.append(_affine_roots(switches, horizon))
+        else:
+            found, count = _searched_roots(switches, horizon, room)
+            # A root at either end shows no change of sign.
+            roots.append(jnp.append(found, horizon * np.arange(2)))
+            excess += jnp.maximum(count - len(found), 0)
+    times = jnp.concatenate(roots)[:, None] + gap * np.array([-1, 1])
+    return Switches(jnp.where((times > 0) & (times < horizon), times, 0).ravel(), excess)
+
+
+def _affine_roots(switches: Callable[[Array], Array], horizon: Array) -> Array:
+    """Those that do not exist are before time 0."""
+    values, slopes = jax.jvp(switches, (0 * horizon,), (jnp.ones_like(horizon),))
+    exists = (slopes != 0) & jnp.isfinite(values)
+    return jnp.where(exists, -jnp.where(exists, values, 0) / jnp.where(exists, slopes, 1), -horizon)
+
+
+def _searched_roots(
+    switches: Callable[[Array], Array], horizon: Array, room: int
+) -> tuple[Array, Array]:
+    """As many as there is room for, and their true count.
+
+    A second search looks next to the roots of the first, since one switch can fold another, as
+    `abs` does in `abs(t - centre) < width`.
+    """
+    room += 2 * jax.eval_shape(switches, horizon).size
+    every = jax.vmap(lambda t: jnp.nan_to_num(switches(t)))
+    gap = switch_gap(horizon)
+
+    def own(times: Array, which: Array) -> Array:
+        return jnp.take_along_axis(every(times), which[:, None], axis=1)[:, 0]
+
+    def search(roots: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        samples = jnp.concatenate(
+            [horizon * np.linspace(0, 1, _CELLS + 1), roots - gap, roots + gap]
+        )
+        samples = jnp.sort(jnp.clip(samples, 0, horizon))
+        above = every(samples) > 0
+        crosses = above[1:] != above[:-1]
+        cell, which = jnp.nonzero(crosses, size=room)
+        starts_above = above[cell, which]
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            before = (own(middle, which) > 0) == starts_above
+            return jnp.where(before, middle, ends[0]), jnp.where(before, ends[1], middle)
+
+        def rise(ends: tuple[Array, Array]) -> Array:
+            return abs(own(ends[1], which) - own(ends[0], which))
+
+        wide = samples[cell], samples[cell + 1]
+        narrow = loops.fori_loop(0, jnp.finfo(samples.dtype).nmant, halve, wide)
+        # Where a switch only jumps across 0, another one has a root, with the right derivative.
+        is_root = rise(narrow) <= max(_CONTINUOUS, 8 * _CELLS * epsilon()) * rise(wide)
+        is_root &= np.arange(room) < crosses.sum()
+        return lax.stop_gradient(jnp.where(is_root, narrow[0], -horizon)), (which, crosses.sum())
+
+    roots, (which, count) = loops.scan(search, jnp.full(room, -horizon), length=2)
+    inside = jnp.maximum(roots, 0)
+    values, slopes = jax.jvp(lambda t: own(t, which[-1]), (inside,), (jnp.ones_like(roots),))
+    slopes = lax.stop_gradient(jnp.where((roots >= 0) & (slopes != 0), slopes, jnp.inf))
+    return roots - (values - lax.stop_gradient(values)) / slopes, count[-1]
