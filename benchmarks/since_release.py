@@ -1,9 +1,10 @@
 """First answers and warm solves, beside those of another checkout on the same JAX.
 
-python -m benchmarks.since_release CHECKOUT [PART_OF_A_NAME ...] [--repeats N]
+python -m benchmarks.since_release CHECKOUT [PART_OF_A_NAME ...]
 
 Each case runs in fresh processes with no compilation cache, the two checkouts in turn. A first
-answer is `tune` and one checked call, or one `solve`. A warm one is under `jit`, unchecked.
+answer is `tune` and one checked call, or one `solve`. A warm one is under `jit`, unchecked. The
+times are geometric means over three problems of each kind.
 """
 
 import argparse
@@ -22,6 +23,7 @@ import fbsde_jax as fj
 from fbsde_jax import finance as fin
 
 WARM_SECONDS = 0.4
+NUMBERS = 0.9, 1.0, 1.1  # On a volatility. The path of a search, and so its cost, is partly luck.
 
 
 def generator(t, x, y, z, gamma):
@@ -75,20 +77,20 @@ def burgers(a):
 
 
 def solved(problem, grid, steps, x=0.5):
-    return lambda: lambda a: fj.solve(problem(a), grid, steps).y(np.array(x))
+    return lambda _: lambda a: fj.solve(problem(a), grid, steps).y(np.array(x))
 
 
 def tuned(problem, tol, x=0.0):
-    def set_up():
-        solver = fj.tune(problem(1.0), (x, x), tol, progress=False)
+    def set_up(tuned_at):
+        solver = fj.tune(problem(tuned_at), (x, x), tol, progress=False)
         return lambda a: solver(problem(a)).y(x)
 
     return set_up
 
 
 def priced(model, contract, tol=1e-4):
-    def set_up():
-        pricer = fin.Pricer(model(1.0), contract, 100.0, tol=tol, progress=False)
+    def set_up(tuned_at):
+        pricer = fin.Pricer(model(tuned_at), contract, 100.0, tol=tol, progress=False)
         return lambda a: pricer.price(model(a), contract, 100.0)
 
     return set_up
@@ -102,7 +104,7 @@ MODELS = {
 BATES = lambda a: fin.Bates(0.04, 2.0, 0.04, 0.3 * a, -0.5, 1.0, -0.1, 0.1, rate=0.05)
 PUT, BARRIER = fin.American("put", 100.0, 1.0), fin.Barrier("call", 100.0, 1.0, upper=120.0)
 PLANE = fj.Grid([-4, -4], [4, 4], 64)
-# Calling one does any tuning, and gives a function of a number near 1.
+# Calling one on a number near 1 does any tuning there, and gives a function of that number.
 CASES = {
     "`solve`, smooth": solved(smooth, fj.Grid(-6, 6, 512), 64),
     "`solve`, varying coefficients": solved(varying, fj.Grid(-6, 6, 256), 64),
@@ -115,7 +117,9 @@ CASES = {
     "European, Merton": priced(MODELS["Merton"], fin.European("put", 100.0, 1.0)),
     **{f"American, {name}": priced(model, PUT) for name, model in MODELS.items()},
     **{f"Barrier, {name}": priced(model, BARRIER) for name, model in MODELS.items()},
-    "Bermudan, Merton": priced(MODELS["Merton"], fin.Bermudan("put", 100.0, [0.25, 0.5, 0.75, 1])),
+    "Bermudan, Merton": priced(
+        MODELS["Merton"], fin.Bermudan("put", 100.0, 1.0, [0.25, 0.5, 0.75, 1])
+    ),
     "American, Bates, to 1e-3": priced(BATES, PUT, 1e-3),
     "Control of a volatility, to 1e-4": tuned(butterfly, 1e-4),
     "Control of jumps, to 1e-5": tuned(portfolio, 1e-5),
@@ -129,29 +133,34 @@ def seconds(call):
     return time.perf_counter() - start, result
 
 
-def measure(name):
-    jax.config.update("jax_enable_x64", True)
-    tuning, function = seconds(CASES[name])
-    first, _ = seconds(lambda: function(1.0))
+def first_and_warm(set_up, a=1.0):
+    """The seconds of the set-up with one call of its result, and of a warm call under `jit`."""
+    tuning, function = seconds(set_up)
+    first, _ = seconds(lambda: function(a))
     compiled = jax.jit(function)
-    times = [seconds(lambda: compiled(1.0))[0]]
+    times = [seconds(lambda: compiled(a))[0]]
     while len(times) < 4 or sum(times[1:]) < WARM_SECONDS:
-        times.append(seconds(lambda: compiled(1.0))[0])
+        times.append(seconds(lambda: compiled(a))[0])
     return tuning + first, min(times)
 
 
-def in_checkout(checkout, name):
+def worker(name, a):
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(first_and_warm(lambda: CASES[name](float(a)), float(a))))
+
+
+def in_checkout(checkout, name, a):
     """This file, run on another checkout's package."""
     environment = os.environ | {"PYTHONPATH": str(checkout)}
-    command = [sys.executable, "-P", __file__, "--worker", name]
-    return json.loads(subprocess.run(command, env=environment, stdout=-1, check=True).stdout)
+    command = [sys.executable, "-P", __file__, "--worker", name, str(a)]
+    run = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(run.stdout)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("checkout", type=Path)
     parser.add_argument("names", nargs="*", help="parts of the names of the rows that are wanted")
-    parser.add_argument("--repeats", type=int, default=3, help="of which the least time counts")
     options = parser.parse_args()
     if not (options.checkout / "fbsde_jax").is_dir():
         parser.error(f"{options.checkout} has no folder fbsde_jax.")
@@ -159,11 +168,11 @@ def main():
     print("| Case | First answer, s | Ratio | Warm, ms | Ratio |\n|---|---|---|---|---|")
     for name in CASES:
         if any(part in name for part in options.names or [""]):
-            runs = [[in_checkout(each, name) for each in checkouts] for _ in range(options.repeats)]
-            before, now = np.min(runs, axis=0) * [1, 1e3]
+            runs = [[in_checkout(each, name, a) for each in checkouts] for a in NUMBERS]
+            before, now = np.exp(np.log(runs).mean(axis=0)) * [1, 1e3]
             cells = (f"{a:.3g} → {b:.3g} | {b / a:.2f}" for a, b in zip(before, now, strict=True))
             print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[2]))) if sys.argv[1:2] == ["--worker"] else main()
+    worker(*sys.argv[2:]) if sys.argv[1:2] == ["--worker"] else main()
