@@ -2,7 +2,7 @@
 
 python -m benchmarks.equal_forms [PART_OF_A_NAME ...]
 
-A first answer is `tune` and one checked call, with nothing compiled before. A warm one is under `jit`.
+A first answer is `tune` and one checked call, from no compiled program. A warm one is under `jit`.
 """
 
 import dataclasses
@@ -147,9 +147,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     chosen = {k: v for k, v in cases().items() if any(part in k for part in sys.argv[1:] or [""])}
     costs(cases()["A put, Lévy jumps"], ())  # What a process does only once is no form's cost.
-    print(
-        "| Problem | Forms | Cheapest first answer, s | Dearest / cheapest | Warm, ms | Dearest / cheapest |"
-    )
+    print("| Problem | Forms | First answer, s | Dearest / that | Warm, ms | Dearest / that |")
     print("|---|---|---|---|---|---|")
     for name, case in chosen.items():
         every = np.array([costs(case, forms) for forms in [(), *zip(case.forms)]]) * [1, 1e3]

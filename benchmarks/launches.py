@@ -9,6 +9,7 @@ import argparse
 import dataclasses
 import re
 import sys
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ import fbsde_jax as fj
 from benchmarks.gpu.methods import METHODS, with_gradient
 from benchmarks.gpu.pretence import as_on_a_gpu
 from fbsde_jax import finance
+from fbsde_jax._time.extrapolation import plan_runs
 
 # XLA's `GpuTargetConfigProto`, for an H100 SXM with 80 GB.
 _LIMITS = {
@@ -109,15 +111,30 @@ def compiled_for(device, function):
     return jax.jit(function).lower(a).compile({"xla_gpu_autotune_level": 0})
 
 
+@dataclasses.dataclass(frozen=True)
+class _Tuned:
+    values: Callable
+    solver: fj.Solver
+
+    def __call__(self, a):
+        return self.values(a)
+
+    @property
+    def steps(self):
+        """Those that follow one another."""
+        solver = self.solver
+        return solver.steps * plan_runs(solver.order, solver.grid.size).legs.weight.shape[1]
+
+
 def _priced(model, contract, tol):
     pricer = finance.Pricer(model(1.0), contract, 100.0, tol=tol)
-    return lambda a: pricer.price(model(a), contract, 100.0)
+    return _Tuned(lambda a: pricer.price(model(a), contract, 100.0), pricer._solvers[-1])
 
 
 def _example_1():
     problem = fj.examples.example_1().problem
     solver = fj.tune(problem, (0.0, 1.0), 1e-6)
-    return lambda a: solver(dataclasses.replace(problem, diffusion=a)).y(0.5)
+    return _Tuned(lambda a: solver(dataclasses.replace(problem, diffusion=a)).y(0.5), solver)
 
 
 def _merton(a):
@@ -125,7 +142,7 @@ def _merton(a):
 
 
 _PUT = finance.American("put", 100.0, 1.0)
-# Like `METHODS`, but with the method and the setting that `tune` picks on a GPU.
+# Like `METHODS`, but with the method and the setting that `tune` picks.
 TUNED = {
     "Example 1, to 1e-6": _example_1,
     "American put, to 1e-4": lambda: _priced(
@@ -145,11 +162,12 @@ TUNED = {
 }
 
 
-def cells(device, function):
+def cells(device, function, steps=None):
     compiled = compiled_for(device, function)
     found, memory = count(compiled.as_text()), compiled.memory_analysis().temp_size_in_bytes
     more = "+" * bool(found.open_loops)
-    return f"{found.launches:,}{more} | {found.reads:,}{more} | {memory / 1e6:,.2f}"
+    each = "" if steps is None else f" | {found.launches / steps:.0f}{more}" if steps else " | "
+    return f"{found.launches:,}{more}{each} | {found.reads:,}{more} | {memory / 1e6:,.2f}"
 
 
 def main():
@@ -169,14 +187,15 @@ def main():
         sys.exit(f"JAX's CUDA plugin is needed: see docs/gpu.md. {error}")
 
     print(f"Compiled for an H100 by JAX {jax.__version__}. Nothing ran on a GPU.\n")
-    print("| Problem | Launches | Reads | MB | With the gradient: launches | Reads | MB |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    print("| Problem | Launches | A step | Reads | MB | With the gradient: launches | Reads | MB |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     failed = []
     for name in names:
         try:
             with as_on_a_gpu():
                 function = kinds[name]()
-                row = [cells(device, each) for each in (function, with_gradient(function))]
+                steps = getattr(kinds[name], "steps", None) or getattr(function, "steps", 0)
+                row = cells(device, function, steps), cells(device, with_gradient(function))
             print(f"| {name} | {' | '.join(row)} |", flush=True)
         except Exception as error:  # The other rows are still worth having.
             failed.append(name)

@@ -80,7 +80,7 @@ def optimise_if_it_pays(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", not pays)
     if not pays:  # A program that has earned optimising still gets some.
         monkeypatch.setattr(
-            compiling, "_BRISK", (*compiling._BRISK, ("xla_backend_optimization_level", 1))
+            compiling, "_OPTIMISED", (*compiling._OPTIMISED, ("xla_backend_optimization_level", 1))
         )
     if request.node.get_closest_marker("heavy"):
         monkeypatch.setattr(compiling, "_WORTH_OPTIMISING", 0)

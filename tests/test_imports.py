@@ -1,9 +1,10 @@
-"""Finance is built on the public names and `_base`.
+"""Finance is built on the public names and `_base`, and few files know of tracing.
 
 import-linter holds the layers, but sees modules and not the names that are taken from them.
 """
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -45,3 +46,12 @@ def test_finance_takes_only_public_names():
 )
 def test_an_internal_name_is_found(source):
     assert internal_names(source)
+
+
+def test_few_files_ask_whether_a_value_is_traced():
+    asks = re.compile(r"\bis_concrete\b|\bis_eager\b|core\.Tracer\b")
+    package = Path(fj.__file__).parent
+    files = [file for file in package.rglob("*.py") if asks.search(file.read_text("utf-8"))]
+    assert 0 < len(files) <= 20
+    folders = {file.relative_to(package).parts[0] for file in files}
+    assert not folders & {"_grid", "_space", "_time", "_methods"}

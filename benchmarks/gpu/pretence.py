@@ -1,4 +1,4 @@
-"""Makes the library choose the methods that it would on a GPU, with none at hand."""
+"""Makes the library compile and size its work as it would on a GPU, with none at hand."""
 
 import contextlib
 from types import SimpleNamespace

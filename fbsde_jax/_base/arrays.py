@@ -57,7 +57,7 @@ def take(values: Any, indices: Any, axis: int = 0) -> Any:
 
 
 def select(condition: Any, chosen: Any, other: Any) -> Any:
-    """`where` for reals, without the call around it that keeps XLA from fusing it when in haste."""
+    """`where` for reals, without the call around it that keeps XLA from fusing it unoptimised."""
     if is_concrete((condition, chosen, other)):
         return np.where(condition, chosen, other)
     operands = condition, jnp.asarray(chosen, float), jnp.asarray(other, float)

@@ -1,4 +1,4 @@
-"""Where a function runs: in NumPy, compiled in haste, or compiled for speed.
+"""Where a function runs: in NumPy, compiled without optimisation, or compiled for speed.
 
 A solve on a small grid takes a thousandth of the time that XLA spends optimising it. So concrete
 work that is light stays in NumPy, and a program is optimised only once it has earned it.
@@ -24,17 +24,17 @@ _Result = TypeVar("_Result")
 Options = tuple[tuple[str, Any], ...]
 
 # These are XLA's debug options, so any that a later version refuses is left out.
-_BRISK: Options = (
+_OPTIMISED: Options = (
     ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 8)),
     ("xla_cpu_use_fusion_emitters", False),
 )
-_HASTY: Options = (
-    *_BRISK,
+_UNOPTIMISED: Options = (
+    *_OPTIMISED,
     ("xla_backend_optimization_level", 0),
     ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
 )
-# In nodes × steps: the work on which a hasty program loses the time that optimising it takes, and
-# that of a single call which repays XLA's slower code generator too.
+# In nodes × steps: the work on which an unoptimised program loses the time that optimising takes,
+# and that of a single call which repays XLA's slower code generator too.
 _WORTH_OPTIMISING, _WORTH_WAITING = 1.5e7, 2e8
 REPEATED = 2e7  # Work that earns optimising at once, without the slower generator.
 PROGRAM_PREFIX = "fbsde_jax."  # Of the names that our programs have in a jaxpr or a profile.
@@ -101,8 +101,8 @@ class Program:
         if on_cpu() and work < _WORTH_WAITING and is_eager(arrays):
             usage = self._usage(signature)
             usage.work += work
-            options = _HASTY if not work or usage.work < _WORTH_OPTIMISING else _BRISK
-        if shortcut and options is _HASTY:
+            options = _UNOPTIMISED if not work or usage.work < _WORTH_OPTIMISING else _OPTIMISED
+        if shortcut and options is _UNOPTIMISED:
             arrays, static = _split((*args, shortcut()))
         while True:
             options = tuple(option for option in options if option[0] not in self._refused)
@@ -115,7 +115,7 @@ class Program:
                 self._refused |= refused
 
     def _load(self, signature: Hashable) -> Callable[[Options], Any]:
-        """JAX frees what it compiled for a function along with it, so each signature has its own."""
+        """JAX frees its programs along with their function, so each signature has its own."""
 
         def flat(arrays: list[Any], static: Any) -> Any:
             structure, others = static

@@ -22,7 +22,7 @@ GENERAL: Scheme = FiniteDifferenceScheme()
 
 def schemes_for(model: Model) -> list[Scheme]:
     """Those that suit it, from the most special to the general one."""
-    # The spectral space only samples the coefficients, which costs most of the order where one jumps.
+    # A banded axis only samples the coefficients, which costs most of the order where one jumps.
     smooth = not any(term.may_jump() for term in model.forward_functions.values())
     rows = [
         (CompactScheme(), model.american or model.box),

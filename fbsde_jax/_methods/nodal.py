@@ -29,7 +29,7 @@ from .._space.wide import WideStencils
 from .._time.engine import Engine
 from .._time.operator import Operator
 from .._time.propagators import LinearlyImplicit, ProjectedImex, Propagator, Rational
-from .scheme import Scheme, roughness
+from .scheme import Scheme, kinds_of_kinks
 
 
 class _NodalScheme(Scheme):
@@ -116,8 +116,8 @@ class FiniteDifferenceScheme(_NodalScheme):
         return model.kinked or model.box is not None
 
     def _stencils(self, model: Model, grid: Grid, forms: Any) -> Stencils:
-        reach = self._order(grid) // 2
-        return WideStencils(grid, [derivatives(axis, reach) for axis in grid.dimensions])
+        radius = self._order(grid) // 2
+        return WideStencils(grid, [derivatives(axis, radius) for axis in grid.dimensions])
 
     def _form(self, model: Model, source: int, grid: Grid, shared: bool) -> JumpForm:
         return self._quadrature(model, source, grid, self._order(grid) - 1, shared)
@@ -139,7 +139,7 @@ class FiniteDifferenceScheme(_NodalScheme):
 
     def _padded_sizes(self, model: Model, points: int) -> tuple[int, int]:
         """With jumps the cost goes as the square of the size."""
-        rough, bounded = roughness(model), bool(model.box)
+        rough, bounded = kinds_of_kinks(model), bool(model.box)
         if model.events and not model.american:  # A date costs as much as dozens of steps.
             return 480, 2 if model.jumps else 4
         if model.jumps and (rough or bounded):
@@ -185,7 +185,7 @@ class CompactScheme(_LineScheme):
         return True
 
     def _stencils(self, model: Model, grid: Grid, forms: Any) -> Stencils:
-        return CompactStencils(*grid.dimensions, floored=model.american)
+        return CompactStencils(grid.dimensions[0], floored=model.american)
 
     def _form(self, model: Model, source: int, grid: Grid, shared: bool) -> JumpForm:
         if self._by_quadrature(model, model.jumps[source]):

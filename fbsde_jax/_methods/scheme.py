@@ -48,7 +48,7 @@ class Scheme(abc.ABC):
         """Whether a single step is as good as many."""
         return False
 
-    def doubt(self, model: Model, expected_jumps: float) -> str | None:
+    def diagnostic(self, model: Model, expected_jumps: float) -> str | None:
         """A warning about a finished solve, given the most jumps expected in one step."""
         return None
 
@@ -60,7 +60,7 @@ class Scheme(abc.ABC):
         return None
 
     def _set_up(self, model: Model, grid: Grid) -> tuple["Scheme", Any]:
-        """For a concrete problem on a padded grid: settings as data, so that more share a program."""
+        """On a concrete padded grid: settings as data, so that more solves share a program."""
         return self, None
 
     def _effort(self, model: Model, grid: Grid) -> float:
@@ -68,7 +68,7 @@ class Scheme(abc.ABC):
         return 1.0
 
     def _repays_optimising(self, model: Model) -> bool:
-        """Whether a search runs so long that a hasty program would soon be compiled again."""
+        """Whether a search runs so long that its program had better be optimised at once."""
         return False
 
     def _fewest_steps(self, model: Model) -> int:
@@ -109,6 +109,6 @@ class Scheme(abc.ABC):
         return self if same else dataclasses.replace(self, _leading_order=order)
 
 
-def roughness(model: Model) -> int:
+def kinds_of_kinks(model: Model) -> int:
     """How many kinds of kinks the solution has, each of which calls for about twice the nodes."""
     return model.kinked + (model.keeps_kinking and not model.feedback) + bool(model.events)

@@ -16,7 +16,7 @@ from .._space.spectral import Spectral
 from .._time.engine import Engine
 from .._time.operator import Operator
 from .._time.propagators import Exponential, Propagator, Rational
-from .scheme import Scheme, roughness
+from .scheme import Scheme, kinds_of_kinks
 
 # Padé's approximants: for a step that may span the horizon, and for one of many.
 _OF_ORDER_SIX = Rational.of((1, 1 / 3, 1 / 30), (1, -2 / 3, 1 / 5, -1 / 30, 1 / 360), parts=2)
@@ -95,7 +95,7 @@ class FourierScheme(_SpectralScheme):
         if model.american:
             return 3072, 3
         # A date costs as much as dozens of steps, so there spare nodes are dear.
-        return (480 if model.events else 480 * 2 ** min(roughness(model), 2)), 4
+        return (480 if model.events else 480 * 2 ** min(kinds_of_kinks(model), 2)), 4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

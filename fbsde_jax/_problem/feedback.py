@@ -29,8 +29,9 @@ from .._base.compiling import Program, to_host
 from .._base.trees import Shape, pytree
 from .._tracing.jaxprs import with_dependence
 from .._tracing.traced import Traced, trace
+from .build import as_term, build_model
 from .fbsde import FBSDE
-from .model import Model, _term, build_model
+from .model import Model
 from .term import GAMMA, Term, Y, Z
 
 _SCANNED = 9  # Evenly spaced controls with which the search of an interval begins.
@@ -157,7 +158,7 @@ class _Fed(NamedTuple):
         return self.term(t, x, *self.fed)
 
     def on(self, t: Any, points: Array) -> Array:
-        return jax.vmap(self, (None, -1), -1)(t, points)
+        return jax.vmap(self.__call__, (None, -1), -1)(t, points)
 
     def degree(self, argnum: int) -> int:
         return self.term.degree(argnum, *range(Y, Y + len(self.fed)))
@@ -206,14 +207,14 @@ def _coupled_model(problem: CoupledFBSDE, state: Shape) -> Model:
     model = build_model.dispatch(FBSDE)(plain, state)
     noise = model.shapes.noise
     shapes = (), state, value, value + noise, value
-    sigma = _term("diffusion", diffusion, model.diffusion.traced.shape, *shapes[:3])
+    sigma = as_term("diffusion", diffusion, model.diffusion.traced.shape, *shapes[:3])
     coupling = Coupling(
-        _term("drift(t, x, y, z, gamma)" if callable(drift) else "drift", drift, state, *shapes),
+        as_term("drift(t, x, y, z, gamma)" if callable(drift) else "drift", drift, state, *shapes),
         dataclasses.replace(sigma, shape=model.diffusion.shape),
     )
     at_horizon = lambda t, x: coupling.drift(t, x, *coupling.at_horizon(model, t, x)).reshape(state)
     coupled = coupling.drift.degree(Y, Z, GAMMA) or coupling.diffusion.degree(Y)
-    typical = _term("drift", at_horizon, state, (), state) if callable(drift) else model.drift
+    typical = as_term("drift", at_horizon, state, (), state) if callable(drift) else model.drift
     return dataclasses.replace(model, drift=typical, feedback=coupling if coupled else None)
 
 

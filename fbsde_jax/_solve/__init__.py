@@ -1,1 +1,1 @@
-"""`solve`: the checked entry, the compiled core, and doubts about a result."""
+"""`solve`: the checked entry, the compiled core, and diagnostics of a result."""

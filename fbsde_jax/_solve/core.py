@@ -53,27 +53,28 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
     model = model.searched(tiles_of(grid)) if model.hiding else model
     schedule = schedule_for(request)
     runs = plan_runs(order, grid.size * math.prod(model.shapes.value), scheme._leading_order)
-    scheme, room, eager = scheme._leading(2), grid, is_eager((model, grid, schedule))
-    if eager and capacity and all(map(operator.le, grid.shape, capacity)):
-        room = padded(grid, capacity)
-    effort = scheme._effort(model, room) + scheme._nodes(model) / 2 * sum(
-        bool(j.integrand) for j in model.jumps
-    )
-    dates = model.dates.size * (order - 1) if model.events else 0
-    work = _CALL + room.size * (effort * len(schedule.table.time) + _RULE * dates)
+    scheme = scheme._leading(2)  # The runs' weights have taken that up.
+    eager = is_eager((model, grid, schedule))
+    pads = eager and capacity and all(map(operator.le, grid.shape, capacity))
+    whole = padded(grid, capacity) if pads and capacity else grid
+    work = _work(request, whole, schedule)
     if eager:
         work += REPEATED * scheme._repays_optimising(model)
         schedule, runs = schedule.padded(), runs.padded()
+
     set_up = [] if set_up is None else set_up
     if not set_up:
-        set_up += (scheme, None) if room is grid else scheme._set_up(model, room)
-        set_up.append(functools.cache(lambda: final_on_host(model, grid, scheme._cubic, room.size)))
-    inner, forms, final = set_up
-    arguments = model, room, inner, iterations, schedule, runs, forms
+        set_up += scheme._set_up(model, whole) if pads else (scheme, None)
+        set_up.append(
+            functools.cache(lambda: final_on_host(model, grid, scheme._cubic, whole.size))
+        )
+    shared, forms, final = set_up
+    arguments = model, whole, shared, iterations, schedule, runs, forms
     times, status, *fields = jacobians.call(compute_fields, *arguments, work=work, shortcut=final)
-    if room is not grid:
+    if pads:
         in_use = slice(None), *map(slice, grid.shape)
         fields = jax.device_put(jax.tree.map(lambda field: field[in_use], to_host(fields)))
+
     y, z, gamma, after, policy, time_term = fields
     private = {"_every_step": isinstance(timing.save, str), "_after": after, "_policy": policy}
     return Solution(grid, times, y, z, gamma, status, None, model, scheme, **private), time_term
@@ -93,3 +94,12 @@ def schedule_for(request: Request) -> Schedule:
     style = {"graded": graded, "two_sided": kinks}
     horizon, legs = lasting(model.horizon), legs_of(request.order)
     return build_schedule(horizon, model.dates, timing, legs=legs, **style)
+
+
+def _work(request: Request, grid: Grid, schedule: Schedule) -> float:
+    """In nodes × steps of a nonlinear problem by FFT."""
+    model, scheme = request.model, request.scheme
+    integrands = sum(bool(jumps.integrand) for jumps in model.jumps)
+    effort = scheme._effort(model, grid) + integrands * scheme._nodes(model) / 2
+    dates = model.dates.size * (request.order - 1) if model.events else 0
+    return _CALL + grid.size * (effort * len(schedule.table.time) + _RULE * dates)

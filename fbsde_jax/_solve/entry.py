@@ -17,15 +17,16 @@ from .._grid.box import box_requirements
 from .._grid.grid import Grid
 from .._methods.choose import GENERAL, choose_scheme
 from .._methods.scheme import Scheme
+from .._problem.build import build_model
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.feedback import Controlled
-from .._problem.model import Model, build_model
+from .._problem.model import Model
 from .._solution.solution import Solution
 from .._time.extrapolation import HIGHEST_ORDER
 from .._time.schedule import Timing
 from .._time.switches import find_switches
 from .core import NEWTON_ITERATIONS, Request, compute
-from .doubts import doubts
+from .diagnostics import diagnostics
 
 
 @entry_point
@@ -71,8 +72,8 @@ def solve(
         solution, time_term = compute(within_memory(request, memory_limit))
     raise_if_failed(solution)
     if is_concrete((solution, time_term)):
-        for doubt in doubts(solution, _count(request.timing.steps), time_term):
-            warn(doubt)
+        for message in diagnostics(solution, _count(request.timing.steps), time_term):
+            warn(message)
     return solution
 
 

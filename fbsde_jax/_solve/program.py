@@ -21,6 +21,7 @@ from .._time.bounds import with_multiplier
 from .._time.control import ControlPolicy
 from .._time.coupling import CouplingPolicy
 from .._time.edge_guard import with_edge_guard
+from .._time.engine import Engine
 from .._time.events import Change, with_events
 from .._time.extrapolation import Runs
 from .._time.integrand import Integrands
@@ -52,7 +53,7 @@ def compute_fields(
     integrands = Integrands(timed, grid, scheme._nodes(model))
     newton = Newton.of(model.generator, iterations)
     change = change_at_dates(model, grid, scheme._cubic)
-    policy = _policy(model) and _policy(model)(operator, integrands, newton)
+    policy = _policy(operator, integrands, newton) if model.feedback else None
     if policy is None:
         stepper = stepper_on_grid(integrands.added_to(operator), newton, timed, grid)
     else:
@@ -87,10 +88,9 @@ def lasting(horizon: Array) -> Array:
     return xp.where(horizon > 0, horizon, 1e-12)
 
 
-def _policy(model: Model) -> Any:
-    return model.feedback and (
-        ControlPolicy if isinstance(model.feedback, Control) else CouplingPolicy
-    )
+def _policy(engine: Engine, integrands: Integrands, newton: Newton) -> Policy:
+    controlled = isinstance(engine.model.feedback, Control)
+    return (ControlPolicy if controlled else CouplingPolicy)(engine, integrands, newton)
 
 
 def _tamed(change: Change | None, policy: Policy) -> Change | None:

@@ -21,43 +21,43 @@ def banded_solver(bands: Sequence[Array], rows: Array | None = None) -> Callable
 
     Given a count of `rows`, the others must be uncoupled from them, and are left at 0.
     """
-    reach = len(bands) // 2
+    radius = len(bands) // 2
     zero = jnp.zeros_like(bands[0][0])
-    start = [(zero, [zero] * reach)] * reach
+    start = [(zero, [zero] * radius)] * radius
     lower, scale, upper = _scan(_eliminate, start, lax.stop_gradient(list(bands)), rows)
 
     def substitute(couplings: list[Array], values: Array, scale: Any, reverse: bool) -> Array:
         """`couplings` run from the furthest of the rows that have been solved."""
-        latest = [jnp.zeros_like(values[0])] * reach
+        latest = [jnp.zeros_like(values[0])] * radius
         return _scan(_substitute, latest, (couplings, values, scale), rows, reverse)
 
     def solve(_: Any, values: Array) -> Array:
         return substitute(upper[::-1], substitute(lower, values, None, False), scale, True)
 
     def solve_transposed(_: Any, values: Array) -> Array:
-        moved = lambda band, offset: shifted(band, 0, reach, periodic=False)[reach + offset]
-        behind = [moved(band, k - reach) for k, band in enumerate(upper[::-1])]
-        ahead = [moved(band, reach - k) for k, band in enumerate(lower)]
+        moved = lambda band, offset: shifted(band, 0, radius, periodic=False)[radius + offset]
+        behind = [moved(band, k - radius) for k, band in enumerate(upper[::-1])]
+        ahead = [moved(band, radius - k) for k, band in enumerate(lower)]
         return substitute(ahead, substitute(behind, values, scale, False), None, True)
 
     def product(x: Array) -> Any:
-        neighbours = shifted(x, 0, reach, periodic=False)
+        neighbours = shifted(x, 0, radius, periodic=False)
         return sum(band * each for band, each in zip(bands, neighbours, strict=True))
 
     return lambda values: lax.custom_linear_solve(product, values, solve, solve_transposed)
 
 
 def _eliminate(earlier: Any, row: list[Array]) -> tuple[Any, Any]:
-    """`earlier` has the reciprocal pivot and the upper entries of each row within reach."""
-    entries, reach = list(row), len(earlier)
+    """`earlier` has the reciprocal pivot and the upper entries of each row within the radius."""
+    entries, radius = list(row), len(earlier)
     for i, (scale, upper) in enumerate(earlier):
         entries[i] *= scale
         for j, entry in enumerate(upper, start=i + 1):
             entries[j] -= entries[i] * entry
-    pivot = entries[reach]
+    pivot = entries[radius]
     scale = pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))  # Quicker than 1 / pivot.
-    done = scale, entries[reach + 1 :]
-    return [*earlier[1:], done], (entries[:reach], *done)
+    done = scale, entries[radius + 1 :]
+    return [*earlier[1:], done], (entries[:radius], *done)
 
 
 def _substitute(latest: list[Array], row: Any) -> tuple[list[Array], Array]:

@@ -74,7 +74,8 @@ class CompactGenerator:
         drift, variance = jnp.squeeze(terms.drift), jnp.squeeze(terms.coefficients.covariance)
         index, free = np.arange(axis.size), True if self.free is None else self.free
         inner = (index > 0) & (index < axis.last)
-        first, last = (index == 0) & free, (index == axis.last) & free
+        first = jnp.logical_and(index == 0, free)
+        last = jnp.logical_and(index == axis.last, free)
         mass, local = _weights(left, right, drift, variance)
         # On an edge u goes straight on, so there only the drift acts.
         up, down = jnp.where(drift > 0, drift, 0), jnp.where(drift > 0, 0, -drift)

@@ -116,5 +116,5 @@ class Nodal:
             drift = drift + intensity * source.drift()
             for a in jumps.moving_axes if source.restless else ():
                 restless[a] = restless[a] | (intensity > 0)
-        free = self.model.box and free_nodes(self.model, self.grid, drift, restless)
+        free = free_nodes(self.model, self.grid, drift, restless) if self.model.box else None
         return Terms(coefficients, drift, free, sources)

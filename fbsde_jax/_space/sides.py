@@ -34,16 +34,16 @@ def free_nodes(
     return ~absorbed
 
 
-def land_inside(landing: Array, width: Array, lower: Any, upper: Any) -> tuple[Array, Array]:
+def land_inside(destination: Array, width: Array, lower: Any, upper: Any) -> tuple[Array, Array]:
     """Where to read Y for a node of the marks' rule, and the share of it that lands in the box.
 
     Spreading each node over its `width` makes the result smooth in x and in the sides. If a node
     on a side is read at this depth, a kink there is then integrated without bias, as a jump is.
     """
-    depth = xp.minimum(landing - lower, upper - landing)
+    depth = xp.minimum(destination - lower, upper - destination)
     partly = abs(depth) < width / 2
     share = 0.5 + xp.where(partly, depth, 0) / xp.where(partly, width, 1)
     inset = xp.where(partly, width / 2 * share**2, 0)
     lower, upper = lower + inset, upper - inset
-    inside = xp.where(landing < lower, lower, xp.where(landing > upper, upper, landing))
+    inside = xp.where(destination < lower, lower, xp.where(destination > upper, upper, destination))
     return inside, xp.where(partly, share, depth >= 0)

@@ -19,8 +19,8 @@ from .._problem.model import JumpModel, Model
 from .._problem.term import T, X
 from .banded import banded_solver
 from .coefficients import sampled
+from .fourier.modes import Transform
 from .fourier.tilt import levelling_rates, magnitudes, natural_size
-from .fourier.waves import Waves
 from .interface import Coefficients, Field, Generator, Resolvent, ZGamma
 from .jumps.rules import mark_rule, share_of
 from .jumps.symbol import JumpSymbol, Modes, jump_symbol
@@ -34,10 +34,10 @@ _MOST_GROWTH = 10.0, 2.0
 
 
 class Spectral:
-    """`kept` is the axis that has stencils, of this `reach`. `nodes` is for rules on the marks."""
+    """`kept` is the axis that has stencils, of this `radius`. `nodes` is for rules on the marks."""
 
     def __init__(
-        self, model: Model, grid: Grid, final: Field, nodes: int, kept: int | None, reach: int = 0
+        self, model: Model, grid: Grid, final: Field, nodes: int, kept: int | None, radius: int = 0
     ) -> None:
         self.model, self.grid, self.nodes, self.kept = model, grid, nodes, kept
         self.varies = model.forward_depends_on(T)
@@ -46,14 +46,14 @@ class Spectral:
         if kept is not None:
             line = grid.dimensions[kept]
             self.points = np.eye(len(grid.shape))[:, [kept]] * line.sampled(line.nodes)
-            self.weights = derivatives(line, reach).across(0, len(self.axes) + 2)
+            self.weights = derivatives(line, radius).across(0, len(self.axes) + 2)
         tilt = None
         if not all(grid.dimensions[a].periodic for a in self.axes):
             self.size = lax.stop_gradient(magnitudes(*lax.stop_gradient((model, grid, final))))
             # Within a short step, large values cannot come round the period to swamp small ones.
             tilt = None if kept is not None and model.american else lax.stop_gradient(self._tilt())
-        self.waves = Waves(grid, kept, tilt)
-        self.modes = Modes(self.axes, self.waves.wavenumbers)
+        self.transform = Transform(grid, kept, tilt)
+        self.modes = Modes(self.axes, self.transform.wavenumbers)
         self.jumps = [self._jump_symbols(jumps, self.modes) for jumps in model.jumps]
 
     def coefficients(self, t: Any) -> Coefficients:
@@ -61,7 +61,7 @@ class Spectral:
 
     def generator(self, coefficients: Coefficients) -> Generator:
         jumps = [at(coefficients.time) for at in self.jumps]
-        symbol = self.waves.localised(self._symbol(coefficients, self.modes, jumps))[:, None]
+        symbol = self.transform.localised(self._symbol(coefficients, self.modes, jumps))[:, None]
         if coefficients.growth is not None:
             symbol += coefficients.growth
         if (a := self.kept) is None:
@@ -69,17 +69,17 @@ class Spectral:
         drift, variance = map(self._by_row, (coefficients.drift[a], coefficients.covariance[a, a]))
         upwind = jnp.where(drift > 0, self.weights.forward, self.weights.backward)
         plain = drift * upwind + variance / 2 * self.weights.second
-        mixed = 1j * self.waves.passed * self.modes.dot(coefficients.covariance[a])[:, None]
+        mixed = 1j * self.transform.passed * self.modes.dot(coefficients.covariance[a])[:, None]
         return _Banded(plain, mixed, self.weights, symbol, self.grid.dimensions[a].live)
 
     def encode(self, *fields: Field) -> list[Array]:
-        return self.waves.analyse(*fields)
+        return self.transform.analyse(*fields)
 
     def decode(self, u: Array) -> Field:
-        return self.waves.synthesise(u)[0]
+        return self.transform.synthesise(u)[0]
 
     def z_gamma(self, u: Array, coefficients: Coefficients) -> ZGamma:
-        filtered = self.waves.passed * u
+        filtered = self.transform.passed * u
         noises = jnp.unstack(coefficients.diffusion, axis=1)
         parts = [1j * self.modes.dot(noise)[:, None] * filtered for noise in noises]
         if self.kept is not None:
@@ -93,21 +93,22 @@ class Spectral:
                 for intensity, at in pairs
             )
             parts.append(sum(symbols) * filtered)
-        fields = self.waves.synthesise(*parts)
+        fields = self.transform.synthesise(*parts)
         gamma = fields[-1] if self.jumps else jnp.zeros_like(fields[0])
         return ZGamma(jnp.stack(fields[: len(noises)], axis=1), gamma)
 
     def status(self, y: Field, longest: Array) -> Array:
-        waves = self.waves
-        if not waves.bounded:
+        transform = self.transform
+        if not transform.bounded:
             return jnp.asarray(Status.OK)
         middle = self.coefficients(self.model.horizon / 2)
         jumps = [at(middle.time) for at in self.jumps]
         speed = abs(self._mean_velocity(middle, jumps)).min(axis=1)
-        wraps = [longest * speed[self.axes[b]] > waves.paddings[b].width for b in waves.bounded]
+        widths = {self.axes[b]: transform.paddings[b].width for b in transform.bounded}
+        wraps = [longest * speed[a] > width for a, width in widths.items()]
 
         eps = jnp.finfo(y.dtype).eps
-        noise = eps * jnp.max(abs(y) * waves.on_grid(waves.levelling))
+        noise = eps * jnp.max(abs(y) * transform.on_grid(transform.levelling))
         # Far from a payoff, Y is next to 0 and cannot be asked for any digits.
         size = jnp.maximum(
             jnp.max(abs(y) * _central(self.grid)), natural_size(self.grid, self.size)
@@ -164,7 +165,7 @@ class Spectral:
 
 
 class Diagonal:
-    free = None
+    free: Any = None
 
     def __init__(self, eigenvalues: Array) -> None:
         self.eigenvalues = eigenvalues
@@ -180,7 +181,7 @@ class Diagonal:
 class _Banded:
     """On each mode, L = plain + mixed·∂ + symbol along the rows, of which so many are `live`."""
 
-    free = None
+    free: Any = None
 
     def __init__(
         self, plain: Array, mixed: Array, weights: Derivatives, symbol: Array, live: Array | None

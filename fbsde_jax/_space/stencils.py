@@ -11,7 +11,7 @@ from .._grid.grid import Axis, along
 
 
 class Derivatives(NamedTuple):
-    """Weights of shape (2·reach + 1, nodes), for the offsets from −reach to reach.
+    """Weights of shape (2·radius + 1, nodes), for the offsets from −radius to radius.
 
     Stencils shrink towards an edge, to fourth order, which keeps them stable. On the edge itself
     the solution is taken to continue linearly, so second derivatives vanish there.
@@ -28,46 +28,46 @@ class Derivatives(NamedTuple):
         shaped = (weights.reshape(len(weights), *(1,) * axis, -1) for weights in self)
         return Derivatives(*(along(weights, axis, ndim) for weights in shaped))
 
-    def widened(self, reach: int) -> "Derivatives":
+    def widened(self, radius: int) -> "Derivatives":
         """The same weights, with zeros for the further offsets."""
-        spare = reach - len(self.first) // 2
+        spare = radius - len(self.first) // 2
         return Derivatives(*(xp.pad(weights, ((spare, spare), (0, 0))) for weights in self))
 
 
-def derivatives(axis: Axis, reach: int) -> Derivatives:
+def derivatives(axis: Axis, radius: int) -> Derivatives:
     index = np.arange(axis.size)
     # How many nodes there are on each side. Spare nodes have none.
     left, right = index * (index <= axis.last), xp.maximum(axis.last - index, 0)
     if axis.periodic:
-        left = right = np.full(axis.size, reach + 1)
-    even = xp.minimum(xp.minimum(left, right), reach)
+        left = right = np.full(axis.size, radius + 1)
+    even = xp.minimum(xp.minimum(left, right), radius)
 
     def upwind(behind: Any, ahead: Any) -> tuple[Any, Any]:
-        back = xp.minimum(behind, xp.where(ahead >= reach, reach - 1, xp.maximum(ahead, 1)))
-        return back, xp.minimum(ahead, reach)
+        back = xp.minimum(behind, xp.where(ahead >= radius, radius - 1, xp.maximum(ahead, 1)))
+        return back, xp.minimum(ahead, radius)
 
     def spanning(cells: int) -> tuple[Any, Any]:
         """Centred, or leaning inwards where that is needed to span this many cells."""
-        longest = xp.minimum(xp.maximum(even, cells - even), reach)
+        longest = xp.minimum(xp.maximum(even, cells - even), radius)
         return xp.minimum(left, longest), xp.minimum(right, longest)
 
     stencils = (
         spanning(4),
         upwind(left, right),
         upwind(right, left)[::-1],
-        spanning(min(reach + 1, 5)),
+        spanning(min(radius + 1, 5)),
     )
     before, after = (xp.stack(side)[:, None] for side in zip(*stencils, strict=True))
-    (first, forward, backward, _), second = _lagrange_derivatives(axis, reach, before, after)
+    (first, forward, backward, _), second = _lagrange_derivatives(axis, radius, before, after)
     return Derivatives(first, first * (even > 0), forward, backward, second[-1] * (even > 0))
 
 
-def shifted(field: Array, axis: int, reach: int, periodic: bool) -> list[Array]:
-    """`field` at each offset from −reach to reach along an axis."""
-    widths = [(reach * (a == axis),) * 2 for a in range(field.ndim)]
+def shifted(field: Array, axis: int, radius: int, periodic: bool) -> list[Array]:
+    """`field` at each offset from −radius to radius along an axis."""
+    widths = [(radius * (a == axis),) * 2 for a in range(field.ndim)]
     padded = jnp.pad(field, widths, "wrap" if periodic else "constant")
     size = field.shape[axis]
-    return [lax.slice_in_dim(padded, j, j + size, axis=axis) for j in range(2 * reach + 1)]
+    return [lax.slice_in_dim(padded, j, j + size, axis=axis) for j in range(2 * radius + 1)]
 
 
 def around(field: Array) -> list[Array]:
@@ -77,15 +77,15 @@ def around(field: Array) -> list[Array]:
 
 def differentiate(field: Array, weights: Array, axis: int, periodic: bool) -> Array:
     """Apply weights, an array for each offset, to differences, so that constants give 0."""
-    reach = len(weights) // 2
-    pairs = zip(jnp.unstack(weights), shifted(field, axis, reach, periodic), strict=True)
-    terms = [weight * (each - field) for j, (weight, each) in enumerate(pairs) if j != reach]
+    radius = len(weights) // 2
+    pairs = zip(jnp.unstack(weights), shifted(field, axis, radius, periodic), strict=True)
+    terms = [weight * (each - field) for j, (weight, each) in enumerate(pairs) if j != radius]
     return sum(terms[1:], start=terms[0])
 
 
-def _lagrange_derivatives(axis: Axis, reach: int, before: Any, after: Any) -> tuple[Array, Array]:
+def _lagrange_derivatives(axis: Axis, radius: int, before: Any, after: Any) -> tuple[Array, Array]:
     """First and second derivatives, at each node, of polynomials through its neighbours."""
-    offsets = np.arange(-reach, reach + 1)[:, None]
+    offsets = np.arange(-radius, radius + 1)[:, None]
     used = (offsets >= -before) & (offsets <= after) & (offsets != 0)
     # On a uniform axis the weights are known while tracing, up to their scale.
     distance, unit = offsets + np.zeros(axis.size), axis.spacing

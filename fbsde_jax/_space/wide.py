@@ -55,7 +55,7 @@ class WideStencils:
     def __init__(self, grid: Grid, weights: list[Derivatives]) -> None:
         self.grid, self.ndim = grid, len(grid.shape)
         self.wide = [each.across(a, self.ndim) for a, each in enumerate(weights)]
-        self.reach = len(weights[0].first) // 2
+        self.radius = len(weights[0].first) // 2
         self.widths = [
             along(jnp.gradient(axis.nodes), a, self.ndim) for a, axis in enumerate(grid.dimensions)
         ]
@@ -88,7 +88,7 @@ class WideStencils:
         first, _, forward, backward, second = (
             self._along_axes(field, kind) for kind in zip(*weights, strict=True)
         )
-        hessian = np.eye(self.ndim)[..., None] * second[:, None]
+        hessian = second[:, None] * np.eye(self.ndim)[..., None]
         for a, b, twist in self.twists(field, weights):
             pair = np.zeros((self.ndim, self.ndim, 1))
             pair[a, b] = pair[b, a] = 1
@@ -128,7 +128,7 @@ class WideStencils:
     @property
     def _narrow(self) -> list[Derivatives]:
         return [
-            derivatives(axis, 1).widened(self.reach).across(a, self.ndim)
+            derivatives(axis, 1).widened(self.radius).across(a, self.ndim)
             for a, axis in enumerate(self.grid.dimensions)
         ]
 
@@ -160,7 +160,7 @@ class WideGenerator:
             variance += excess
             if least is not None:
                 variance = jnp.maximum(variance, stencils.shaped(least[a]))
-            mass = _mass(stencils.reach)
+            mass: Any = _mass(stencils.radius)
             if self.rough is not None:
                 mass *= 1 - stencils.shaped(self.rough[a])
             fields = jnp.broadcast_arrays(drift, variance, mass, free)
@@ -205,9 +205,9 @@ def _upwind_variance(drift: Array, variance: Array, width: Array, rough: Array) 
     return rough * jnp.maximum(abs(drift) * width - variance, 0)
 
 
-def _mass(reach: int) -> float:
+def _mass(radius: int) -> float:
     """c, such that three points over 1 + c·δ² damp the shortest wave as wide stencils do."""
-    stiffness = sum(2 * 4**j / (j**2 * math.comb(2 * j, j)) for j in range(1, reach + 1))
+    stiffness = sum(2 * 4**j / (j**2 * math.comb(2 * j, j)) for j in range(1, radius + 1))
     return (1 - 4 / stiffness) / 4
 
 

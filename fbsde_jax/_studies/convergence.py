@@ -14,8 +14,8 @@ from jax import Array
 from .._base.boundary import entry_point
 from .._base.checks import as_count, as_floats, as_function, as_region
 from .._grid.grid import Grid, region_points
+from .._problem.build import build_model
 from .._problem.fbsde import FBSDE
-from .._problem.model import build_model
 from .._solution.plots import SYMBOLS, plot_convergence
 from .._solve.entry import solve
 from .._space.jumps.rules import default_nodes, mark_rule, share_of

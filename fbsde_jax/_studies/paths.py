@@ -16,10 +16,11 @@ from .._base.boundary import entry_point, warn
 from .._base.checks import as_count, as_floats, as_key, enforce, finite, surely
 from .._base.chunks import in_chunks
 from .._grid.grid import Grid
+from .._problem.build import build_model
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Control, Controlled
 from .._problem.marks import MarkLaw
-from .._problem.model import JumpModel, Model, build_model
+from .._problem.model import JumpModel, Model
 from .._problem.term import X
 from .._solution.solution import Solution
 from .._solve.reach import STILL

@@ -84,7 +84,7 @@ class Projection:
         )
 
     def over(self, start: Field, t: Array, h: Array) -> Callable[..., Any]:
-        """From a stage to its floor, and to that on its change from `start` given an elimination."""
+        """From a stage to its floor, and to the `Floor` on its change from `start`."""
         touch, now, later = self.contact(t + h / 2), self.samples(t), self.samples(t + h)
         # A kink on the grid dips below the floor. Lifting that would add mass, so steps too short
         # to smooth it leave it.

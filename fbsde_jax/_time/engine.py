@@ -43,9 +43,9 @@ class Engine:
         self.generator = once_unless(
             self.varies, lambda t: space.generator(self.coefficients(t)._replace(growth=growth))
         )
-        self.side = model.box and once_unless(
-            model.sides_vary, lambda t: model.on_sides(t, mesh(grid))
-        )
+        self.side = None
+        if model.box:
+            self.side = once_unless(model.sides_vary, lambda t: model.on_sides(t, mesh(grid)))
         self.projection = None
         if propagator.projects and model.american:
             self.projection = Projection(model, grid, self.generator)
@@ -55,33 +55,33 @@ class Engine:
 
     def over(self, h: Array) -> Expectation:
         space, rate = self.space, 0.0 if self.rate is None else self.rate
-        # With a rate, this is the weight at which the trapezoid rule is exact for a constant source.
         growth, duration = jnp.exp(rate * h), h * exprel(rate * h)
+        # With a rate, this weight keeps the trapezoid rule exact for a constant source.
         weight = h / 2 if self.rate is None else duration / (1 + growth)
         prepared = once_unless(self.varies, lambda t: self.propagator.over(self.generator(t), h))
 
-        def advance(y: Field, source: Any, t: Array) -> Advanced:
-            u, *sources = space.encode(y) if source is None else space.encode(y, source)
-            side = self.side and (lambda left: self.side(t + left * h))  # type: ignore[misc]
-            floor = self.projection and self.projection.over(y, t, h)
-            return prepared(t + h / 2)(u, *sources or [None], Limits(side, floor))
-
-        advance = jax.checkpoint(advance) if self.propagator.stages else advance
+        @self._checkpointed
+        def advance(y: Field, source: Field | None, t: Array) -> Advanced:
+            coordinates: Any = (
+                [*space.encode(y), None] if source is None else space.encode(y, source)
+            )
+            return prepared(t + h / 2)(coordinates[0], coordinates[1], self._limits(y, t, h))
 
         def expect(later: Later, t: Array) -> Expected:
+            grown: Any = 0
             if self.commutes:
                 source = self.model.constant_source()
                 grown = jnp.expm1(rate * h) * later.y + duration * source
                 end, change, held = advance(growth * later.y + duration * source, None, t)
             else:
-                source, grown = later.f if self.rate is None else later.f - rate * later.y, 0
+                source = later.f if self.rate is None else later.f - rate * later.y
                 end, change, held = advance(later.y, source, t)
             v = space.decode(end)
-            own = weight if held is None else jnp.where(held, 0, weight)
-            explicit = own * (source if self.rate is None else source + rate * v)
+            own_weight = weight if held is None else jnp.where(held, 0, weight)
+            explicit = own_weight * (source if self.rate is None else source + rate * v)
             return Expected(
                 known=v - explicit,
-                weight=own,
+                weight=own_weight,
                 v=v,
                 z_gamma=lambda: self._z_gamma(end, t),
                 change=lambda: grown + space.decode(change) - explicit,
@@ -90,11 +90,21 @@ class Engine:
         return expect
 
     def z_gamma(self, y: Field, t: Array) -> ZGamma:
-        return self._z_gamma(*self.space.encode(y), t)
+        return self._z_gamma(self.space.encode(y)[0], t)
 
     def status(self, y: Field, longest_step: Array) -> Array:
         return self.space.status(y, longest_step)
 
     def _z_gamma(self, u: Array, t: Array) -> ZGamma:
-        of_u = lambda u, t: self.space.z_gamma(u, self.coefficients(t))
-        return (jax.checkpoint(of_u) if self.propagator.stages else of_u)(u, t)
+        return self._checkpointed(lambda u, t: self.space.z_gamma(u, self.coefficients(t)))(u, t)
+
+    def _limits(self, y: Field, t: Array, h: Array) -> Limits:
+        side = self.side
+        return Limits(
+            side=None if side is None else lambda left: side(t + left * h),
+            floor=None if self.projection is None else self.projection.over(y, t, h),
+        )
+
+    def _checkpointed(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Otherwise a gradient keeps dozens of fields for every step."""
+        return jax.checkpoint(function) if self.propagator.stages else function

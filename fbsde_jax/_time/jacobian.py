@@ -29,7 +29,7 @@ class Dense:
     def solve(self, matrix: Array, vector: Array) -> Array:
         """Gauss–Jordan without pivoting, for a matrix near the identity.
 
-        Mapped over a grid this is plain arithmetic, where `jnp.linalg.solve` is a call at each node.
+        Mapped over a grid this is plain arithmetic, where `jnp.linalg.solve` would be a call.
         """
 
         def eliminate(rows: Array, j: Any) -> tuple[Array, None]:
@@ -58,16 +58,16 @@ class Diagonal:
 
 
 class Banded:
-    """In this `order`, no equation reads another that is more than `reach` places away.
+    """In this `order`, no equation reads another that is more than `radius` places away.
 
-    So unknowns that are 2·reach + 1 places apart can share a seed (Curtis, Powell and Reid, 1974).
+    So unknowns that are 2·radius + 1 places apart can share a seed (Curtis, Powell and Reid, 1974).
     """
 
-    def __init__(self, order: np.ndarray, reach: int) -> None:
-        self.order, self.place, width = order, np.argsort(order), 2 * reach + 1
+    def __init__(self, order: np.ndarray, radius: int) -> None:
+        self.order, self.place, width = order, np.argsort(order), 2 * radius + 1
         self.seeds = 1.0 * (self.place % width == np.arange(width)[:, None])
         self.on_diagonal = self.seeds.T > 0
-        neighbours = np.arange(len(order))[:, None] + np.arange(-reach, reach + 1)
+        neighbours = np.arange(len(order))[:, None] + np.arange(-radius, radius + 1)
         self.band_entries = width * order[:, None] + neighbours % width
         self.unknowns = np.zeros(len(order) * width, int)  # That each entry multiplies.
         self.unknowns[self.band_entries] = order.take(neighbours, mode="clip")
@@ -88,7 +88,7 @@ def jacobian_for(pattern: np.ndarray) -> Jacobian:
     size = len(pattern)
     order = reverse_cuthill_mckee(csr_array(pattern | pattern.T), symmetric_mode=True)
     rows, columns = np.nonzero(pattern[order][:, order])
-    reach = int(abs(rows - columns).max(initial=0))
-    if not reach:
+    radius = int(abs(rows - columns).max(initial=0))
+    if not radius:
         return Diagonal(size)
-    return Banded(order, reach) if 2 * reach + 1 < size > _MOST_UNROLLED else Dense(size)
+    return Banded(order, radius) if 2 * radius + 1 < size > _MOST_UNROLLED else Dense(size)

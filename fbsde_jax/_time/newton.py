@@ -133,7 +133,8 @@ def _iterated(
 
     def root(tangent: _Tangent) -> Array:
         y, f, slopes = tangent
-        matrix, target = jacobian.on_diagonal - weight[:, None] * slopes, mismatch(y, f)
+        matrix = -weight[:, None] * slopes + jacobian.on_diagonal
+        target = mismatch(y, f)
         if limits is not None and y.size > 1:  # An equation that is held only moves to its limit.
             free = y - target
             held = limits.excludes(free)

@@ -43,7 +43,7 @@ class Propagator(abc.ABC):
     # Whether it needs an exact resolvent, and in return integrates a constant rate in L exactly.
     exact: ClassVar[bool] = False
     projects: ClassVar[bool] = False  # Whether it keeps u above a floor by itself.
-    stages: ClassVar[bool] = True  # Whether it has intermediate fields, too many for a gradient.
+    stages: ClassVar[bool] = True  # Whether it has intermediate fields.
 
     @abc.abstractmethod
     def over(self, generator: Generator, h: Array) -> Advance:

@@ -19,9 +19,10 @@ from .._base.compiling import to_host
 from .._base.errors import SolveError, Status
 from .._base.progress import progress_bar
 from .._grid.grid import region_points
+from .._problem.build import build_model
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.feedback import Controlled
-from .._problem.model import Model, build_model
+from .._problem.model import Model
 from .._solution.accuracy import FIELDS, Goal
 from .._solve.core import Request, schedule_for
 from .._solve.reach import final_profile, travel
@@ -94,10 +95,10 @@ def tune(
         (lower, upper), float(tolerance), _as_fields(fields), tuple(np.unique(times).tolist())
     )
     with progress_bar("tune", progress, delay=10, unit=" solves") as bar:
-        solver, obstacle = _best_solver(model, goal, float(work), trim, bar)
+        solver, reason = _best_solver(model, goal, float(work), trim, bar)
     if not solver.error <= solver.tol:
         raise ToleranceError(
-            f"`tol`={solver.tol:.1e} is out of reach: {obstacle} The best error reached is "
+            f"`tol`={solver.tol:.1e} is out of reach: {reason} The best error reached is "
             f"{solver.error:.1e}; this exception's `solver` attains it.",
             solver,
         )
@@ -128,7 +129,7 @@ def _best_solver(
             raise
         if trim and best.error <= goal.tol and not bench.is_held(best.trial):
             best = trimmed(bench, best, search.fewest)
-        found.append((_solver(bench, best, following), best.obstacle))
+        found.append((_solver(bench, best, following), best.reason))
         if best.error <= goal.tol or not _grows(model, found[-1][0]):
             break
     return min(found, key=lambda pair: pair[0].error)

@@ -21,7 +21,7 @@ class Found(NamedTuple):
     check: Trial
     safety: float  # The error, over the difference between the two.
     error: float
-    obstacle: str = ""  # Why it is no better.
+    reason: str = ""  # Why it is no better.
 
 
 class Search:
@@ -54,7 +54,7 @@ class Search:
         best = min(self.found, key=lambda found: found.error)
         if best.error <= self.tol:
             return best
-        return best._replace(obstacle=self._precision() if self.tol < self._round_off() else reason)
+        return best._replace(reason=self._precision() if self.tol < self._round_off() else reason)
 
     def _refine(self) -> str:
         target, pending, worst = _MARGIN * self.tol, self.sources, np.inf

@@ -14,9 +14,10 @@ from .._base.compiling import to_device, to_host
 from .._base.trees import Shape
 from .._grid.grid import Grid
 from .._methods.scheme import Scheme
+from .._problem.build import build_model
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Controlled
-from .._problem.model import Model, build_model
+from .._problem.model import Model
 from .._solution.accuracy import Accuracy, Goal
 from .._solution.solution import Solution
 from .._solve.core import Request, compute
@@ -118,7 +119,7 @@ class Solver(Setting):
             elif setting is not self and self._following.knots is not None and not eager:
                 # Traced pulses are not looked for, so the check has to see any that have moved.
                 timing = timing._replace(steps=_FEWEST_SAVED * timing.steps)
-            # A special scheme stands in for the general one, which takes any problem.
+            # The general scheme takes any problem, and can do so on this one's grid.
             unfit = setting.scheme._shortcut and setting.scheme.objection(model, grid)
             request = request_for(
                 model, grid, timing, setting.order, None if unfit else setting.scheme

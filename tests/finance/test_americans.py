@@ -113,7 +113,7 @@ def test_a_put_that_coarse_solves_would_exercise_keeps_its_time_value():
 def test_options_out_of_the_money(
     monkeypatch, by_fft, kind, strike, days, sigma, rate, dividend, exact
 ):
-    if by_fft:  # As on a GPU.
+    if by_fft:  # As where the drift outweighs the diffusion.
         monkeypatch.setattr(candidates, "_diffuses", lambda *_: False)
     model = fin.BlackScholes(sigma, rate=rate, dividend=dividend)
     assert abs(fin.price(model, fin.American(kind, strike, days / 365), 100) - exact) < 1e-4

@@ -72,6 +72,21 @@ def test_steps_are_not_unrolled(name):
     assert lowered(many, 1.0).count("stablehlo.") < 1.01 * lowered(few, 1.0).count("stablehlo.")
 
 
+@pytest.mark.parametrize("name", ["Compact", "Hybrid", "Differences, box"])
+def test_no_loop_has_an_unknown_length(name):
+    assert " while[" not in str(jax.make_jaxpr(METHODS[name]())(1.0))
+
+
+def test_a_sweep_is_a_loop_over_the_nodes_only_on_a_cpu():
+    def loops_over_nodes(platform):
+        export = jax.export.export(jax.jit(METHODS["Compact"]()), platforms=[platform])
+        return re.findall(
+            r"stablehlo\.while.*tensor<128x2x1xf64>.*tensor<2x1xf64>", export(1.0).mlir_module()
+        )
+
+    assert loops_over_nodes("cpu") and not loops_over_nodes("cuda")
+
+
 def paths():
     def mean(a):
         problem = rough_in_two_states(a)

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import fbsde_jax as fj
-from fbsde_jax._problem.model import build_model
+from fbsde_jax._problem.build import build_model
 from fbsde_jax._solve.core import compute
 from fbsde_jax._solve.entry import check_request
-from fbsde_jax._solve.kink_doubts import kink_doubts
+from fbsde_jax._solve.kink_diagnostics import kink_diagnostics
 
 GRID = fj.Grid(-3, 3, 128)
 
@@ -131,5 +131,5 @@ def test_an_oblique_jump_of_the_drift_has_its_derivative():
 )
 def test_a_jump_that_is_only_sampled_is_warned_of(name, parts):
     model = build_model(fj.FBSDE(terminal=jnp.cos, horizon=1, **parts), ())
-    found = list(kink_doubts(model, GRID, fj.FiniteDifferenceScheme(), 1.0))
+    found = list(kink_diagnostics(model, GRID, fj.FiniteDifferenceScheme(), 1.0))
     assert [doubt.split("`")[1] for doubt in found] == [name] * bool(name)

@@ -8,7 +8,7 @@ import pytest
 import fbsde_jax as fj
 from fbsde_jax._cloud.continuity import _has_step
 from fbsde_jax._cloud.sources import stacked
-from fbsde_jax._problem.model import build_model
+from fbsde_jax._problem.build import build_model
 from fbsde_jax._tracing.jaxprs import needed
 from fbsde_jax._tracing.keys import light_key
 from fbsde_jax._tracing.products import loaded

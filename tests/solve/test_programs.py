@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 import fbsde_jax as fj
 from fbsde_jax._base.compiling import REPEATED, Program
 from fbsde_jax._grid.kinks import final_on_host, final_values
-from fbsde_jax._problem.model import build_model
+from fbsde_jax._problem.build import build_model
 from tests import closed_forms
 from tests.models import MERTON, merton, nonlinear
 from tests.solve.schemes import every_scheme
@@ -120,3 +120,8 @@ def test_many_points_against_a_known_answer():
     )
     printed = subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[2])
     assert float(printed) < 1e-5
+
+
+def test_a_batch_that_is_sharded_over_an_explicit_mesh():
+    command = [sys.executable, "-m", "tests.solve.explicit_mesh"]
+    assert float(subprocess.check_output(command, cwd=Path(__file__).parents[2])) < 1e-12

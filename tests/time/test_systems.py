@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from scipy.stats import norm
 
 import fbsde_jax as fj
-from fbsde_jax._problem.model import build_model
+from fbsde_jax._problem.build import build_model
 from fbsde_jax._time.newton import Newton
 
 COUNT = 9

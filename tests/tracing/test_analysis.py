@@ -11,7 +11,8 @@ from jax import lax
 from jax.scipy import special, stats
 
 import fbsde_jax as fj
-from fbsde_jax._problem.model import Model, build_model
+from fbsde_jax._problem.build import build_model
+from fbsde_jax._problem.model import Model
 from fbsde_jax._problem.term import T, X, Y
 from fbsde_jax._tracing.traced import trace
 

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy import stats
 
 import fbsde_jax as fj
-from fbsde_jax._problem.model import build_model
+from fbsde_jax._problem.build import build_model
 from fbsde_jax._tracing.traced import trace
 
 GRID = fj.Grid(0, 2 * np.pi, 8, periodic=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fbsde_jax as fj
-from fbsde_jax._problem.model import build_model
+from fbsde_jax._problem.build import build_model
 from fbsde_jax._tracing.traced import trace
 
 

@@ -99,7 +99,7 @@ class TensorScheme(Scheme):
         nodes = cubature_size(self.brownian_nodes, self._normals(model))
         return nodes * self.mark_nodes ** self._most_jumps(model) * len(grid.shape)
 
-    def doubt(self, model: Model, expected_jumps: float) -> str | None:
+    def diagnostic(self, model: Model, expected_jumps: float) -> str | None:
         lost = float(_lost_share(jnp.asarray(expected_jumps), self.jumps_y))
         if self.keep_mass and lost > _DOUBTFUL_LOSS:
             return f"TensorScheme drops {lost:.0%} of the jumps. Raise `steps` or `jumps_y`."

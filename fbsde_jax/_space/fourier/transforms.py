@@ -15,7 +15,7 @@ _LARGEST_DENSE = 64
 _LARGEST_FUSED = 128
 
 
-def to_waves(field: Array, lengths: Shape) -> Array:
+def to_modes(field: Array, lengths: Shape) -> Array:
     axes = range(-len(lengths), 0)
     if math.prod(lengths) > _LARGEST_DENSE:
         return rfft(field, lengths)
@@ -24,13 +24,13 @@ def to_waves(field: Array, lengths: Shape) -> Array:
     return lax.complex(*jnp.unstack(parts, axis=-1 - len(lengths)))
 
 
-def from_waves(waves: Array, lengths: Shape) -> Array:
+def from_modes(modes: Array, lengths: Shape) -> Array:
     axes = range(-len(lengths), 0)
     if math.prod(lengths) > _LARGEST_DENSE:
-        return irfft(waves, lengths)
-    units = _identity(waves.shape[-len(lengths) :])
+        return irfft(modes, lengths)
+    units = _identity(modes.shape[-len(lengths) :])
     matrix = np.fft.irfftn(np.stack([units, 1j * units]), lengths, axes=axes)
-    parts = jnp.stack([waves.real, waves.imag], -1 - len(lengths))
+    parts = jnp.stack([modes.real, modes.imag], -1 - len(lengths))
     return _product(parts, matrix, 1 + len(lengths))
 
 

@@ -5,7 +5,7 @@ node go by Taylor's series, and their first moment is left to join the drift.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,10 @@ from ..interface import Field
 from ..stencils import Derivatives, differentiate
 from .density import Density, tabulated
 
-REACH = 3  # Nodes on each side of a cell.
-_OFFSETS = np.arange(1 - REACH, REACH + 1)
-_SAMPLES = np.sin(np.linspace(0, np.pi / 2, 2 * REACH)) ** 2  # Of a cell, with its ends.
+_RADIUS = 3  # Nodes on each side of a cell.
+_WIDTH = 2 * _RADIUS
+_OFFSETS = np.arange(1 - _RADIUS, _RADIUS + 1)
+_SAMPLES = np.sin(np.linspace(0, np.pi / 2, _WIDTH)) ** 2  # Of a cell, with its ends.
 
 
 @pytree
@@ -44,10 +45,11 @@ class Matrix:
         return lambda t, control: _Integral(self, model.jumps[source])
 
 
-class _Integral(NamedTuple):
-    form: Matrix
-    source: JumpModel
-    restless: bool = True
+class _Integral:
+    restless = True
+
+    def __init__(self, form: Matrix, source: JumpModel) -> None:
+        self.form, self.source = form, source
 
     def drift(self) -> Array:
         return (self.form.short_mean - self.source.compensated * self.form.mean)[None]
@@ -75,7 +77,7 @@ def matrix(model: Model, source: int, grid: Grid) -> Matrix:
 def _integrated(density: Density, nodes: Any, is_open_on: Any) -> tuple[Any, Any, Derivatives]:
     """u goes straight on beyond an open side, and is level beyond the others."""
     count = len(nodes)
-    widths, unit = xp.diff(nodes), legendre(2 * REACH)[0]
+    widths, unit = xp.diff(nodes), legendre(_WIDTH)[0]
     basis = _basis(nodes, unit)
     jumps, moment = _distant(density, nodes, basis)
     fit, series = np.linalg.inv(np.vander(unit, increasing=True)), []
@@ -84,7 +86,7 @@ def _integrated(density: Density, nodes: Any, is_open_on: Any) -> tuple[Any, Any
         own, width = basis[::side, ::side, ::side], xp.pad(widths[::side], (0, 1), "edge")
         taylor = xp.pad((own[:, :, None] * fit).sum(axis=-1), ((0, 0), (1, 0), (0, 0)))
         taylor = xp.concatenate([taylor, xp.roll(taylor[-1:], -1, axis=1)])
-        near = (taylor[..., 2:] * density.within(side, width, 2 * REACH - 1)[:, None]).sum(axis=-1)
+        near = (taylor[..., 2:] * density.within(side, width, _WIDTH - 1)[:, None]).sum(axis=-1)
         depth = side * (nodes[::side][-1] - nodes[::side])
         mass, length = density.beyond(side, xp.maximum(depth, width))
         lever = is_open * (length - depth * mass) / width[-1]
@@ -104,7 +106,7 @@ def _spread(band: Any) -> Any:
     """The square matrix that has these diagonals."""
     count, width = band.shape
     skewed = xp.pad(band, ((0, 0), (0, count + 1))).ravel()[: count * (count + width)]
-    return skewed.reshape(count, -1)[:, REACH : REACH + count]
+    return skewed.reshape(count, -1)[:, _RADIUS : _RADIUS + count]
 
 
 def _basis(nodes: Any, places: np.ndarray) -> Any:
@@ -117,7 +119,7 @@ def _basis(nodes: Any, places: np.ndarray) -> Any:
     used = abs(_OFFSETS - 0.5) < np.minimum(cell + 1, last - cell)
     by_index = lagrange(_OFFSETS[None], used, _SAMPLES[None])
     around = take(nodes, np.clip(cell + _OFFSETS, 0, last)) - nodes[:-1, None]
-    x = (by_index * (around / around[:, REACH, None])[..., None]).sum(axis=1)
+    x = (by_index * (around / around[:, _RADIUS, None])[..., None]).sum(axis=1)
     by_place = lagrange(x, np.ones((1, len(_SAMPLES)), bool), places[None])
     return (by_index[..., None] * by_place[:, None]).sum(axis=2)
 
@@ -125,11 +127,11 @@ def _basis(nodes: Any, places: np.ndarray) -> Any:
 def _distant(density: Density, nodes: Any, basis: Any) -> tuple[Any, Any]:
     """The weights of u, and the first moment, for jumps into cells that do not touch their node."""
     count = len(nodes)
-    unit, weights = legendre(2 * REACH)
+    unit, weights = legendre(_WIDTH)
     widths, apart = xp.diff(nodes)[:, None, None], np.arange(count - 1)[:, None] - np.arange(count)
     sizes = (nodes[:-1, None] - nodes)[:, None] + widths * unit[:, None]
     lengths = density.per_log(sizes) * (widths * weights[:, None]) * (abs(apart + 0.5) > 1)[:, None]
     by_cell = xp.matmul(basis, lengths / abs(sizes))
-    columns = sum(xp.pad(by_cell[:, k], ((k, 2 * REACH - 1 - k), (0, 0))) for k in range(2 * REACH))
+    columns = sum(xp.pad(by_cell[:, k], ((k, _WIDTH - 1 - k), (0, 0))) for k in range(_WIDTH))
     moment = (lengths.sum(axis=1) * np.sign(apart + 0.5)).sum(axis=0)
-    return columns[REACH - 1 : REACH - 1 + count].T, moment  # type: ignore[index]
+    return columns[_RADIUS - 1 : _RADIUS - 1 + count].T, moment  # type: ignore[index]

@@ -25,7 +25,7 @@ class Node(NamedTuple):
     """One node of the grid. For all of them, a last axis runs over the nodes."""
 
     x: Array
-    index: Array  # On each axis.
+    indices: Array  # On each axis.
     u: Array
 
 
@@ -100,11 +100,11 @@ class PointwiseIntegral(Quadrature):
             return jnp.stack([change, jumps.integrand(t, x, mark, change)])
 
         if (box := self.model.box) is None:
-            both = from_value(self._read(table, x + size, node.index))
+            both = from_value(self._read(table, x + size, node.indices))
         else:
-            landing, shares = land_inside(x + size, abs(spread), box.lower, box.upper)
+            destination, shares = land_inside(x + size, abs(spread), box.lower, box.upper)
             inside = shares[np.array(jumps.moving_axes)].prod()
-            within = self._read(table, landing, node.index)
+            within = self._read(table, destination, node.indices)
             beyond = jnp.where(inside < 1, box.value(t, x + size), within)
             both = inside * from_value(within) + (1 - inside) * from_value(beyond)
         return Sums(both[0], both[1], -size * jumps.compensated)

@@ -102,7 +102,7 @@ class _Integral(NamedTuple):
         if self.matrices is None:
             return rule.summed(field, which, self.kept).reshape(u.shape) + self.beyond[which]
         axis = rule.jumps.moving_axes[0] + 1
-        # Two rows make it a library's product, which is as quick in a hasty program.
+        # Two rows make it a library's product, which is as quick in an unoptimised program.
         rows = field if rule.chunks.count is None else jnp.concatenate([field, -field])
         product = jnp.moveaxis(jnp.tensordot(self.matrices[which], rows, (1, axis)), 0, axis)
         return product[: len(u)].reshape(u.shape) - rule.mass[which] * u + self.beyond[which]
@@ -141,13 +141,13 @@ class _Rule(Quadrature):
         sizes, widths = self.sizes(nodes)
         found = _Destinations([], [])
         for a, axis in enumerate(self.grid.dimensions):
-            landing = axis.nodes + sizes[:, a]
-            share, read = jnp.ones_like(landing), None
+            destination = axis.nodes + sizes[:, a]
+            share, read = jnp.ones_like(destination), None
             if a in self.jumps.moving_axes:
                 if box := self.model.box:
                     sides = box.lower[a], box.upper[a]
-                    landing, share = land_inside(landing, abs(widths[:, a]), *sides)
-                indices, weights = stencil(axis, landing, self.form.degree)
+                    destination, share = land_inside(destination, abs(widths[:, a]), *sides)
+                indices, weights = stencil(axis, destination, self.form.degree)
                 read = Stencil(indices, weights * share[..., None])
             found.stencils.append(read)
             found.inside.append(share)

@@ -11,14 +11,14 @@ from .._grid.grid import Axis, region_points
 from .._problem.model import Model
 from .._problem.term import X
 from .._solution.solution import Solution
-from .kink_doubts import kink_doubts
+from .kink_diagnostics import kink_diagnostics
 from .reach import Motion, final_profile, motions, ray, truncation_errors
 
 _NARROW, _ROUGH, _LONG_STEPS = 0.01, 0.02, 0.25  # Each relative to the solution's size.
 _ROUND_OFF = 1e-14  # Relative to its largest value anywhere.
 
 
-def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
+def diagnostics(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
     """Warnings, each with its remedy. Silence is no guarantee; `tune` gives one."""
     model, grid, values, time_term = to_host(
         (solution._model, solution.grid, solution.y_values, time_term)
@@ -60,9 +60,9 @@ def doubts(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
     term = abs(time_term[0][middle]).max()
     if matters(term, _LONG_STEPS) and not solution.scheme.exact_in_time(model):
         yield "The steps are too long for the generator. Raise `steps`, or use `tune`."
-    yield from kink_doubts(model, grid, solution.scheme, size)
-    if doubt := solution.scheme.doubt(model, both[0].counts.sum() / steps):
-        yield doubt
+    yield from kink_diagnostics(model, grid, solution.scheme, size)
+    if message := solution.scheme.diagnostic(model, both[0].counts.sum() / steps):
+        yield message
 
 
 def _slowest_candidates(nodes: list[np.ndarray], axis: int) -> np.ndarray:

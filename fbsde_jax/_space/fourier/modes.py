@@ -16,7 +16,7 @@ from jaxtyping import Complex, Float
 from ..._base.checks import epsilon
 from ..._grid.grid import Grid, along
 from .padding import Padding
-from .transforms import from_waves, to_waves
+from .transforms import from_modes, to_modes
 
 # It has a row for each node of the axis that is left alone, or else one row.
 Spectrum = Complex[Array, "rows p ..."]
@@ -26,7 +26,7 @@ _PASS_ORDER, _STOP_ORDER = 20, 5
 _MOST_TOGETHER = 2**15  # Points in a period. Larger fields go apart, to stay in the cache.
 
 
-class Waves:
+class Transform:
     """`tilt` is α for each axis, if fields are to be levelled by exp(−α·x)."""
 
     def __init__(self, grid: Grid, kept: int | None, tilt: Float[Array, " q"] | None) -> None:
@@ -43,7 +43,7 @@ class Waves:
         self.lines: list[Array] = []  # For each bounded axis, exp(iεx)/ε.
         self.levelling: Any = 1.0
         for b, padding in enumerate(self.paddings):
-            k = 2 * np.pi * turns[b] / padding.axis.spacing
+            k: Any = 2 * np.pi * turns[b] / padding.axis.spacing
             if b in self.bounded:
                 x = along(padding.offsets, b, self.ndim)
                 # Any smaller, and a symbol that cancels digits near 0 would have none left.
@@ -96,14 +96,14 @@ class Waves:
         for b in self.bounded:
             field = self.paddings[b].continued(field, b + 2)
         if not self.bounded:
-            return to_waves(field, self.lengths)
+            return to_modes(field, self.lengths)
 
         slopes = [self._chord(field, b) for b in self.bounded]
         if self.tilt is not None:  # Under a tilt the line would be as large as the high end.
             slopes = [jnp.where(self.tilt.any(), 0, slope) for slope in slopes]
         field -= sum(slope * line.imag for slope, line in zip(slopes, self.lines, strict=True))
-        waves = to_waves(field * self.levelling, self.lengths)
-        spectrum = jnp.pad(waves, [(0, int(b - 2 in self.bounded)) for b in range(waves.ndim)])
+        modes = to_modes(field * self.levelling, self.lengths)
+        spectrum = jnp.pad(modes, [(0, int(b - 2 in self.bounded)) for b in range(modes.ndim)])
         for b, slope in zip(self.bounded, slopes, strict=True):
             is_line = (
                 along(jnp.arange(len(k)) == self.counts[b] * (c == b), c, self.ndim)
@@ -113,7 +113,7 @@ class Waves:
         return spectrum
 
     def _synthesise(self, spectrum: Spectrum) -> Array:
-        field = from_waves(spectrum[:, :, *map(slice, self.counts)], self.lengths)
+        field = from_modes(spectrum[:, :, *map(slice, self.counts)], self.lengths)
         field *= 1 / self.levelling
         for b, line in zip(self.bounded, self.lines, strict=True):
             field += (self._mode(spectrum, b, self.counts[b]) * line).imag

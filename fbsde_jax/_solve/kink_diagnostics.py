@@ -18,7 +18,7 @@ from .._time.source_kinks import running_payoff
 _SAMPLES, _STRIDE = 4096, 16
 
 
-def kink_doubts(model: Model, grid: Grid, scheme: Scheme, size: float) -> Iterator[str]:
+def kink_diagnostics(model: Model, grid: Grid, scheme: Scheme, size: float) -> Iterator[str]:
     for name in model.hiding:
         yield (
             f"`{name}` may have kinks or jumps in x that cannot be read from its code, as in a "

@@ -1,0 +1,128 @@
+"""From a problem as users state it to its `Model`: trace each function, and check its shapes."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._base.checks import Requirement, enforce, fresh
+from .._base.lookup import ordered
+from .._base.trees import Shape
+from .._tracing.traced import Traced, constant, last_argument, trace
+from .bounds import Bounds
+from .events import trace_event
+from .fbsde import FBSDE, Absorbing, Jumps, sources_in
+from .levy import LevyMeasure
+from .model import Box, JumpModel, Model, Shapes
+from .own_laws import seal
+from .term import MARK, Term
+
+
+@functools.singledispatch
+def build_model(problem: Any, state: Shape) -> Model:
+    """Trace the problem's functions on states of the given shape, and check what they return."""
+    if not isinstance(problem, FBSDE):
+        raise TypeError(f"`problem` must be an `FBSDE`, not {problem!r}.")
+    problem = fresh(problem)
+    undecided = enforce(problem.requirements())
+    terminal = trace("terminal", problem.terminal, state)
+    if len(terminal.shape) > 1:
+        raise ValueError(f"`terminal` must return a scalar or a vector, not {terminal.shape}.")
+    diffusion = _trace("diffusion", problem.diffusion, (), state)
+    undecided += enforce([_diffusion_fits(problem.diffusion, diffusion.shape, state)])
+    shapes = Shapes(state, diffusion.shape[len(state) :], terminal.shape)
+    q, d, p = map(math.prod, shapes)
+    value = shapes.value
+    generator = 0.0 if problem.generator is None else problem.generator
+    return Model(
+        horizon=problem.horizon,
+        terminal=Term(terminal, (state,), (p,)),
+        drift=as_term("drift", problem.drift, state, (), state),
+        diffusion=Term(diffusion, ((), state), (q, d)),
+        generator=as_term(
+            "generator", generator, value, (), state, value, value + shapes.noise, value
+        ),
+        jumps=tuple(_jump_model(source, state, value) for source in sources_in(problem.jumps)),
+        bounds=problem.obstacle and _bounds(problem, shapes),
+        events=tuple(trace_event(each, state, value) for each in problem.events or ()),
+        box=_box(problem.absorbing, shapes) if problem.absorbing else None,
+        undecided=undecided,
+        shapes=shapes,
+    )
+
+
+def _trace(name: str, coefficient: Any, *shapes: Shape) -> Traced:
+    if callable(coefficient):
+        return trace(name, coefficient, *shapes)
+    return constant(coefficient, *shapes)
+
+
+def as_term(name: str, coefficient: Any, expected: Shape, *shapes: Shape) -> Term:
+    """A function that must return `expected`. A bare constant serves for every component."""
+    traced = _trace(name, coefficient, *shapes)
+    bare = not traced.shape and (expected == (1,) or not traced.degree(*range(1, len(shapes))))
+    if traced.shape != expected and not bare:
+        raise ValueError(
+            f"`{name}` must have shape {expected} at each point, not {traced.shape}. x has shape "
+            "() on a grid given by scalars and (q,) on one given by sequences, and y has the "
+            "shape of `terminal(x)`. For a batch of problems, use `jax.vmap`."
+        )
+    return Term(traced, shapes, (math.prod(expected),))
+
+
+def _diffusion_fits(diffusion: Any, shape: Shape, state: Shape) -> Requirement:
+    fits: Any = shape[: len(state)] == state and len(shape) <= len(state) + 1
+    if not fits and not shape:  # A scalar could mean one noise or many, unless it is 0.
+        fits = state == (1,) or (not callable(diffusion) and diffusion == 0)
+    return fits, (
+        f"`diffusion` must have x's shape, {state}, followed by W's shape, () or (d,), not shape "
+        f"{shape}. For independent noises, use `jnp.diag`."
+    )
+
+
+def _jump_model(jumps: Jumps | LevyMeasure, state: Shape, value: Shape) -> JumpModel:
+    if isinstance(jumps, LevyMeasure):
+        jumps = Jumps(1.0, jumps)
+    marks = jumps.marks
+    if isinstance(marks, LevyMeasure) and marks.weight is not None:
+        marks = eqx.tree_at(lambda law: law.weight, marks, None)
+    law, mark = seal(marks), marks.shape
+    if jumps.size is None and math.prod(mark) != math.prod(state):
+        raise ValueError(
+            f"`marks` have shape {mark} but x has shape {state}. Say how a mark moves x, with "
+            "`Jumps(intensity, marks, size=lambda t, x, e: ...)`."
+        )
+    shapes, q = ((), state, mark), math.prod(state)
+    if jumps.size is None:
+        size = Term(last_argument(*shapes), shapes, (q,))
+    else:
+        size = as_term("size", jumps.size, state, *shapes)
+    moving = np.flatnonzero(~size.zeros()).tolist() if q > 1 else []
+    weight = as_term("weight", 0.0 if jumps.integrand else jumps.weight or 1.0, (), mark)
+    intensity = as_term("intensity", jumps.intensity, (), (), state)
+    return JumpModel(
+        intensity=Term(intensity.traced, intensity.argument_shapes, ()),
+        law=law,
+        size=size,
+        weight=Term(weight.traced, weight.argument_shapes, ()),
+        compensated=jumps.compensated,
+        size_is_mark=size.traced.returns_argument(MARK),
+        moving_axes=tuple(moving) or (0,),
+        integrand=jumps.integrand and as_term("integrand", jumps.integrand, value, *shapes, value),
+    )
+
+
+def _bounds(problem: FBSDE, shapes: Shapes) -> Bounds:
+    lower = as_term("obstacle", problem.obstacle, shapes.value, (), shapes.state)
+    times = problem.exercise_times
+    return Bounds(lower, None, None if times is None else ordered(times))
+
+
+def _box(absorbing: Absorbing, shapes: Shapes) -> Box:
+    sides = absorbing.lower, absorbing.upper
+    if any(side.shape not in ((), shapes.state) for side in sides):
+        raise ValueError(f"The sides of `absorbing` must have x's shape, {shapes.state}.")
+    lower, upper = (side + np.zeros(math.prod(shapes.state)) for side in sides)
+    return Box(lower, upper, as_term("value", absorbing.value, shapes.value, (), shapes.state))
