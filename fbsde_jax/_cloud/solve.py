@@ -25,6 +25,7 @@ from .._time.extrapolation import legs_of, plan_runs
 from .._time.loop import march
 from .._time.newton import Newton
 from .._time.schedule import Schedule, Step, Timing, build_schedule
+from .._time.switches import find_switches
 from .check import March
 from .cloud import Cloud
 from .continuity import barred, steps_crossed
@@ -80,12 +81,14 @@ def solve_on_cloud(
 ) -> SampledSolution:
     """`steps` and `save` have been checked."""
     _refuse_unsupported(model)
+    switches = find_switches(model, steps if isinstance(steps, int) else len(steps))
     model, stacks = dataclasses.replace(model, jumps=()), stacked(model.jumps)
     pairs, every_step = -(-steps // 2) if isinstance(steps, int) else steps, isinstance(save, str)
-    _check_memory(model, cloud, pairs, save, memory_limit)
+    timing = Timing(pairs, save, split=2, **switches._asdict() if switches else {})
+    _check_memory(model, cloud, timing, memory_limit)
     style: Any = {"legs": legs_of(2), "graded": False, "two_sided": False}
     horizon = model.horizon + 1e-12 * (model.horizon <= 0)
-    schedule = build_schedule(horizon, model.dates, Timing(pairs, save, split=2), **style)
+    schedule = build_schedule(horizon, model.dates, timing, **style)
     numbers = model, stacks, cloud, schedule
     eager = is_eager(numbers)
     job = _Job(*numbers, iterations, every_step, _mesh(cloud.points, eager))
@@ -136,9 +139,11 @@ def _refuse_unsupported(model: Model) -> None:
             raise ValueError(f"A `Cloud` cannot handle {what}. {remedy}, or use a `Grid`.")
 
 
-def _check_memory(model: Model, cloud: Cloud, pairs: Any, save: Any, limit: float) -> None:
+def _check_memory(model: Model, cloud: Cloud, timing: Timing, limit: float) -> None:
+    pairs, save, switches = timing[:3]
     (q, d), (p,) = model.diffusion.shape, model.terminal.shape
     knots = model.dates.size + (0 if save is None or isinstance(save, str) else len(save))
+    knots += 0 if switches is None else len(switches)
     steps = 2 * (knots + (pairs if isinstance(pairs, int) else len(pairs) - 1))
     features = feature_count(q, payoff_count(model) + p)
     per_point = (steps + 14) * (q + 1) + 6 * p * (q + d + 4) + features

@@ -7,7 +7,6 @@ grid, a last axis runs over the nodes; it has length 1 for a coefficient that is
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -188,15 +187,11 @@ class Model:
         return {name: probe(term) for name, term in self.functions.items()}
 
     @property
-    def switches_in_time(self) -> list[Callable[[Any], Array]]:
-        """For each function that may kink or jump at given times, a vector that changes sign."""
-
-        def switches(term: Term, t: Any) -> Array:
-            tiles = Tiles(0 * self.horizon, self.horizon, self.horizon / _TILES_IN_TIME)
-            return term.searched(T, tiles).leading_switches(t)
-
-        terms = self.functions.values()
-        return [functools.partial(switches, term) for term in terms if term.switches_in_time()]
+    def switching(self) -> list[Term]:
+        """The functions that may kink or jump at given times, for `leading_switches(t)` alone."""
+        tiles = Tiles(0 * self.horizon, self.horizon, self.horizon / _TILES_IN_TIME)
+        terms = (term.for_switches_in_time() for term in self.functions.values())
+        return [term.searched(T, tiles) for term in terms if term]
 
     @property
     def hiding(self) -> list[str]:

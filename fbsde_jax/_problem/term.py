@@ -75,9 +75,11 @@ class Term:
         last = len(leading) - 1
         return self.switches(*leading, *later, of=(last,), free_of=self._after(last))
 
-    def switches_in_time(self) -> bool:
-        """Whether `leading_switches(t)` has any."""
-        return self.branches(T, free_of=self._after(T))
+    def for_switches_in_time(self) -> "Term | None":
+        """The same `leading_switches(t)`, if any, without the numbers that play no part there."""
+        if not self.branches(T, free_of=self._after(T)):
+            return None
+        return dataclasses.replace(self, traced=self.traced.for_switches((T,), self._after(T)))
 
     def kinks_depend_on(self, argnum: int) -> tuple[int, ...]:
         """The entries of t or of x on which `leading_switches(t, x)` depends."""

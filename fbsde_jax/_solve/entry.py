@@ -107,8 +107,7 @@ def check_request(
     request = request_for(model, grid, Timing(steps, save), order, scheme, newton_iterations)
     if (switches := find_switches(model, _count(request.timing.steps))) is None:
         return request
-    timing = request.timing._replace(knots=switches.times, excess=switches.excess)
-    return request._replace(timing=timing)
+    return request._replace(timing=request.timing._replace(**switches._asdict()))
 
 
 def request_for(

@@ -13,19 +13,21 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import loops
-from .._base.arrays import xp
+from .._base.arrays import frozen, xp
 from .._base.checks import epsilon, surely
-from .._base.compiling import Program, to_host
+from .._base.compiling import Program
 from .._problem.model import Model
+from .._problem.term import Term
 from .._tracing.traced import trace
 
 _CELLS = 2**12  # In which a switch that is not affine in t is searched for one root each.
 _LEAST_ROOM = 32  # For the roots of such switches.
+_LONGEST_TABLE = 512  # For whose entries there is room besides.
 _CONTINUOUS = 1e-3  # Bisection leaves less than this share of the rise across a true root.
 
 
 class Switches(NamedTuple):
-    times: Any  # Just before each switch and just after it. 0 for those that do not occur.
+    knots: Any  # Just before each switch and just after it. 0 for those that do not occur.
     excess: Any  # How many more there are, for which there was no room.
 
 
@@ -36,11 +38,13 @@ def switch_gap(horizon: Any) -> Any:
 
 def find_switches(model: Model, room: int) -> Switches | None:
     """A switch that is affine in t has one root. The rest share `room`, which grows if it can."""
-    if not model.switches_in_time:
+    if not (terms := model.switching):
         return None
     room = max(_LEAST_ROOM, 2 ** (room - 1).bit_length())  # Few sizes, so few programs.
-    found = to_host(_switches(model, room))
-    return find_switches(model, room + int(found.excess)) if surely(found.excess > 0) else found
+    found = _switches.now(terms, frozen(model.horizon), room)
+    if surely(found.excess > 0):
+        return find_switches(model, room + int(found.excess))
+    return found._replace(knots=found.knots[found.knots > 0]) if surely(found.knots >= 0) else found
 
 
 def without_switches(knots: Any, horizon: float) -> Any:
@@ -50,14 +54,17 @@ def without_switches(knots: Any, horizon: float) -> Any:
 
 
 @Program
-def _switches(model: Model, room: int) -> Switches:
-    horizon, gap = lax.stop_gradient(model.horizon), switch_gap(lax.stop_gradient(model.horizon))
+def _switches(terms: list[Term], horizon: Array, room: int) -> Switches:
+    gap = switch_gap(horizon)
     roots, excess = [], jnp.zeros((), int)
-    for switches in model.switches_in_time:
+    for term in terms:
+        switches = term.leading_switches
         if trace("switches", switches, ()).degree(0) <= 1:
             roots.append(_affine_roots(switches, horizon))
         else:
-            found, count = _searched_roots(switches, horizon, room)
+            # The search of a table crosses 0 about twice for each of its entries.
+            table = min(max(map(np.size, term.traced.constants), default=0), _LONGEST_TABLE)
+            found, count = _searched_roots(switches, horizon, room + 2 * table)
             # A root at either end shows no change of sign.
             roots.append(jnp.append(found, horizon * np.arange(2)))
             excess += jnp.maximum(count - len(found), 0)

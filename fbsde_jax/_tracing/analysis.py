@@ -140,6 +140,16 @@ class Analysis:
                 found.append(self._searched(kink.op, inputs, argnum, entry, tiles[argnum]))
         return jnp.concatenate(found) if found else jnp.zeros(0)
 
+    def inputs_read(self, kinks: _Kinks) -> list[bool]:
+        """For each of the program's inputs, whether the switches of these kinks may read it."""
+        atoms = [
+            each
+            for kink, _ in kinks
+            for each in (kink.op.reads if kink.switches else kink.op.writes)
+        ]
+        read = used(self.jaxpr, atoms)
+        return [var in read for var in self.inputs]
+
     def _searched(
         self, op: _Op, inputs: Sequence[Any], argnum: int, entry: int, tiles: Tiles
     ) -> Array:

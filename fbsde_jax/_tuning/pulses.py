@@ -111,5 +111,5 @@ def _activity(scaled: tuple[Model, Array, Array], t: Array, places: Array) -> Ar
     model, size, span = scaled
     probes = model.probes(size, span)
     at = lambda x: jnp.concatenate([probes[name](t, x) for name in _timed(model)])
-    sides = [switches(t) > 0 for switches in model.switches_in_time]
+    sides = [term.leading_switches(t) > 0 for term in model.switching]
     return jnp.concatenate([jax.vmap(at)(places).ravel(), *sides])

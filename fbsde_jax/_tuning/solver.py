@@ -134,7 +134,7 @@ class Solver(Setting):
             return tuned, None
         if tuned is None:
             return switches
-        return xp.append(without_switches(tuned, self.steps[-1]), switches.times), switches.excess
+        return xp.append(without_switches(tuned, self.steps[-1]), switches.knots), switches.excess
 
     def _halo(self, request: Request) -> Any:
         if not request.model.american:

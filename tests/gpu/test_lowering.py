@@ -78,11 +78,11 @@ def test_no_loop_has_an_unknown_length(name):
 
 
 def test_a_sweep_is_a_loop_over_the_nodes_only_on_a_cpu():
+    loop = r"stablehlo\.while.*tensor<128x2x1xf64>.*tensor<2x1xf64>"
+
     def loops_over_nodes(platform):
         export = jax.export.export(jax.jit(METHODS["Compact"]()), platforms=[platform])
-        return re.findall(
-            r"stablehlo\.while.*tensor<128x2x1xf64>.*tensor<2x1xf64>", export(1.0).mlir_module()
-        )
+        return re.findall(loop, export(1.0).mlir_module())
 
     assert loops_over_nodes("cpu") and not loops_over_nodes("cuda")
 

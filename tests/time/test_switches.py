@@ -67,6 +67,7 @@ def test_a_switch_in_a_coefficient_keeps_order_two_in_a_batch():
 def test_more_switches_than_steps_are_right_or_refused():
     daily = lambda days: paid(lambda t: jnp.floor(days * t) % 2, steps=8)
     assert daily(200.0) == pytest.approx(0.5, abs=1e-7)
+    assert jax.jit(lambda: daily(200.0))() == pytest.approx(0.5, abs=1e-7)
     assert jax.jit(daily)(20.0) == pytest.approx(0.5, abs=1e-7)
     assert np.isnan(jax.jit(daily)(200.0))
 
@@ -81,3 +82,15 @@ def test_a_tuned_solver_has_the_slope_where_it_was_tuned_and_finds_a_switch_that
         solver = fj.tune(discounted(tuned_at), (0, 0), 1e-6)
         value = lambda date, solver=solver: solver(discounted(date)).y(0.0)
         np.testing.assert_allclose(jax.jit(jax.value_and_grad(value))(0.37), exact, atol=1e-5)
+
+
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_long_table_under_jit(moved):
+    """Its times are concrete unless they are `moved`."""
+    times, rates = np.linspace(0, 1, 101) ** 2, np.cos(np.arange(101.0))
+
+    def value(scale, shift):
+        knots = times + shift if moved else times
+        return paid(lambda t: jnp.interp(t, knots, scale * rates), steps=4)
+
+    assert jax.jit(value)(2.0, 0.0) == pytest.approx(2 * np.trapezoid(rates, times), abs=1e-9)
