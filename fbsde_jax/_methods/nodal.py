@@ -117,7 +117,8 @@ class FiniteDifferenceScheme(_NodalScheme):
 
     def _stencils(self, model: Model, grid: Grid, forms: Any) -> Stencils:
         radius = self._order(grid) // 2
-        return WideStencils(grid, [derivatives(axis, radius) for axis in grid.dimensions])
+        weights = [derivatives(axis, radius) for axis in grid.dimensions]
+        return WideStencils(grid, weights, limits=bool(model.feedback))
 
     def _form(self, model: Model, source: int, grid: Grid, shared: bool) -> JumpForm:
         return self._quadrature(model, source, grid, self._order(grid) - 1, shared)

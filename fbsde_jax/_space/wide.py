@@ -52,10 +52,15 @@ class Jet(NamedTuple):
 class WideStencils:
     """Inside, fields have the grid's shape after their leading axes."""
 
-    def __init__(self, grid: Grid, weights: list[Derivatives]) -> None:
+    def __init__(self, grid: Grid, weights: list[Derivatives], limits: bool = False) -> None:
+        """If it `limits`, a policy may narrow the stencils where Y is rough."""
         self.grid, self.ndim = grid, len(grid.shape)
         self.wide = [each.across(a, self.ndim) for a, each in enumerate(weights)]
         self.radius = len(weights[0].first) // 2
+        self.narrow = [
+            derivatives(axis, 1).widened(self.radius).across(a, self.ndim)
+            for a, axis in enumerate(grid.dimensions if limits else ())
+        ]
         self.widths = [
             along(jnp.gradient(axis.nodes), a, self.ndim) for a, axis in enumerate(grid.dimensions)
         ]
@@ -78,7 +83,7 @@ class WideStencils:
     def roughness(self, u: Field) -> Float[Array, "q nodes"]:
         field, found = self.shaped(lax.stop_gradient(u)), []
         for a, axis in enumerate(self.grid.dimensions):
-            curvature = self.differentiate(field, self._narrow[a].second, a)
+            curvature = self.differentiate(field, self.narrow[a].second, a)
             noise = _NOISE * epsilon() * abs(field) / self.widths[a] ** 2
             found.append(roughness(curvature, noise, a + 1, axis.periodic).max(axis=0))
         return lax.stop_gradient(jnp.stack(found).reshape(self.ndim, -1))
@@ -105,7 +110,7 @@ class WideStencils:
             centred = narrow._replace(forward=narrow.first, backward=narrow.first)
             return jax.tree.map(lambda high, low: high + share * (low - high), wide, centred)
 
-        return list(map(blend, self.wide, self._narrow, self.shaped(rough)))
+        return list(map(blend, self.wide, self.narrow, self.shaped(rough)))
 
     def twists(self, field: Array, weights: list[Derivatives]) -> Iterator[tuple[int, int, Array]]:
         """The mixed derivative along each pair of axes."""
@@ -124,13 +129,6 @@ class WideStencils:
     def _along_axes(self, field: Array, weights: Any) -> Array:
         found = [self.differentiate(field, each, a) for a, each in enumerate(weights)]
         return jnp.stack(found, axis=1).reshape(len(field), self.ndim, -1)
-
-    @property
-    def _narrow(self) -> list[Derivatives]:
-        return [
-            derivatives(axis, 1).widened(self.radius).across(a, self.ndim)
-            for a, axis in enumerate(self.grid.dimensions)
-        ]
 
 
 class WideGenerator:

@@ -44,7 +44,9 @@ def find_switches(model: Model, room: int) -> Switches | None:
     found = _switches.now(terms, frozen(model.horizon), room)
     if surely(found.excess > 0):
         return find_switches(model, room + int(found.excess))
-    return found._replace(knots=found.knots[found.knots > 0]) if surely(found.knots >= 0) else found
+    if surely(found.knots >= 0):
+        found = found._replace(knots=found.knots[found.knots > 0])
+    return found if found.knots.size else None
 
 
 def without_switches(knots: Any, horizon: float) -> Any:

@@ -142,12 +142,8 @@ class Analysis:
 
     def inputs_read(self, kinks: _Kinks) -> list[bool]:
         """For each of the program's inputs, whether the switches of these kinks may read it."""
-        atoms = [
-            each
-            for kink, _ in kinks
-            for each in (kink.op.reads if kink.switches else kink.op.writes)
-        ]
-        read = used(self.jaxpr, atoms)
+        operands = (kink.op.reads if kink.switches else kink.op.writes for kink, _ in kinks)
+        read = used(self.jaxpr, [*itertools.chain(*operands)])
         return [var in read for var in self.inputs]
 
     def _searched(

@@ -96,13 +96,13 @@ class Traced:
         return self.analysis.switches(self.inputs(args), self.analysis.kinks(of, free_of), tiles)
 
     def for_switches(self, of: tuple[int, ...], free_of: tuple[int, ...]) -> "Traced":
-        """With zeros for the numbers that these `switches` do not read. It serves for them alone."""
+        """For these `switches` alone, with zeros for the numbers that they do not read."""
         read = self.analysis.inputs_read(self.analysis.kinks(of, free_of))
-        pairs = zip(self.constants, read, strict=False)
-        blank = lambda each: np.broadcast_to(np.zeros((), each.dtype), each.shape)
-        return dataclasses.replace(
-            self, constants=tuple(c if kept else blank(c) for c, kept in pairs)
+        constants = (
+            each if is_read else np.broadcast_to(np.zeros((), each.dtype), each.shape)
+            for each, is_read in zip(self.constants, read, strict=False)
         )
+        return dataclasses.replace(self, constants=tuple(constants))
 
     def staged(self, argnum: int, *args: Any) -> Callable[[Array], Array]:
         """The function of one argument alone. All that is free of it is computed now, once."""

@@ -94,3 +94,14 @@ def test_a_long_table_under_jit(moved):
         return paid(lambda t: jnp.interp(t, knots, scale * rates), steps=4)
 
     assert jax.jit(value)(2.0, 0.0) == pytest.approx(2 * np.trapezoid(rates, times), abs=1e-9)
+
+
+def test_a_cloud_sees_a_short_payment():
+    problem = fj.FBSDE(
+        diffusion=0.3 * np.eye(2),
+        generator=lambda t, x, y, z, gamma: 52.0 * ((t > 0.505) & (t < 0.505 + 1 / 52)),
+        terminal=jnp.sum,
+        horizon=1.0,
+    )
+    solution = fj.solve(problem, fj.Cloud(np.ones(2), 1024, key=jax.random.key(0)), 2)
+    assert solution.y(np.ones(2)) == pytest.approx(3, abs=1e-3)
