@@ -15,7 +15,7 @@ from .._space.jumps.symbol import has_closed_form
 from .._space.spectral import Spectral
 from .._time.engine import Engine
 from .._time.operator import Operator
-from .._time.propagators import Exponential, Propagator, Rational
+from .._time.propagators import ExactExponential, Propagator, Rational
 from .scheme import Scheme, kinds_of_kinks
 
 # Padé's approximants: for a step that may span the horizon, and for one of many.
@@ -62,7 +62,7 @@ class FourierScheme(_SpectralScheme):
 
     def operator(self, model: Model, grid: Grid, final: Field, set_up: Any = None) -> Operator:
         space = Spectral(model, grid, final, self._nodes(model), kept=None)
-        return Engine(model, grid, space, Exponential())
+        return Engine(model, grid, space, ExactExponential())
 
     def floats(self, model: Model, grid: Grid) -> int:
         if grid.size > _LARGEST_GRID:

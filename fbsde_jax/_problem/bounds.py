@@ -10,7 +10,7 @@ from .._base.trees import pytree
 from .term import Term
 
 
-class Range(NamedTuple):
+class Limits(NamedTuple):
     """The values of the bounds. Either may be None."""
 
     lower: Any
@@ -51,12 +51,12 @@ class Bounds:
     def branches(self, argnum: int) -> bool:
         return any(term.branches(argnum) for term in self.functions.values())
 
-    def __call__(self, t: Any, x: Array) -> Range:
-        return Range(self.lower and self.lower(t, x), self.upper and self.upper(t, x))
+    def __call__(self, t: Any, x: Array) -> Limits:
+        return Limits(self.lower and self.lower(t, x), self.upper and self.upper(t, x))
 
-    def on(self, t: Any, points: Array) -> Range:
+    def on(self, t: Any, points: Array) -> Limits:
         """At points of shape (q, N)."""
-        return Range(
+        return Limits(
             self.lower and self.lower.on(t, points), self.upper and self.upper.on(t, points)
         )
 

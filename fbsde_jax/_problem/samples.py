@@ -13,7 +13,7 @@ class Known(NamedTuple):
     """What is known of Y without solving. Each has shape (n, p)."""
 
     final: Any  # At the horizon, outside the box too.
-    limits: Any  # The `Range` of the bounds.
+    limits: Any  # The `Limits` of the bounds.
     stopped: Any  # The box's value.
 
 

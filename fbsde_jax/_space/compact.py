@@ -16,7 +16,7 @@ from .._base.checks import fresh, tiny
 from .._grid.grid import Axis
 from .._grid.interpolation import Stencil, interpolate
 from .interface import Coefficients, Field, Generator, Resolvent
-from .nodal import Terms
+from .nodal import Parts
 from .stencils import around, shifted
 from .sweeps import larger
 from .tridiagonal import Eliminated, Tridiagonal
@@ -57,21 +57,21 @@ class CompactStencils:
         cell = axis.spacing if axis.grading is None else interpolate(jnp.asarray(axis.nodes), five)
         return (interpolate(u, five) / cell)[:, None]
 
-    def generator(self, terms: Terms) -> Generator:
-        return CompactGenerator(self, terms)
+    def generator(self, parts: Parts) -> Generator:
+        return CompactGenerator(self, parts)
 
-    def blurs(self, terms: Terms, length: Array, horizon: Array) -> Any:
+    def blurs(self, parts: Parts, length: Array, horizon: Array) -> Any:
         return False
 
 
 class CompactGenerator:
     """L = A + `explicit`, where A = (1 + mass)⁻¹·local."""
 
-    def __init__(self, stencils: CompactStencils, terms: Terms) -> None:
-        self.terms, self.free, self.cells = terms, terms.free, stencils.cells
+    def __init__(self, stencils: CompactStencils, parts: Parts) -> None:
+        self.parts, self.free, self.cells = parts, parts.free, stencils.cells
         self.floored = stencils.floored
         axis, (left, right) = stencils.axis, stencils.cells
-        drift, variance = jnp.squeeze(terms.drift), jnp.squeeze(terms.coefficients.covariance)
+        drift, variance = jnp.squeeze(parts.drift), jnp.squeeze(parts.coefficients.covariance)
         index, free = np.arange(axis.size), True if self.free is None else self.free
         inner = (index > 0) & (index < axis.last)
         first = jnp.logical_and(index == 0, free)
@@ -96,7 +96,7 @@ class CompactGenerator:
 
     def explicit(self, u: Array) -> Array:
         """The jumps, and a drift across an edge, which would cost the matrix its dominance."""
-        return self.outward(u) + self.terms.jumps(u)
+        return self.outward(u) + self.parts.jumps(u)
 
     def implicit(self, length: Array) -> Callable[..., Array]:
         """Factor once, for the solution δ of δ = change + length·A(u + δ).

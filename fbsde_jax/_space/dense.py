@@ -12,21 +12,21 @@ from jax.custom_batching import sequential_vmap
 from .._base.arrays import take
 from .._base.devices import on_cpu
 from .interface import Generator, Resolvent
-from .nodal import Terms
+from .nodal import Parts
 from .wide import WideGenerator, WideStencils
 
 
 class DenseStencils(WideStencils):
-    def generator(self, terms: Terms) -> Generator:
-        return _DenseGenerator(self, terms)
+    def generator(self, parts: Parts) -> Generator:
+        return _DenseGenerator(self, parts)
 
-    def blurs(self, terms: Terms, length: Array, horizon: Array) -> Any:
+    def blurs(self, parts: Parts, length: Array, horizon: Array) -> Any:
         return False
 
 
 class _DenseGenerator(WideGenerator):
-    def __init__(self, stencils: WideStencils, terms: Terms) -> None:
-        super().__init__(stencils, terms)
+    def __init__(self, stencils: WideStencils, parts: Parts) -> None:
+        super().__init__(stencils, parts)
         self.identity = jnp.eye(stencils.grid.size)
         self.matrix = jax.jacfwd(lambda u: self.apply(u[None])[0])(self.identity[0])
 

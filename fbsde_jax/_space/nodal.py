@@ -41,7 +41,7 @@ class JumpForm(Protocol):
         """As a function of the time and of the control at each node, if there is one."""
 
 
-class Terms(NamedTuple):
+class Parts(NamedTuple):
     """All that L is made of."""
 
     coefficients: Coefficients
@@ -57,9 +57,9 @@ class Terms(NamedTuple):
 class Stencils(Protocol):
     def gradient(self, u: Field, coefficients: Coefficients) -> Float[Array, "p q nodes"]: ...
 
-    def generator(self, terms: Terms) -> Generator: ...
+    def generator(self, parts: Parts) -> Generator: ...
 
-    def blurs(self, terms: Terms, length: Array, horizon: Array) -> Any:
+    def blurs(self, parts: Parts, length: Array, horizon: Array) -> Any:
         """Whether a resolvent this long would smear jumps that are shorter than a cell."""
 
 
@@ -78,7 +78,7 @@ class Nodal:
         return (self._averaged or averaged(self.model, self.grid))(t)
 
     def generator(self, coefficients: Coefficients) -> Generator:
-        return self.stencils.generator(self._terms(coefficients))
+        return self.stencils.generator(self._parts(coefficients))
 
     def encode(self, *fields: Field) -> list[Array]:
         return list(fields)
@@ -97,15 +97,15 @@ class Nodal:
         model = self.model
         if not model.jumps or model.feedback or any(jumps.infinite for jumps in model.jumps):
             return jnp.asarray(Status.OK)
-        terms = self._terms(self.coefficients(model.horizon / 2))
-        return self.stencils.blurs(terms, longest, model.horizon) * jnp.asarray(
+        parts = self._parts(self.coefficients(model.horizon / 2))
+        return self.stencils.blurs(parts, longest, model.horizon) * jnp.asarray(
             Status.TOO_MANY_JUMPS
         )
 
     def _sources(self, coefficients: Coefficients) -> list[JumpIntegral]:
         return [at(coefficients.time, coefficients.control) for at in self.integrals]
 
-    def _terms(self, coefficients: Coefficients) -> Terms:
+    def _parts(self, coefficients: Coefficients) -> Parts:
         sources, drift = self._sources(coefficients), coefficients.drift
         # A control is chosen without regard to the sides, so all of them have to absorb.
         steered = coefficients.control is not None
@@ -117,4 +117,4 @@ class Nodal:
             for a in jumps.moving_axes if source.restless else ():
                 restless[a] = restless[a] | (intensity > 0)
         free = free_nodes(self.model, self.grid, drift, restless) if self.model.box else None
-        return Terms(coefficients, drift, free, sources)
+        return Parts(coefficients, drift, free, sources)

@@ -65,7 +65,7 @@ class Spectral:
         if coefficients.growth is not None:
             symbol += coefficients.growth
         if (a := self.kept) is None:
-            return Diagonal(symbol)
+            return _Diagonal(symbol)
         drift, variance = map(self._by_row, (coefficients.drift[a], coefficients.covariance[a, a]))
         upwind = jnp.where(drift > 0, self.weights.forward, self.weights.backward)
         plain = drift * upwind + variance / 2 * self.weights.second
@@ -164,7 +164,7 @@ class Spectral:
         return along(values, 0, len(self.axes) + 2)
 
 
-class Diagonal:
+class _Diagonal:
     free: Any = None
 
     def __init__(self, eigenvalues: Array) -> None:

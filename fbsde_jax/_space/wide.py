@@ -19,7 +19,7 @@ from .._base.checks import epsilon
 from .._grid.grid import Axis, Grid, along
 from .interface import Coefficients, Field, Generator, Resolvent
 from .limiter import roughness
-from .nodal import Terms
+from .nodal import Parts
 from .stencils import Derivatives, derivatives, differentiate, shifted
 from .tridiagonal import Tridiagonal, cyclic_solver
 
@@ -37,13 +37,13 @@ class Jet(NamedTuple):
     forward: Float[Array, "p q ..."]
     backward: Float[Array, "p q ..."]
     hessian: Float[Array, "p q q ..."]
-    smear: Float[Array, "q ..."]  # The cell's width where the stencils are narrow, and else 0.
-    width: Float[Array, "q ..."]
+    roughness: Float[Array, "q ..."]
+    width: Float[Array, "q ..."]  # Of the cell.
 
     def transport(self, drift: Array, covariance: Array) -> Array:
         """The local part of L u."""
         variance = jnp.diagonal(covariance)
-        added = _upwind_variance(drift, variance, self.width, self.smear / self.width)
+        added = _upwind_variance(drift, variance, self.width, self.roughness)
         slope = jnp.where(drift > 0, self.forward, self.backward)
         second = (covariance + np.eye(len(drift)) * added) * self.hessian
         return jnp.sum(drift * slope, axis=1) + jnp.sum(second, axis=(1, 2)) / 2
@@ -69,14 +69,14 @@ class WideStencils:
         weights = self.limited(coefficients.roughness)
         return self._along_axes(self.shaped(u), [each.first for each in weights])
 
-    def generator(self, terms: Terms) -> Generator:
-        return WideGenerator(self, terms)
+    def generator(self, parts: Parts) -> Generator:
+        return WideGenerator(self, parts)
 
-    def blurs(self, terms: Terms, length: Array, horizon: Array) -> Any:
-        parts = zip(WideGenerator(self, terms).approximation(length), self.widths, strict=True)
+    def blurs(self, parts: Parts, length: Array, horizon: Array) -> Any:
+        axes = zip(WideGenerator(self, parts).approximation(length), self.widths, strict=True)
         blurred = [
             jnp.any(length * excess > _MOST_BLUR * horizon * variance + width**2)
-            for (_, variance, excess), width in parts
+            for (_, variance, excess), width in axes
         ]
         return jnp.stack(blurred).any()
 
@@ -98,8 +98,10 @@ class WideStencils:
             pair = np.zeros((self.ndim, self.ndim, 1))
             pair[a, b] = pair[b, a] = 1
             hessian += pair * twist.reshape(len(u), 1, 1, -1)
-        width = jnp.stack(jnp.broadcast_arrays(*self.widths)).reshape(self.ndim, -1)
-        return Jet(first, forward, backward, hessian, rough * width, width)
+        return Jet(first, forward, backward, hessian, rough, self.cell_widths())
+
+    def cell_widths(self) -> Float[Array, "q nodes"]:
+        return jnp.stack(jnp.broadcast_arrays(*self.widths)).reshape(self.ndim, -1)
 
     def limited(self, rough: Array | None) -> list[Derivatives]:
         """The weights, blended with those of three centred points as far as Y is rough."""
@@ -132,12 +134,12 @@ class WideStencils:
 
 
 class WideGenerator:
-    def __init__(self, stencils: WideStencils, terms: Terms) -> None:
-        self.stencils, self.terms, self.free = stencils, terms, terms.free
-        self.rough = terms.coefficients.roughness
+    def __init__(self, stencils: WideStencils, parts: Parts) -> None:
+        self.stencils, self.parts, self.free = stencils, parts, parts.free
+        self.rough = parts.coefficients.roughness
         self.weights = stencils.limited(self.rough)
-        self.drift = stencils.shaped(terms.drift)
-        self.covariance = stencils.shaped(terms.coefficients.covariance)
+        self.drift = stencils.shaped(parts.drift)
+        self.covariance = stencils.shaped(parts.coefficients.covariance)
 
     def apply(self, u: Array) -> Array:
         stencils, field = self.stencils, self.stencils.shaped(u)
@@ -145,15 +147,15 @@ class WideGenerator:
         local += [
             self.covariance[a, b] * each for a, b, each in stencils.twists(field, self.weights)
         ]
-        change = functools.reduce(jnp.add, local).reshape(u.shape) + self.terms.jumps(u)
-        if (growth := self.terms.coefficients.growth) is not None:
+        change = functools.reduce(jnp.add, local).reshape(u.shape) + self.parts.jumps(u)
+        if (growth := self.parts.coefficients.growth) is not None:
             change += growth * u
         return change if self.free is None else jnp.where(self.free, change, 0)
 
     def resolvent(self, lengths: Array) -> Resolvent:
         stencils, grid = self.stencils, self.stencils.grid
         free = jnp.ones(grid.shape, bool) if self.free is None else stencils.shaped(self.free)
-        least, solves = self.terms.coefficients.least_variance, []
+        least, solves = self.parts.coefficients.least_variance, []
         for a, (drift, variance, excess) in enumerate(self.approximation(lengths.max())):
             variance += excess
             if least is not None:
@@ -178,7 +180,7 @@ class WideGenerator:
         Jumps too frequent to be left out over this length count as the diffusion that dominates
         them. Those shorter than a cell are stiffer than their variance, through interpolation.
         """
-        sources, intensities = self.terms.sources, self.terms.coefficients.intensities
+        sources, intensities = self.parts.sources, self.parts.coefficients.intensities
         moments = jnp.zeros((3, len(self.drift), 1))
         for source, intensity in zip(sources, intensities, strict=True):
             # The sources divide among them what can be left out.

@@ -40,8 +40,8 @@ class CouplingPolicy(Policy):
 
         hasty = jnp.any(h * steepening > _HASTY, axis=0) & (abs(second - first) > _MOST_BEND * size)
         unstable = abs(second) - 2 * abs(first) > _MOST_GAIN * size
-        widths = jnp.stack(jnp.broadcast_arrays(*stencils.widths)).reshape(len(steepening), -1)
-        unresolved = steepening * widths**2 > jnp.diagonal(coefficients.covariance).T
+        variance = jnp.diagonal(coefficients.covariance).T
+        unresolved = steepening * stencils.cell_widths() ** 2 > variance
         shock = (steepening * self.model.horizon > _SHOCK) & unresolved & (frozen.roughness > 0.5)
         failed = hasty.any() | unstable.any() | shock.any()
         # Y stops there, so that the status names this cause and not the overflow that would follow.

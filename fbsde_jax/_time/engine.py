@@ -18,7 +18,7 @@ from .._problem.model import Model
 from .._space.interface import Coefficients, Field, Space, ZGamma
 from .bounds import Projection
 from .operator import Expectation, Expected, Later
-from .propagators import Advanced, Limits, Propagator
+from .propagators import Advanced, Constraints, Propagator
 
 
 class Engine:
@@ -65,7 +65,7 @@ class Engine:
             coordinates: Any = (
                 [*space.encode(y), None] if source is None else space.encode(y, source)
             )
-            return prepared(t + h / 2)(coordinates[0], coordinates[1], self._limits(y, t, h))
+            return prepared(t + h / 2)(coordinates[0], coordinates[1], self._constraints(y, t, h))
 
         def expect(later: Later, t: Array) -> Expected:
             grown: Any = 0
@@ -98,9 +98,9 @@ class Engine:
     def _z_gamma(self, u: Array, t: Array) -> ZGamma:
         return self._checkpointed(lambda u, t: self.space.z_gamma(u, self.coefficients(t)))(u, t)
 
-    def _limits(self, y: Field, t: Array, h: Array) -> Limits:
+    def _constraints(self, y: Field, t: Array, h: Array) -> Constraints:
         side = self.side
-        return Limits(
+        return Constraints(
             side=None if side is None else lambda left: side(t + left * h),
             floor=None if self.projection is None else self.projection.over(y, t, h),
         )

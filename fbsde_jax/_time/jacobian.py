@@ -18,7 +18,7 @@ from .._space.banded import banded_solver
 _MOST_UNROLLED = 4  # Equations. Beyond them, XLA would redo each elimination in the later ones.
 
 
-class Dense:
+class _Dense:
     def __init__(self, size: int) -> None:
         self.seeds = np.eye(size)
         self.on_diagonal = np.eye(size, dtype=bool)
@@ -45,7 +45,7 @@ class Dense:
         return rows[:, -1]
 
 
-class Diagonal:
+class _Diagonal:
     def __init__(self, size: int) -> None:
         self.seeds = np.ones((1, size))
         self.on_diagonal = np.ones((size, 1), bool)
@@ -57,7 +57,7 @@ class Diagonal:
         return vector / matrix[:, 0]
 
 
-class Banded:
+class _Banded:
     """In this `order`, no equation reads another that is more than `radius` places away.
 
     So unknowns that are 2·radius + 1 places apart can share a seed (Curtis, Powell and Reid, 1974).
@@ -80,7 +80,7 @@ class Banded:
         return take(banded_solver(bands)(take(vector, self.order)), self.place)
 
 
-Jacobian = Dense | Diagonal | Banded
+Jacobian = _Dense | _Diagonal | _Banded
 
 
 def jacobian_for(pattern: np.ndarray) -> Jacobian:
@@ -90,5 +90,5 @@ def jacobian_for(pattern: np.ndarray) -> Jacobian:
     rows, columns = np.nonzero(pattern[order][:, order])
     radius = int(abs(rows - columns).max(initial=0))
     if not radius:
-        return Diagonal(size)
-    return Banded(order, radius) if 2 * radius + 1 < size > _MOST_UNROLLED else Dense(size)
+        return _Diagonal(size)
+    return _Banded(order, radius) if 2 * radius + 1 < size > _MOST_UNROLLED else _Dense(size)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._base import loops
 from .._base.checks import epsilon, tiny
-from .._problem.bounds import Range
+from .._problem.bounds import Limits
 from .._problem.term import Term, X, Y
 from .._space.interface import Field
 from .jacobian import Jacobian, jacobian_for
@@ -21,7 +21,7 @@ class Terms(NamedTuple):
 
     scale: Any = 1.0
     source: Any = 0.0
-    limits: Range | None = None  # At the nodes. They reflect y into their range.
+    limits: Limits | None = None  # At the nodes. They reflect y into their range.
     impulse: Field | None = None  # Added to the later Y.
     lost: Field | None = None  # Added to `known`: what round-off took from the last step.
 
@@ -87,7 +87,7 @@ class _Equation(NamedTuple):
     generator: Term
     t: Array
     x: Array
-    limits: Range | None
+    limits: Limits | None
     known: Array
     weight: Array
     z: Array
@@ -103,7 +103,7 @@ class _Tangent(NamedTuple):
     slopes: Array  # See `Jacobian`.
 
 
-def _is_affine(generator: Term, limits: Range | None) -> bool:
+def _is_affine(generator: Term, limits: Limits | None) -> bool:
     """Then one iteration solves the equation. Limits may hold only part of a system."""
     return generator.degree(Y) <= 1 and (generator.shape == (1,) or limits is None)
 

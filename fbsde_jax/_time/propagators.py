@@ -22,7 +22,7 @@ from .._grid.grid import along
 from .._space.interface import Coordinates, Generator
 
 
-class Limits(NamedTuple):
+class Constraints(NamedTuple):
     """What holds u during a step. Each is a function of the share of the step that is left."""
 
     side: Callable[[Any], Array] | None = None  # The value at nodes that are not free.
@@ -35,8 +35,8 @@ class Advanced(NamedTuple):
     held: Array | None  # Where a side or a floor has set the result.
 
 
-# Takes u, F or None, and the limits.
-Advance = Callable[[Coordinates, Coordinates | None, Limits], Advanced]
+# Takes u, F or None, and the constraints.
+Advance = Callable[[Coordinates, Coordinates | None, Constraints], Advanced]
 
 
 class Propagator(abc.ABC):
@@ -60,18 +60,18 @@ class _Linear(Propagator):
     def over(self, generator: Generator, h: Array) -> Advance:
         change_from = self.change(generator, h)
 
-        def advance(u: Coordinates, source: Any, limits: Limits) -> Advanced:
-            if (free := generator.free) is None or limits.side is None:
+        def advance(u: Coordinates, source: Any, constraints: Constraints) -> Advanced:
+            if (free := generator.free) is None or constraints.side is None:
                 change = change_from(u, source)
                 return Advanced(u + change, change, None)
-            start = jnp.where(free, u, limits.side(1))
-            change = change_from(start, jnp.where(free, source, (limits.side(0) - start) / h))
+            start = jnp.where(free, u, constraints.side(1))
+            change = change_from(start, jnp.where(free, source, (constraints.side(0) - start) / h))
             return Advanced(start + change, start - u + change, ~free)
 
         return advance
 
 
-class Exponential(_Linear):
+class ExactExponential(_Linear):
     """Exact, for a diagonal L."""
 
     exact, stages = True, False
@@ -178,17 +178,17 @@ class ProjectedImex(Propagator):
     def over(self, generator: Any, h: Array) -> Advance:
         implicit = generator.implicit(_IMPLICIT * h)
 
-        def advance(u: Coordinates, source: Any, limits: Limits) -> Advanced:
+        def advance(u: Coordinates, source: Any, constraints: Constraints) -> Advanced:
             def stage(carry: tuple[Advanced, Array], weights: _Stage) -> tuple[Any, None]:
                 last, earlier = carry
                 latest = generator.explicit(last.end) + source
                 change = weights.on_change * last.change
                 change += h * (weights.on_earlier * earlier + weights.on_latest * latest)
-                on_sides = limits.side and limits.side(weights.left) - u
-                if limits.floor is None:
+                on_sides = constraints.side and constraints.side(weights.left) - u
+                if constraints.floor is None:
                     change = implicit(u, change, on_sides)
                     return (Advanced(u + change, change, held), latest), None
-                floor, least = limits.floor(weights.left, _IMPLICIT * h, latest)
+                floor, least = constraints.floor(weights.left, _IMPLICIT * h, latest)
                 change = implicit(u, change, on_sides, least)
                 binds = materialised(change <= floor - u + epsilon() * abs(floor))
                 end = jnp.where(binds, floor, u + change)

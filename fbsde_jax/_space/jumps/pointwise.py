@@ -18,7 +18,7 @@ from ..._grid.interpolation import Stencil, interpolate, off_centre, resample, s
 from ..._problem.model import JumpModel, Model
 from ..interface import Field
 from ..sides import land_inside
-from .quadrature import Chunks, Nodes, Quadrature, Sums, chunks_of
+from .quadrature import Chunks, MarkNodes, Quadrature, Sums, chunks_of
 
 
 class Node(NamedTuple):
@@ -78,7 +78,7 @@ class PointwiseIntegral(Quadrature):
         def sums(node: Node, control: Array | None) -> Sums:
             jumps = self.under(control)
 
-            def term(nodes: Nodes) -> Sums:
+            def term(nodes: MarkNodes) -> Sums:
                 at_mark = lambda mark, width: self._at_mark(table, jumps, node, mark, width)
                 terms = jax.vmap(at_mark)(nodes.marks, nodes.widths)
                 return Sums(*(jnp.sum(nodes.weights[:, :1] * each, axis=0) for each in terms))

@@ -20,7 +20,7 @@ NUMBERS_AT_ONCE = 2**22
 _ROOM, _CHUNK = 96, 48
 
 
-class Nodes(NamedTuple):
+class MarkNodes(NamedTuple):
     """Some of a rule's nodes, along a first axis."""
 
     marks: Array
@@ -40,7 +40,7 @@ class Sums(NamedTuple):
 class Chunks(NamedTuple):
     """A rule in equal chunks, filled up with nodes that have no weight."""
 
-    nodes: Nodes
+    nodes: MarkNodes
     count: Any = None  # How many are in use, if that is data.
 
     def total(self, term: Callable[..., Any], *extra: Any) -> Any:
@@ -90,7 +90,7 @@ class Quadrature:
     def frequent_moments(self, exposure: Array) -> Float[Array, "3 q #nodes"]:
         """∫ (c, |c|, c²) ν(de) over the jumps that occur more than once in `exposure` = λ·τ."""
 
-        def term(nodes: Nodes) -> Array:
+        def term(nodes: MarkNodes) -> Array:
             sizes = self.sizes(nodes)[0]
             frequent = 1 - 1 / (1 + (exposure * nodes.tails) ** 4)
             powers = jnp.stack([sizes, abs(sizes), sizes**2], axis=1)
@@ -98,7 +98,7 @@ class Quadrature:
 
         return self.chunks.total(term)
 
-    def sizes(self, nodes: Nodes) -> tuple[Array, Array]:
+    def sizes(self, nodes: MarkNodes) -> tuple[Array, Array]:
         """The jumps from each node of the grid, and the widths that they stand for."""
 
         def size(mark: Array) -> Array:
@@ -120,11 +120,11 @@ def weighted(weights: Array, values: Array) -> Array:
 
 
 @Program
-def _nodes(jumps: JumpModel, count: int, spacing: Array, span: Array) -> Nodes:
+def _nodes(jumps: JumpModel, count: int, spacing: Array, span: Array) -> MarkNodes:
     marks, weights = rule_at(jumps, count, spacing, span)
     spread = jumps.marks.continuous and len(marks) > 1
     widths: Any = jnp.gradient(marks) if spread else jnp.zeros_like(marks)
     tails = jnp.ones(len(marks))
     if jumps.infinite:
         tails = jnp.sum((abs(marks) >= abs(marks)[:, None]) * weights[0], axis=1)
-    return Nodes(marks, weights.T, widths, tails)
+    return MarkNodes(marks, weights.T, widths, tails)

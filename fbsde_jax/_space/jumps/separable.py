@@ -23,9 +23,9 @@ from ..._problem.model import JumpModel, Model
 from ..._problem.term import T, X
 from ..interface import Field
 from ..sides import land_inside
-from .quadrature import Chunks, Nodes, Quadrature, Sums, chunks_of, weighted
+from .quadrature import Chunks, MarkNodes, Quadrature, Sums, chunks_of, weighted
 
-LARGEST_MATRIX = 2048  # Nodes along the axis.
+LARGEST_MATRIX = 2048  # MarkNodes along the axis.
 NUMBERS_KEPT = 2**24  # Of stencils, from step to step.
 _QUICKER = 4  # A matrix's entry is so many times quicker to apply than a stencil's.
 _WORK = 2  # Of putting a stencil's entry in a matrix, beside that of a node's step.
@@ -128,7 +128,7 @@ class _Rule(Quadrature):
         """∫ value(t, x + c) ν(de) over the jumps that pass a side, without η and with it."""
         value: Any = self.model.box.value  # type: ignore[union-attr]
 
-        def term(nodes: Nodes) -> Array:
+        def term(nodes: MarkNodes) -> Array:
             values = jax.vmap(value.on, (None, 0))(t, self.points + self.sizes(nodes)[0])
             shares = enumerate(self.destinations(nodes).inside)
             inside: Any = math.prod(self._on_grid(share, a) for a, share in shares)
@@ -137,7 +137,7 @@ class _Rule(Quadrature):
 
         return self.chunks.total(term)
 
-    def destinations(self, nodes: Nodes) -> _Destinations:
+    def destinations(self, nodes: MarkNodes) -> _Destinations:
         sizes, widths = self.sizes(nodes)
         found = _Destinations([], [])
         for a, axis in enumerate(self.grid.dimensions):
@@ -154,7 +154,7 @@ class _Rule(Quadrature):
         return found
 
     def summed(self, field: Array, which: int, kept: _Destinations | None) -> Array:
-        def term(nodes: Nodes, kept: _Destinations | None) -> Array:
+        def term(nodes: MarkNodes, kept: _Destinations | None) -> Array:
             stencils = (kept or self.destinations(nodes)).stencils
             values = jax.vmap(resample, (None, 0))(field, stencils)
             return weighted(nodes.weights[:, which], values - field)
@@ -176,7 +176,7 @@ def _matrices(form: Separable, model: Model, source: int, grid: Grid) -> Array:
     (axis,) = rule.jumps.moving_axes
     size = grid.shape[axis]
 
-    def term(nodes: Nodes) -> Array:
+    def term(nodes: MarkNodes) -> Array:
         indices, weights = rule.destinations(nodes).stencils[axis]  # type: ignore[misc]
         entries = jnp.zeros((size, size)).at[np.arange(size)[:, None], indices]
         return jnp.stack([entries.add(along(each, 0, 3) * weights) for each in nodes.weights.T])
