@@ -24,6 +24,9 @@ from .._space.tridiagonal import Eliminated
 from .newton import Root, Terms
 from .schedule import Step
 from .step import State, Stepper, remembering
+from .switches import switch_gap
+
+_INSTANT = 1e-6  # Of the horizon. Times that differ by round-off in float32 are closer.
 
 
 class _Multiplier(NamedTuple):
@@ -40,6 +43,7 @@ def with_multiplier(inner: Stepper, model: Model, grid: Grid) -> Stepper:
     if (bounds := model.bounds) is None or not model.american:
         return inner
     nodes = mesh(grid)
+    instant = _INSTANT * model.horizon + 4 * switch_gap(model.horizon)
     limits_at = once_unless(bounds.degree(T), lambda t: bounds.on(t, nodes))
 
     def has_leapt(at: Step, reflection: Array) -> Array:
@@ -58,7 +62,10 @@ def with_multiplier(inner: Stepper, model: Model, grid: Grid) -> Stepper:
         rate, share = state.memory["multiplier"]
         terms = terms._replace(impulse=at.length / 2 * rate, limits=limits_at(at.time))
         state, root = inner.step(prepared, state, at, terms)
-        rate, share = root.reflection / (at.length * share), jnp.full_like(share, 0.5)
+        # In a mere instant, as at a switch, any lift would pass for a huge rate.
+        lasts = at.length > instant
+        rate = jnp.where(lasts, root.reflection / (at.length * share), rate)
+        share = jnp.where(lasts, 0.5, share)
         if bounds.branches(T):  # One leap is no rate: carrying it on would move Y twice.
             leapt = has_leapt(at, root.reflection)
             rate, share = jnp.where(leapt, 0, rate), jnp.where(leapt, 1.0, share)

@@ -23,7 +23,7 @@ from .._tracing.traced import trace
 _CELLS = 2**12  # In which a switch that is not affine in t is searched for one root each.
 _LEAST_ROOM = 32  # For the roots of such switches.
 _LONGEST_TABLE = 512  # For whose entries there is room besides.
-_CONTINUOUS = 1e-3  # Bisection leaves less than this share of the rise across a true root.
+_CONTINUOUS = 0.1  # At a true root, a switch is less than this share of what it is a cell away.
 
 
 class Switches(NamedTuple):
@@ -67,8 +67,7 @@ def _switches(terms: list[Term], horizon: Array, room: int) -> Switches:
             # The search of a table crosses 0 about twice for each of its entries.
             table = min(max(map(np.size, term.traced.constants), default=0), _LONGEST_TABLE)
             found, count = _searched_roots(switches, horizon, room + 2 * table)
-            # A root at either end shows no change of sign.
-            roots.append(jnp.append(found, horizon * np.arange(2)))
+            roots += found, _roots_at_ends(switches, horizon)
             excess += jnp.maximum(count - len(found), 0)
     times = jnp.concatenate(roots)[:, None] + gap * np.array([-1, 1])
     return Switches(jnp.where((times > 0) & (times < horizon), times, 0).ravel(), excess)
@@ -79,6 +78,14 @@ def _affine_roots(switches: Callable[[Array], Array], horizon: Array) -> Array:
     values, slopes = jax.jvp(switches, (0 * horizon,), (jnp.ones_like(horizon),))
     exists = (slopes != 0) & jnp.isfinite(values)
     return jnp.where(exists, -jnp.where(exists, values, 0) / jnp.where(exists, slopes, 1), -horizon)
+
+
+def _roots_at_ends(switches: Callable[[Array], Array], horizon: Array) -> Array:
+    """These show no change of sign."""
+    ends = horizon * np.arange(2)
+    there = jax.vmap(switches)(ends)
+    inside = jax.vmap(switches)(ends + switch_gap(horizon) * np.array([1, -1]))
+    return jnp.where(jnp.any(abs(there) < abs(inside - there), axis=1), ends, -horizon)
 
 
 def _searched_roots(
@@ -111,13 +118,14 @@ def _searched_roots(
             before = (own(middle, which) > 0) == starts_above
             return jnp.where(before, middle, ends[0]), jnp.where(before, ends[1], middle)
 
-        def rise(ends: tuple[Array, Array]) -> Array:
-            return abs(own(ends[1], which) - own(ends[0], which))
+        def size(ends: tuple[Array, Array]) -> Array:
+            return abs(own(ends[0], which)) + abs(own(ends[1], which))
 
         wide = samples[cell], samples[cell + 1]
         narrow = loops.fori_loop(0, jnp.finfo(samples.dtype).nmant, halve, wide)
+        before, after = jnp.clip(narrow[0] + horizon / _CELLS * np.array([[-1], [1]]), 0, horizon)
         # Where a switch only jumps across 0, another one has a root, with the right derivative.
-        is_root = rise(narrow) <= max(_CONTINUOUS, 8 * _CELLS * epsilon()) * rise(wide)
+        is_root = size(narrow) <= _CONTINUOUS * size((before, after))
         is_root &= np.arange(room) < crosses.sum()
         return lax.stop_gradient(jnp.where(is_root, narrow[0], -horizon)), (which, crosses.sum())
 

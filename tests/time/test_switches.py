@@ -105,3 +105,25 @@ def test_a_cloud_sees_a_short_payment():
     )
     solution = fj.solve(problem, fj.Cloud(np.ones(2), 1024, key=jax.random.key(0)), 2)
     assert solution.y(np.ones(2)) == pytest.approx(3, abs=1e-3)
+
+
+@pytest.mark.parametrize("switch", [1.0, 1 - 1e-7])
+def test_a_switch_at_the_horizon_leaves_an_american_put_alone(switch):
+    """The step across it lifts the dips of a kink on the grid, which is no rate of reflection."""
+    payoff = lambda x: 100 * jnp.maximum(1 - jnp.exp(x), 0)
+    problem = fj.FBSDE(
+        drift=0.03,
+        diffusion=0.2,
+        generator=lambda t, x, y, z, gamma: -jnp.where(t < switch, 0.05, 0.1) * y,
+        terminal=payoff,
+        obstacle=lambda t, x: payoff(x),
+        horizon=1.0,
+    )
+    value = fj.solve(problem, fj.Grid(-1.5, 1.5, 512), 128).y(0.0)
+    assert value == pytest.approx(6.0904, abs=2e-3)  # From a binomial tree.
+
+
+def test_float32_finds_every_root_of_a_gentle_switch():
+    with jax.enable_x64(False):
+        value = paid(lambda t: 1.0 * (1 + jnp.sin(8 * np.pi * t) / 50 > 1.01))
+    assert float(value) == pytest.approx(1 / 3, abs=1e-4)
