@@ -38,7 +38,8 @@ _MESSAGES = {
     ),
     Status.TOO_MANY_JUMPS: (
         "intensity × step is too large for this scheme. Raise `steps`; or raise `jumps_y` of a "
-        "TensorScheme; or, for jumps much shorter than a cell, use more `points`."
+        "TensorScheme; or, for jumps much shorter than a cell, use more `points`. With a tuned "
+        "solver, call `tune` on this problem."
     ),
     Status.GRID_TOO_NARROW: (
         "One step carries the process across much of the grid's domain. Widen `grid` or raise "

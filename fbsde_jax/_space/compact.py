@@ -24,6 +24,7 @@ from .tridiagonal import Eliminated, Tridiagonal
 # At each of five nodes, the slope of the polynomial through them all.
 _POWERS = np.vander(np.arange(5.0), increasing=True)
 _SLOPES = np.roll(_POWERS, 1, axis=1) * np.arange(5) @ np.linalg.inv(_POWERS)
+_MOST_JUMPS = 2  # Expected in a step. Past this, two explicit stages amplify every short wave.
 _MOST_MASS = 1 / 5  # On either neighbour. It is 1/12 on even cells, and at 1/4 it has no inverse.
 
 # From an elimination that goes `both_ways`, the least change at each node.
@@ -60,8 +61,11 @@ class CompactStencils:
     def generator(self, parts: Parts) -> Generator:
         return CompactGenerator(self, parts)
 
-    def blurs(self, parts: Parts, length: Array, horizon: Array) -> Any:
-        return False
+    def is_outpaced(self, parts: Parts, length: Array, horizon: Array) -> Any:
+        """Frequent explicit jumps are unstable, unless diffusion damps more than they move."""
+        frequent = length * sum(parts.coefficients.intensities) > _MOST_JUMPS
+        mean, _, square = parts.frequent_moments(length)
+        return jnp.any(frequent & (square + length * mean**2 > parts.coefficients.covariance))
 
 
 class CompactGenerator:

@@ -20,7 +20,7 @@ class DenseStencils(WideStencils):
     def generator(self, parts: Parts) -> Generator:
         return _DenseGenerator(self, parts)
 
-    def blurs(self, parts: Parts, length: Array, horizon: Array) -> Any:
+    def is_outpaced(self, parts: Parts, length: Array, horizon: Array) -> Any:
         return False
 
 

@@ -31,6 +31,9 @@ class JumpIntegral(Protocol):
     def drift(self) -> Float[Array, " q #nodes"]:
         """What it adds to the drift: the compensator, and any jumps too short for `change`."""
 
+    def frequent_moments(self, exposure: Array) -> Float[Array, "3 q #nodes"]:
+        """∫ (c, |c|, c²) ν(de) over the jumps that occur more than once in `exposure` = λ·τ."""
+
 
 class JumpForm(Protocol):
     """What is worked out of a source before the march. It is a pytree."""
@@ -53,14 +56,23 @@ class Parts(NamedTuple):
         pairs = zip(self.coefficients.intensities, self.sources, strict=True)
         return sum(intensity * source.change(u, weighted=False) for intensity, source in pairs)
 
+    def frequent_moments(self, length: Array) -> Float[Array, "3 q #nodes"]:
+        """Per unit of time, of the jumps that come too often to be explicit over this length."""
+        moments = jnp.zeros((3, len(self.drift), 1))
+        for source, intensity in zip(self.sources, self.coefficients.intensities, strict=True):
+            # The sources divide among them what an explicit step can bear.
+            exposure = length * len(self.sources) * intensity.max()
+            moments += intensity * source.frequent_moments(exposure)
+        return moments
+
 
 class Stencils(Protocol):
     def gradient(self, u: Field, coefficients: Coefficients) -> Float[Array, "p q nodes"]: ...
 
     def generator(self, parts: Parts) -> Generator: ...
 
-    def blurs(self, parts: Parts, length: Array, horizon: Array) -> Any:
-        """Whether a resolvent this long would smear jumps that are shorter than a cell."""
+    def is_outpaced(self, parts: Parts, length: Array, horizon: Array) -> Any:
+        """Whether jumps come too often for a resolvent of this length, which leaves them out."""
 
 
 class Nodal:
@@ -98,7 +110,7 @@ class Nodal:
         if not model.jumps or model.feedback or any(jumps.infinite for jumps in model.jumps):
             return jnp.asarray(Status.OK)
         parts = self._parts(self.coefficients(model.horizon / 2))
-        return self.stencils.blurs(parts, longest, model.horizon) * jnp.asarray(
+        return self.stencils.is_outpaced(parts, longest, model.horizon) * jnp.asarray(
             Status.TOO_MANY_JUMPS
         )
 

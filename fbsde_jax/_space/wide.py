@@ -72,7 +72,8 @@ class WideStencils:
     def generator(self, parts: Parts) -> Generator:
         return WideGenerator(self, parts)
 
-    def blurs(self, parts: Parts, length: Array, horizon: Array) -> Any:
+    def is_outpaced(self, parts: Parts, length: Array, horizon: Array) -> Any:
+        """It stays stable, but smears jumps that are shorter than a cell."""
         axes = zip(WideGenerator(self, parts).approximation(length), self.widths, strict=True)
         blurred = [
             jnp.any(length * excess > _MOST_BLUR * horizon * variance + width**2)
@@ -180,13 +181,7 @@ class WideGenerator:
         Jumps too frequent to be left out over this length count as the diffusion that dominates
         them. Those shorter than a cell are stiffer than their variance, through interpolation.
         """
-        sources, intensities = self.parts.sources, self.parts.coefficients.intensities
-        moments = jnp.zeros((3, len(self.drift), 1))
-        for source, intensity in zip(sources, intensities, strict=True):
-            # The sources divide among them what can be left out.
-            exposure = length * len(sources) * intensity.max()
-            moments += intensity * source.frequent_moments(exposure)  # type: ignore[attr-defined]
-        mean, distance, square = self.stencils.shaped(moments)
+        mean, distance, square = self.stencils.shaped(self.parts.frequent_moments(length))
         for a, width in enumerate(self.stencils.widths):
             variance = self.covariance[a, a] + square[a]
             yield self.drift[a] + mean[a], variance, distance[a] * width / 2

@@ -155,3 +155,11 @@ def test_error_looks_around_a_region_that_the_obstacle_holds():
     solver = fj.tune(put(0.08), (-0.185, -0.185), 1e-2)
     for solution in solver(put(0.081)), jax.jit(lambda rate: solver(put(rate)))(0.081):
         assert solution.y(-0.185) == 100 - 100 * jnp.exp(-0.185) and solution.error > 1e-6
+
+
+def test_jumps_too_frequent_to_be_explicit_fail_and_give_no_number():
+    put = lambda intensity: merton(call=False, american=True, intensity=intensity)
+    solver = fj.tune(put(0.1), (0.0, 0.0), 1e-3)
+    solution = jax.jit(jax.vmap(lambda intensity: solver(put(intensity))))(np.array([0.1, 50, 500]))
+    assert solution.status.tolist() == [fj.Status.OK, *[fj.Status.TOO_MANY_JUMPS] * 2]
+    assert np.isnan(solution.y(0.0)).tolist() == [False, True, True]

@@ -25,6 +25,7 @@ from ..._problem.marks import DoubleExponential, Exponential, Normal
 from ..._problem.model import JumpModel, Model
 from ..interface import Field
 from ..stencils import around
+from .quadrature import frequent_share
 
 _FURTHEST = 40  # Deviations, past which a normal law has no mass that a float can hold.
 
@@ -95,10 +96,15 @@ class _Integral:
         overshoots = _OVERSHOOTS[type(jumps.marks)](jumps.marks, sides, distances)
         up, down = overshoots[0], overshoots[-1]
         self.mean = up - down
-        self.kernel = rfft(jnp.where(cells == 0, (up + down) / 2, overshoots[:-1]), (self.length,))
+        ramps = jnp.where(cells == 0, (up + down) / 2, overshoots[:-1])
+        self.kernel = rfft(ramps, (self.length,))
+        self.moments = jnp.stack([self.mean, up + down, 2 * self.axis.spacing * ramps.sum()])
 
     def drift(self) -> Array:
         return jnp.full((1, 1), -self.mean * self.jumps.compensated)
+
+    def frequent_moments(self, exposure: Array) -> Array:
+        return frequent_share(exposure) * self.moments[:, None, None]
 
     def change(self, u: Field, weighted: bool) -> Field:
         to_even, from_even = self.form.to_even, self.form.from_even

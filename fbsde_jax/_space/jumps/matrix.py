@@ -54,6 +54,10 @@ class _Integral:
     def drift(self) -> Array:
         return (self.form.short_mean - self.source.compensated * self.form.mean)[None]
 
+    def frequent_moments(self, exposure: Array) -> Array:
+        """The matrix goes with an exact resolvent, which leaves no jump out."""
+        return jnp.zeros((3, 1, 1))
+
     def change(self, u: Field, weighted: bool) -> Field:
         change = u @ self.form.jumps.T
         if not weighted:

@@ -88,11 +88,9 @@ class Quadrature:
         return -self.chunks.total(lambda nodes: weighted(nodes.weights[:, 0], self.sizes(nodes)[0]))
 
     def frequent_moments(self, exposure: Array) -> Float[Array, "3 q #nodes"]:
-        """∫ (c, |c|, c²) ν(de) over the jumps that occur more than once in `exposure` = λ·τ."""
-
         def term(nodes: MarkNodes) -> Array:
             sizes = self.sizes(nodes)[0]
-            frequent = 1 - 1 / (1 + (exposure * nodes.tails) ** 4)
+            frequent = frequent_share(exposure * nodes.tails)
             powers = jnp.stack([sizes, abs(sizes), sizes**2], axis=1)
             return weighted(frequent * nodes.weights[:, 0], powers)
 
@@ -113,6 +111,11 @@ class Quadrature:
         if control is None:
             return self.jumps
         return self.model.feedback.member(self.model, control).jumps[self.source]
+
+
+def frequent_share(expected: Array) -> Array:
+    """It rises smoothly from 0 to 1 as more than one jump comes to be expected."""
+    return 1 - 1 / (1 + expected**4)
 
 
 def weighted(weights: Array, values: Array) -> Array:
