@@ -70,6 +70,11 @@ def searchsorted(values: Any, points: Any, side: Any = "left", method: str = "sc
     return loops.searchsorted(values, points, side, method=method)
 
 
+def running_maximum(values: Any) -> Any:
+    """`jnp.maximum.accumulate` is a loop, which a `Program` would unroll."""
+    return np.maximum.accumulate(values) if is_concrete(values) else lax.cummax(values)
+
+
 def iterated(function: Callable[[Any], Any], start: Any, times: int) -> Any:
     """`function`, applied so many times. `start` must be traced if anything that it reads is."""
     if not is_concrete(start):

@@ -4,7 +4,6 @@ A solve on a small grid takes a thousandth of the time that XLA spends optimisin
 work that is light stays in NumPy, and a program is optimised only once it has earned it.
 """
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -114,11 +113,6 @@ class Program:
                 if not (refused := {name for name, _ in options if name in str(error)}):
                     raise
                 self._refused |= refused
-
-    def now(self, *args: Any) -> Any:
-        """On concrete arguments, the results are concrete too, even inside `jit`."""
-        with jax.core.eval_context() if is_concrete(args) else contextlib.nullcontext():
-            return to_host(self(*args))
 
     def _load(self, signature: Hashable) -> Callable[[Options], Any]:
         """JAX frees its programs along with their function, so each signature has its own."""

@@ -87,20 +87,20 @@ class CompactGenerator:
         self.local = Band(
             inner * local.below + last * down / left, inner * local.above + first * up / right
         )
+        # A drift across an edge would cost the matrix its dominance, so it acts on u but not on δ.
         self.outward = Band(last * -up / left, first * -down / right)
 
     def apply(self, u: Array) -> Array:
         mass = Tridiagonal(self.mass.below[:, None], self.mass.above[:, None])
-        change = mass.solve(self.local(u).T).T + self.explicit(u)
+        change = mass.solve((self.local(u) + self.outward(u)).T).T + self.explicit(u)
         return change if self.free is None else jnp.where(self.free, change, 0)
 
     def resolvent(self, lengths: Array) -> Resolvent:
         solves = [self.implicit(length) for length in lengths]
         return lambda values: jnp.stack([f(0 * v, v) for f, v in zip(solves, values, strict=True)])
 
-    def explicit(self, u: Array) -> Array:
-        """The jumps, and a drift across an edge, which would cost the matrix its dominance."""
-        return self.outward(u) + self.parts.jumps(u)
+    def explicit(self, u: Array) -> Any:
+        return self.parts.jumps(u)
 
     def implicit(self, length: Array) -> Callable[..., Array]:
         """Factor once, for the solution δ of δ = change + length·A(u + δ).
@@ -117,7 +117,7 @@ class CompactGenerator:
 
         def solve(u: Array, change: Array, on_sides: Any = None, floor: Floor | None = None) -> Any:
             """`on_sides` is δ at the nodes that are not free."""
-            values = change + self.mass(change) + length * self.local(u)
+            values = change + self.mass(change) + length * (self.local(u) + self.outward(u))
             if on_sides is not None:
                 values = jnp.where(self.free, values, on_sides)  # type: ignore[arg-type]
             if not self.floored:

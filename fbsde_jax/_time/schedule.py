@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import distinct, xp
+from .._base.arrays import distinct, running_maximum, xp
 from .._base.checks import epsilon, surely
 from .._base.compiling import on_host
 from .._base.lookup import count_up_to, nearest, nearest_value, ordered
@@ -141,7 +141,7 @@ def build_schedule(
     if extra.size:
         clock = xp.sort(xp.append(clock, extra))[::-1]
         apart = -xp.diff(clock, prepend=np.inf) > 8 * epsilon() * horizon
-        arrival = xp.maximum.accumulate(xp.where(apart, arrival, 0))
+        arrival = running_maximum(xp.where(apart, arrival, 0))
         clock = clock[arrival]
     node_of, every_node = lambda points: nearest(-clock, -points), np.arange(clock.size)
 

@@ -15,10 +15,10 @@ from jax import Array, lax
 from .._base import loops
 from .._base.arrays import frozen, xp
 from .._base.checks import epsilon, surely
-from .._base.compiling import Program
+from .._base.compiling import Program, to_host
 from .._problem.model import Model
 from .._problem.term import Term
-from .._tracing.traced import trace
+from .._tracing.traced import at_once, trace
 
 _CELLS = 2**12  # In which a switch that is not affine in t is searched for one root each.
 _LEAST_ROOM = 32  # For the roots of such switches.
@@ -41,7 +41,7 @@ def find_switches(model: Model, room: int) -> Switches | None:
     if not (terms := model.switching):
         return None
     room = max(_LEAST_ROOM, 2 ** (room - 1).bit_length())  # Few sizes, so few programs.
-    found = _switches.now(terms, frozen(model.horizon), room)
+    found = to_host(at_once(_switches, terms, frozen(model.horizon), room))
     if surely(found.excess > 0):
         return find_switches(model, room + int(found.excess))
     if surely(found.knots >= 0):

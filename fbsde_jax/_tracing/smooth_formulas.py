@@ -69,7 +69,8 @@ def _sources(flat: Flat) -> _Source:
 
 @functools.cache
 def _template(dtype: Any, function: Callable[..., Any], *shapes: Any) -> tuple[_Source, Any]:
-    closed = jax.make_jaxpr(function)(*(np.zeros(shape, dtype) for shape in shapes))
+    with jax.disable_jit(False):  # As users' functions are traced, even if a `Program` asks first.
+        closed = jax.make_jaxpr(function)(*(np.zeros(shape, dtype) for shape in shapes))
     flat = flatten(closed, lambda eqn: False, straight_line)
     return _sources(flat), flat.outvars[0]
 

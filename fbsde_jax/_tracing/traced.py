@@ -4,6 +4,7 @@ Splitting off the numbers lets problems that differ only in them share one compi
 analysis, however the functions were written.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -176,6 +177,12 @@ def _checked_jaxpr(name: str, function: Callable[..., Any], *args: Any) -> Any:
             f"`{name}` failed on arguments of shapes {shapes}: {error}. "
             "Write it with `jax.numpy`, for a single point."
         ) from error
+
+
+def at_once(program: Callable[..., Any], *args: Any) -> Any:
+    """On concrete arguments, the results are concrete too, even inside `jit`."""
+    with jax.core.eval_context() if is_concrete(args) else contextlib.nullcontext():
+        return program(*args)
 
 
 def constant(value: Any, *shapes: Shape) -> Traced:

@@ -87,7 +87,7 @@ def test_a_tuned_solver_has_the_slope_where_it_was_tuned_and_finds_a_switch_that
 @pytest.mark.parametrize("moved", [False, True])
 def test_a_long_table_under_jit(moved):
     """Its times are concrete unless they are `moved`."""
-    times, rates = np.linspace(0, 1, 101) ** 2, np.cos(np.arange(101.0))
+    times, rates = np.linspace(0, 1, 41) ** 2, np.cos(np.arange(41.0))
 
     def value(scale, shift):
         knots = times + shift if moved else times

@@ -12,7 +12,6 @@ from jax.scipy import special, stats
 
 import fbsde_jax as fj
 from fbsde_jax._problem.build import build_model
-from fbsde_jax._problem.model import Model
 from fbsde_jax._problem.term import T, X, Y
 from fbsde_jax._tracing.traced import trace
 
@@ -165,8 +164,9 @@ def test_switches_are_chosen_by_argument():
     model = model_of(generator=f, diffusion=lambda t, x: jnp.where(t < 0.2, 1, 2 + abs(x)))
     in_x = lambda t, x, y: model.generator.switches(t, x, y, y, y, of=(X,), free_of=(Y,))
     np.testing.assert_allclose(jax.jit(in_x)(0.1, 0.4, 9.0), [0.3])
-    np.testing.assert_allclose(np.sort(jax.jit(Model.time_switches)(model, 0.1)), [-0.4, -0.1])
-    assert jax.eval_shape(model_of().time_switches, 0.1).shape == (0,)
+    in_time = jnp.concatenate([term.leading_switches(0.1) for term in model.switching])
+    np.testing.assert_allclose(np.sort(in_time), [-0.4, -0.1])
+    assert model_of().switching == []
 
 
 def test_entries_of_x_are_told_apart():
