@@ -1,7 +1,7 @@
 """Derivatives outside `jit` in a few numbers, by way of the Jacobian.
 
 JAX takes no compiler options under `grad`, and reverse mode is slow to compile. The Jacobian is a
-smaller program, and its arguments are concrete, so it can be compiled in haste.
+smaller program, and its arguments are concrete, so it can be compiled without optimisation.
 """
 
 from typing import Any

@@ -91,8 +91,8 @@ def project(
     jump = shocks.first if model.generator.degree(GAMMA) else None
     if jump and sources and sources.depend_on(T):  # The step's own jump is of its middle.
         jump = sources.draw(t, points, key)
-    fluxes = _fluxes(forward, function(v), t)
-    at = lambda x, jump: (function(r)(x), *fluxes(x, jump))
+    z_gamma = _z_gamma(forward, function(v), t)
+    at = lambda x, jump: (function(r)(x), *z_gamma(x, jump))
     known, z, gamma, bend = each(at, points, jump)
     bend_fit = (
         design.fitter(fitted(bend))(fitted(bend)) if jump else jax.tree.map(jnp.zeros_like, v)
@@ -118,13 +118,13 @@ def fresh_z_gamma(
     forward: Forward, function: Function, t: Array, points: Points, key: Array
 ) -> tuple[Array, Values]:
     """Z and Γ of a function that was not fitted: φ, or Y just before an event."""
-    model, sources, fluxes = forward.model, forward.sources, _fluxes(forward, function, t)
+    model, sources, z_gamma = forward.model, forward.sources, _z_gamma(forward, function, t)
     if not (sources and model.generator.degree(GAMMA)):
-        return each(fluxes, points, None)[:2]
+        return each(z_gamma, points, None)[:2]
 
     @jax.checkpoint
     def add(total: Any, key: Array) -> tuple[Any, None]:
-        z, gamma, bend = each(fluxes, points, sources.draw(t, points, opened(key)))
+        z, gamma, bend = each(z_gamma, points, sources.draw(t, points, opened(key)))
         return (z, total[1] + (gamma + bend) / _FRESH_MARKS), None
 
     gamma = jnp.zeros((len(points), *model.terminal.shape))
@@ -168,7 +168,7 @@ def _hedge_ratio(changes: Values, gains: Values) -> Array:
     return jnp.clip(jnp.sum(changes * gains, axis=0) / power, 0, 1)
 
 
-def _fluxes(forward: Forward, function: Function, t: Array) -> Callable[..., Any]:
+def _z_gamma(forward: Forward, function: Function, t: Array) -> Callable[..., Any]:
     """At one sample: Z, the part of Γ that is linear in the jumps, and a sample of the rest."""
     weighted_jump = forward.weighted_jump(t)
 

@@ -31,6 +31,10 @@ from .._time.operator import Operator
 from .._time.propagators import LinearlyImplicit, ProjectedImex, Propagator, Rational
 from .scheme import Scheme, kinds_of_kinks
 
+# So many entries of a matrix, or interpolated reads, cost as much as a node's step by FFT.
+_MATRIX_ENTRIES, _READS = 64, 200
+_COMPACT_DEGREE = 5  # Of the interpolation where jumps land, to outdo stencils of order 4.
+
 
 class _NodalScheme(Scheme):
     """A kind of stencils, a form for each source of jumps, and a propagator."""
@@ -83,7 +87,11 @@ class _NodalScheme(Scheme):
 
     def _effort_of_matrices(self, model: Model, grid: Grid) -> float:
         """A row of each source's matrix."""
-        return sum(self._by_quadrature(model, jumps) for jumps in model.jumps) * grid.size / 64
+        return (
+            sum(self._by_quadrature(model, jumps) for jumps in model.jumps)
+            * grid.size
+            / _MATRIX_ENTRIES
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -133,7 +141,7 @@ class FiniteDifferenceScheme(_NodalScheme):
             steering = 2 + tries * len(model.jumps) * self._nodes(model) / 2
         if len(grid.shape) == 1 and grid.size <= LARGEST_MATRIX:
             return steering + 2 + self._effort_of_matrices(model, grid)
-        return steering + 1 + len(grid.shape) + self._nodes(model) * self._order(grid) / 200
+        return steering + 1 + len(grid.shape) + self._nodes(model) * self._order(grid) / _READS
 
     def _grades_grid(self, model: Model) -> bool:
         return True
@@ -190,17 +198,17 @@ class CompactScheme(_LineScheme):
 
     def _form(self, model: Model, source: int, grid: Grid, shared: bool) -> JumpForm:
         if self._by_quadrature(model, model.jumps[source]):
-            return self._quadrature(model, source, grid, 5, shared)
+            return self._quadrature(model, source, grid, _COMPACT_DEGREE, shared)
         return convolution(*grid.dimensions)
 
     def _propagator(self) -> Propagator:
         return ProjectedImex()
 
     def _by_quadrature(self, model: Model, jumps: JumpModel) -> bool:
-        level = not (
-            model.box and (self._grades_grid(model) or model.american or model.box.value.degree(X))
-        )
-        return not (has_overshoots(jumps) and level)
+        """Past a side, the convolution needs even cells and one value for Y."""
+        if model.box and (self._grades_grid(model) or model.american or model.box.value.degree(X)):
+            return True
+        return not has_overshoots(jumps)
 
     def _unsupported(self, model: Model) -> str | None:
         if model.drift.may_jump() or model.diffusion.may_jump():

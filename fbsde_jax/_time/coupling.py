@@ -13,9 +13,11 @@ from .newton import Root
 from .policy import Frozen, Policy
 from .schedule import Step
 
-# A step fails if paths draw apart by this many e-folds in it, and Y's second difference over its
-# halves is then this share of Y's size; or if its second half gains this share on the first.
-_HASTY, _MOST_BEND, _MOST_GAIN = 0.5, 0.02, 0.25
+# A step fails if paths draw apart by this many e-folds in it, while Y's second difference over its
+# halves is this share of Y's size.
+_MOST_STEEPENING, _MOST_CURVATURE = 0.5, 0.02
+# It is unstable if its second half changes Y by twice as much as the first, and by this share more.
+_MOST_GAIN = 0.25
 _SHOCK = 4  # E-folds over the horizon, by which paths draw apart at a front that no grid holds.
 _CENTRAL = 3 / 8  # Of the span, from the middle. Next to an edge Y is inexact anyway.
 
@@ -38,12 +40,13 @@ class CouplingPolicy(Policy):
         size = jnp.max(jnp.maximum(abs(y), abs(start)) * inner)
         first, second = (forecast - start) * inner, (y - forecast) * inner
 
-        hasty = jnp.any(h * steepening > _HASTY, axis=0) & (abs(second - first) > _MOST_BEND * size)
+        too_long = jnp.any(h * steepening > _MOST_STEEPENING, axis=0)
+        too_long &= abs(second - first) > _MOST_CURVATURE * size
         unstable = abs(second) - 2 * abs(first) > _MOST_GAIN * size
         variance = jnp.diagonal(coefficients.covariance).T
         unresolved = steepening * stencils.cell_widths() ** 2 > variance
         shock = (steepening * self.model.horizon > _SHOCK) & unresolved & (frozen.roughness > 0.5)
-        failed = hasty.any() | unstable.any() | shock.any()
+        failed = too_long.any() | unstable.any() | shock.any()
         # Y stops there, so that the status names this cause and not the overflow that would follow.
         y, f = jnp.where(failed, start, root.y), jnp.where(failed, 0, root.f)
         return root._replace(y=y, f=f, residual=jnp.where(failed, jnp.inf, root.residual))
