@@ -87,11 +87,8 @@ class _NodalScheme(Scheme):
 
     def _effort_of_matrices(self, model: Model, grid: Grid) -> float:
         """A row of each source's matrix."""
-        return (
-            sum(self._by_quadrature(model, jumps) for jumps in model.jumps)
-            * grid.size
-            / _MATRIX_ENTRIES
-        )
+        matrices = sum(self._by_quadrature(model, jumps) for jumps in model.jumps)
+        return matrices * grid.size / _MATRIX_ENTRIES
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
