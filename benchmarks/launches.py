@@ -111,7 +111,7 @@ def compiled_for(device, function):
     return jax.jit(function).lower(a).compile({"xla_gpu_autotune_level": 0})
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Tuned:
     values: Callable
     solver: fj.Solver
