@@ -2,12 +2,12 @@
 
 The first and the Nyquist bin of the last axis are their own mirror images, so in the spectrum of a
 real field they are Hermitian. A CPU's inverse transform ignores any other part of them, but cuFFT's
-result is then undefined. So that part is removed here.
+result is then undefined. So on any other device that part is removed here.
 """
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .trees import Shape
 
@@ -22,6 +22,13 @@ def irfft(spectrum: Array, lengths: Shape) -> Array:
 
 
 def _hermitian(spectrum: Array, lengths: Shape) -> Array:
+    """A CPU is spared the pass over the spectrum, which costs a third of a step in three states."""
+    return lax.platform_dependent(
+        spectrum, cpu=lambda same: same, default=lambda each: _symmetrised(each, lengths)
+    )
+
+
+def _symmetrised(spectrum: Array, lengths: Shape) -> Array:
     bins = np.arange(spectrum.shape[-1])
     unpaired = 2 * bins % lengths[-1] == 0
     if len(lengths) == 1:

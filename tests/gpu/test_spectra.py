@@ -32,7 +32,10 @@ def leaking():
 
     jax.clear_caches()
     try:
-        with mock.patch.object(jax_fft, "fft", transform):
+        with (
+            mock.patch.object(jax_fft, "fft", transform),
+            mock.patch.object(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x)),
+        ):
             yield
     finally:
         jax.clear_caches()

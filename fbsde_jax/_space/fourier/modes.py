@@ -56,6 +56,7 @@ class Transform:
             self.wavenumbers.append(k + 0j)
         angles = {b: self.wavenumbers[b] * self.paddings[b].axis.spacing for b in self.bounded}
         self.stopped = {b: along(_stop_band(each), b, self.ndim) for b, each in angles.items()}
+        self.unlevelling = None if tilt is None else self.on_grid(1 / self.levelling)
         self.passed = math.prod(1 - stopped for stopped in self.stopped.values())
 
     def analyse(self, *fields: Array) -> list[Array]:
@@ -79,7 +80,8 @@ class Transform:
     def on_grid(self, padded: Any) -> Float[Array, "p nodes"]:
         """From values on the padded axes, after axes for the rows and for Y's components."""
         rows = 1 if self.kept is None else self.grid.shape[self.kept]
-        field = padded * jnp.ones((rows, 1, *self.lengths))
+        shape = np.broadcast_shapes(np.shape(padded), (rows, 1, *self.lengths))
+        field = jnp.broadcast_to(padded, shape)
         for b, padding in enumerate(self.paddings):
             field = padding.inside(field, b + 2)
         return jnp.moveaxis(field, 0, (self.kept or 0) + 1).reshape(-1, self.grid.size)
@@ -114,10 +116,12 @@ class Transform:
 
     def _synthesise(self, spectrum: Spectrum) -> Array:
         field = from_modes(spectrum[:, :, *map(slice, self.counts)], self.lengths)
-        field *= 1 / self.levelling
+        field = self.on_grid(field)
+        if self.tilt is not None:
+            field *= self.unlevelling
         for b, line in zip(self.bounded, self.lines, strict=True):
-            field += (self._mode(spectrum, b, self.counts[b]) * line).imag
-        return self.on_grid(field)
+            field += self.on_grid((self._mode(spectrum, b, self.counts[b]) * line).imag)
+        return field
 
     def _chord(self, field: Array, b: int) -> Array:
         """The slope between the ends of the period along an axis, through the others' centre."""
