@@ -99,7 +99,7 @@ class Traced:
     def for_switches(self, of: tuple[int, ...], free_of: tuple[int, ...]) -> "Traced":
         """For these `switches` alone, with zeros for the numbers that they do not read."""
         read = self.analysis.inputs_read(self.analysis.kinks(of, free_of))
-        constants = (
+        constants: Any = (
             each if is_read else np.broadcast_to(np.zeros((), each.dtype), each.shape)
             for each, is_read in zip(self.constants, read, strict=False)
         )

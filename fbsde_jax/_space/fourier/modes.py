@@ -117,7 +117,7 @@ class Transform:
     def _synthesise(self, spectrum: Spectrum) -> Array:
         field = from_modes(spectrum[:, :, *map(slice, self.counts)], self.lengths)
         field = self.on_grid(field)
-        if self.tilt is not None:
+        if self.unlevelling is not None:
             field *= self.unlevelling
         for b, line in zip(self.bounded, self.lines, strict=True):
             field += self.on_grid((self._mode(spectrum, b, self.counts[b]) * line).imag)
