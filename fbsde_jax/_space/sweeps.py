@@ -67,9 +67,8 @@ def sequentially(recurrence: Recurrence, entries: Map, reverse: bool) -> Array:
         return result, result
 
     shape = np.broadcast_shapes(*(each.shape[1:] for each in entries))
-    return loops.scan(visit, jnp.zeros(shape, jnp.result_type(*entries)), entries, reverse=reverse)[
-        1
-    ]
+    start = jnp.zeros(shape, jnp.result_type(*entries))
+    return loops.scan(visit, start, entries, reverse=reverse)[1]
 
 
 def by_doubling(recurrence: Recurrence, entries: Map, reverse: bool) -> Array:
