@@ -7,6 +7,7 @@ Nothing runs on a GPU, so these are not times. docs/gpu.md says what to install.
 
 import argparse
 import dataclasses
+import math
 import re
 import sys
 from collections.abc import Callable
@@ -19,6 +20,7 @@ import fbsde_jax as fj
 from benchmarks.gpu.methods import METHODS, with_gradient
 from benchmarks.gpu.pretence import as_on_a_gpu
 from fbsde_jax import finance
+from fbsde_jax._search.setting import Room
 from fbsde_jax._time.extrapolation import plan_runs
 
 # XLA's `GpuTargetConfigProto`, for an H100 SXM with 80 GB.
@@ -114,27 +116,31 @@ def compiled_for(device, function):
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Tuned:
     values: Callable
-    solver: fj.Solver
+    room: Room
 
     def __call__(self, a):
         return self.values(a)
 
     @property
     def steps(self):
-        """Those that follow one another."""
-        solver = self.solver
-        return solver.steps * plan_runs(solver.order, solver.grid.size).legs.weight.shape[1]
+        """Those of the solve that follow one another."""
+        room = self.room
+        runs = plan_runs(room.order, math.prod(room.shape))
+        return room.steps * room.split * runs.legs.weight.shape[1]
 
 
-def _priced(model, contract, tol):
-    pricer = finance.Pricer(model(1.0), contract, 100.0, tol=tol)
-    return _Tuned(lambda a: pricer.price(model(a), contract, 100.0), pricer._solvers[-1])
+def _priced(model, contract, tol, spot=100.0):
+    pricer = finance.Pricer(model(1.0), contract, spot, tol=tol)
+    room = pricer._settings[-1].plans[-1].rooms[0]
+    return _Tuned(lambda a: pricer.price(model(a), contract, spot), room)
 
 
 def _example_1():
     problem = fj.examples.example_1().problem
     solver = fj.tune(problem, (0.0, 1.0), 1e-6)
-    return _Tuned(lambda a: solver(dataclasses.replace(problem, diffusion=a)).y(0.5), solver)
+    return _Tuned(
+        lambda a: solver(dataclasses.replace(problem, diffusion=a)).y(0.5), solver._plan.rooms[0]
+    )
 
 
 def _merton(a):

@@ -22,13 +22,14 @@ from ._problem.marks import (
     Normal,
     Uniform,
 )
+from ._search.batch import Batch, solve_batch
+from ._search.solver import Solver, ToleranceError
+from ._search.tune import tune
 from ._solution.solution import Solution
 from ._solve.entry import solve
 from ._studies.convergence import ConvergenceStudy, convergence_study
 from ._studies.paths import Paths, sample_paths
 from ._studies.sweep import sweep
-from ._tuning.entry import ToleranceError, tune
-from ._tuning.solver import Solver
 
 __version__ = "0.2.0"
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "NIG",
     "Absorbing",
     "AccuracyWarning",
+    "Batch",
     "Cloud",
     "Controlled",
     "ConvergenceStudy",
@@ -71,6 +73,7 @@ __all__ = [
     "finance",
     "sample_paths",
     "solve",
+    "solve_batch",
     "sweep",
     "tune",
 ]

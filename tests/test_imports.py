@@ -1,4 +1,4 @@
-"""Finance is built on the public names and `_base`, and few files know of tracing.
+"""Finance is built on the public names, `_base` and the search, and few files know of tracing.
 
 import-linter holds the layers, but sees modules and not the names that are taken from them.
 """
@@ -30,9 +30,11 @@ def internal_names(source):
     return names - set(fj.__all__)
 
 
-def test_finance_takes_only_public_names():
+def test_finance_takes_the_search_and_interpolation_but_no_more():
     files = Path(fj.finance.__file__).parent.glob("*.py")
-    assert set().union(*(internal_names(file.read_text("utf-8")) for file in files)) == set()
+    taken = set().union(*(internal_names(file.read_text("utf-8")) for file in files))
+    of_search = "Answer FAR_OFF Limits Members Task assigned generous_plan replay search"
+    assert taken == {*of_search.split(), "Axis", "interpolate", "stencil"}
 
 
 @pytest.mark.parametrize(

@@ -149,7 +149,7 @@ def test_tune_meets_its_tolerance(problem):
     x, tol = np.full(2 if problem is stochastic_variance else (), 0.5), 1e-4
 
     def value(units, tol=tol):
-        solver = fj.tune(problem(units), (units.x * x, units.x * x), units.y * tol, trim=False)
+        solver = fj.tune(problem(units), (units.x * x, units.x * x), units.y * tol)
         return float(solver(problem(units)).y(units.x * x)) / units.y
 
     natural = value(Units(), tol / 4)

@@ -80,7 +80,9 @@ def iterated(function: Callable[[Any], Any], start: Any, times: int) -> Any:
     if not is_concrete(start):
         return loops.scan(lambda value, _: (function(value), None), start, length=times)[0]
     for _ in range(times):
-        start = function(start)
+        start, before = function(start), start
+        if all(map(np.array_equal, *map(jax.tree.leaves, (start, before)))):
+            break
     return start
 
 
@@ -89,3 +91,8 @@ def distinct(values: Any) -> Any:
     return (
         np.unique(values, return_index=True)[1] if is_concrete(values) else np.arange(len(values))
     )
+
+
+def known_or(count: Any, bound: int) -> int:
+    """A count that is to fix a shape. A traced one cannot, so its `bound` does."""
+    return int(count) if is_concrete(count) else bound

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 6
     COUPLING_TOO_STRONG = 7
     TOO_MANY_SWITCHES = 8
+    TOLERANCE_MISSED = 9
 
     @property
     def message(self) -> str:
@@ -66,5 +67,9 @@ _MESSAGES = {
     Status.TOO_MANY_SWITCHES: (
         "A function switches in time more often than there are steps, and under `jit` or `vmap` no "
         "more can be added. Raise `steps`, or tune the solver on a problem with as many switches."
+    ),
+    Status.TOLERANCE_MISSED: (
+        "The estimated error is over ten times `tol`, and under `jit`, `vmap` or `grad` the setting "
+        "cannot be refined. Tune the solver on a problem more like this one, or use `solve_batch`."
     ),
 }

@@ -1,12 +1,17 @@
-"""Light pytrees, and the type of a shape."""
+"""Light pytrees, the rows of a batch of them, and the type of a shape."""
 
 import dataclasses
-from typing import TypeVar, dataclass_transform
+from collections.abc import Sequence
+from typing import Any, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
+import numpy as np
+
+from .arrays import xp
 
 Shape = tuple[int, ...]
+_Tree = TypeVar("_Tree")
 _Class = TypeVar("_Class", bound=type)
 
 
@@ -15,3 +20,31 @@ def pytree(cls: _Class) -> _Class:
     """A frozen dataclass and a pytree: far quicker to build than a module, as each solve does."""
     jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
     return cls
+
+
+def rows_of(tree: _Tree, rows: Any) -> _Tree:
+    """Of arrays with a first axis for the members of a batch."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def concatenated(trees: Sequence[_Tree]) -> _Tree:
+    """Along the first axis. Zeros pad a second axis whose lengths differ."""
+
+    def joined(*leaves: Any) -> Any:
+        if len(widths := {leaf.shape[1:] for leaf in leaves}) > 1:
+            (width,) = max(widths)
+            leaves = tuple(np.pad(leaf, ((0, 0), (0, width - leaf.shape[1]))) for leaf in leaves)
+        return xp.concatenate(leaves)
+
+    return jax.tree.map(joined, *trees)
+
+
+def in_order(parts: Sequence[tuple[np.ndarray, _Tree]]) -> _Tree:
+    """The whole batch, from parts that each come with their rows."""
+    rows, trees = zip(*parts, strict=True)
+    return rows_of(concatenated(trees), np.argsort(np.concatenate(rows)))
+
+
+def with_rows(tree: _Tree, rows: np.ndarray, new: _Tree) -> _Tree:
+    others = np.delete(np.arange(len(jax.tree.leaves(tree)[0])), rows)
+    return in_order([(others, rows_of(tree, others)), (rows, new)])

@@ -1,18 +1,18 @@
 """What a tuned solution was asked to be accurate for, and how accurate it is anywhere."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from .._base.arrays import xp
-from .._base.checks import describe, epsilon, surely
+from .._base.arrays import frozen, xp
+from .._base.checks import describe, epsilon
 from .._base.compiling import to_host
 from .._base.trees import pytree
-from .._grid.grid import Grid, region_points
+from .._grid.grid import region_points
 from .._problem.model import Model, same_time
 from .._problem.samples import known_values
 
@@ -22,7 +22,16 @@ if TYPE_CHECKING:
 FIELDS = ("y", "z", "gamma")
 _NEARBY = np.array([0, -1.7, -0.6, 0.6, 1.7])  # In cells.
 _AFAR = np.array([-1, -0.6, -0.3, 0.3, 0.6, 1])  # In halos.
+_CHECKED = 65  # Points on a line. Reading more would cost as much as a small solve.
 _FAR_OFF = 10  # Times the tolerance.
+
+
+def as_fields(fields: Any) -> tuple[str, ...]:
+    names = [fields] if isinstance(fields, str) else fields
+    is_list = isinstance(names, list | tuple | set | frozenset)
+    if not (is_list and names and all(isinstance(name, str) and name in FIELDS for name in names)):
+        raise ValueError(f'`fields` must be some of "y", "z" and "gamma", not {fields!r}.')
+    return tuple(name for name in FIELDS if name in names)
 
 
 @pytree
@@ -37,33 +46,52 @@ class Goal:
         later = [time for time in self.times if time > 0]
         return np.array(later) if later else None
 
-    def read(self, solution: "Solution") -> Any:
-        """All that the tolerance covers, in a vector. A time past the horizon is the horizon."""
-        horizon = to_host(solution._model.horizon)
-        times = xp.minimum(np.array(self.times), horizon)[:, None] if any(self.times) else 0.0
-        points = region_points(*to_host(self.region))
-        values = to_host([solution._read(field, points, times) for field in self.fields])
-        return xp.concatenate([each.ravel() for each in values])
+    def points(self, count: int | None = None) -> tuple[Any, Any]:
+        """Where it applies, in shape (n, q), and when: at one time, or one for each point."""
+        x = region_points(*map(xp.ravel, to_host(self.region)), count)
+        if not any(self.times):
+            return x, np.zeros(())
+        return xp.tile(x, (len(self.times), 1)), np.repeat(self.times, len(x))
 
-    def is_held(self, model: Model, values: Any) -> Any:
-        """Whether at some time Y is on the obstacle in all the region, given what was `read`."""
-        if not model.american or "y" not in self.fields:
-            return False
-        t, x = np.array(self.times)[:, None], region_points(*to_host(self.region))
-        shape = (len(t), len(x), *model.shapes.value)
-        y = values[: math.prod(shape)].reshape(shape)
-        held = _is_held(model, xp.broadcast_to(x, (len(t), *x.shape)), t, y).reshape(len(t), -1)
-        return (held.all(axis=1) & (t[:, 0] < to_host(model.horizon))).any()
 
-    def around(self, halo: Any, grid: Grid) -> "Goal":
-        """For Y as far as `halo` beyond the region."""
-        (low, high), axes = to_host((self.region, grid.dimensions))
-        shape = grid.state_shape
-        ends = (
-            xp.stack([getattr(a, end) for a in axes]).reshape(shape) for end in ("lower", "upper")
-        )
-        wider = xp.clip(xp.stack([low - halo, high + halo]), *ends)
-        return Goal((wider[0], wider[1]), self.tol, ("y",), self.times)
+class Vicinity(NamedTuple):
+    """Where else to compare two solves, for the error at a point. Each has shape (q,)."""
+
+    cell: Any  # This far either way, if it is not None, since a difference passes through zero.
+    halo: Any  # And this far if Y is on a bound, since its free boundary may be that far off.
+    lower: Any  # But not beyond these.
+    upper: Any
+
+
+class Probe(NamedTuple):
+    """What a solve gives at some points. Any leading axes are a batch's."""
+
+    values: Any  # With axes for the point and its vicinity, the points, and the fields' entries.
+    held: Any  # Whether Y is on a bound at each point. Then the last two values are in the halo.
+
+    def gap(self, other: "Probe", held: Any) -> Any:
+        """At each point, the largest difference that counts."""
+        gaps = abs(self.values - other.values).max(axis=-1)
+        if held is None:
+            return gaps.max(axis=-2)
+        return xp.where(held, gaps.max(axis=-2), gaps[..., :-2, :].max(axis=-2))
+
+
+def probe(solution: "Solution", fields: tuple[str, ...], x: Any, t: Any, near: Vicinity) -> Probe:
+    """x has shape (n, q). A time past the horizon is the horizon."""
+    model = solution._model
+    t = xp.minimum(t, to_host(model.horizon)) if t.ndim else t
+    wary = model.american and "y" in fields
+    distances = [each for each in (near.cell, near.halo if wary else None) if each is not None]
+    around = [frozen(x) + side * distance for distance in distances for side in (-1, 1)]
+    points = xp.stack([x, *(xp.clip(each, near.lower, near.upper) for each in around)])
+    # Beyond a side Y is known, however it varies within.
+    points = xp.where(to_host(model).outside(x)[:, None], x, points) if model.box else points
+    shaped = points.reshape(*points.shape[:2], *model.shapes.state)
+    values = to_host([solution._read(field, shaped, t) for field in fields])
+    entries = xp.concatenate([each.reshape(*points.shape[:2], -1) for each in values], axis=-1)
+    held = _is_held(model, shaped[0], t, values[0][0]).reshape(len(x), -1).any(1) if wary else None
+    return Probe(entries, held)
 
 
 def _is_held(model: Model, x: Any, t: Any, y: Any) -> Any:
@@ -77,21 +105,19 @@ def _is_held(model: Model, x: Any, t: Any, y: Any) -> Any:
 @pytree
 class Accuracy:
     goal: Goal
-    check: "Solution"  # Finer in time and space, and wider.
-    safety: float = eqx.field(static=True)  # The error, over the difference from the check.
+    check: "Solution"  # On a wider grid, with other cells and steps.
+    safety: Any  # The error, over the difference from the check.
     halo: Any = None  # With an obstacle: how far the edge of where it binds may be misplaced.
 
     def largest(self, solution: "Solution") -> Array:
         """Over all that the goal covers."""
-        values, finer = self.goal.read(solution), self.goal.read(self.check)
-        ok, finer_ok = to_host((solution.ok, self.check.ok))
-        error = self._error(values, finer).max()
-        held = self.halo is not None and self.goal.is_held(solution._model, values)
-        if not surely(xp.logical_not(held)):
-            wider = self.goal.around(self.halo, solution.grid)
-            nearby = self._error(wider.read(solution), wider.read(self.check)).max()
-            error = xp.maximum(error, xp.where(held, nearby, 0))
-        return xp.where(finer_ok | ~ok, error, np.inf)
+        (x, t), axes = self.goal.points(_CHECKED), to_host(solution.grid.dimensions)
+        ends = (xp.stack([getattr(axis, end) for axis in axes]) for end in ("lower", "upper"))
+        near = Vicinity(None, self.halo if self.halo is None else xp.ravel(self.halo), *ends)
+        own, other = (probe(each, self.goal.fields, x, t, near) for each in (solution, self.check))
+        error = self.safety * own.gap(other, own.held) + 4 * epsilon() * abs(own.values[0]).max()
+        ok, check_ok = to_host((solution.ok, self.check.ok))
+        return xp.where(check_ok | ~ok, error.max(), np.inf)
 
     def at(self, solution: "Solution", field: str, x: Any, t: Any) -> Array:
         """The worst within two cells of each point, since a difference passes through zero."""
@@ -110,8 +136,8 @@ class Accuracy:
         if wary := self.halo is not None and field == "y":
             nearby = xp.concatenate([nearby, x + _AFAR.reshape(-1, *(1,) * x.ndim) * self.halo])
         nearby = xp.where((nearby < lower) | (nearby > upper), x, nearby)
-        values, finer = to_host([each._read(field, nearby, t) for each in (solution, self.check)])
-        errors = self._error(values, finer)
+        values, other = to_host([each._read(field, nearby, t) for each in (solution, self.check)])
+        errors = self._error(values, other)
         error = errors[: len(_NEARBY)].max(axis=0)
         if wary:
             held = _is_held(solution._model, x, t, values[0])
@@ -144,5 +170,5 @@ class Accuracy:
             "that you read."
         )
 
-    def _error(self, values: Any, finer: Any) -> Any:
-        return self.safety * abs(values - finer) + 4 * epsilon() * abs(values)
+    def _error(self, values: Any, other: Any) -> Any:
+        return self.safety * abs(values - other) + 4 * epsilon() * abs(values)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from .._base.arrays import xp
 from .._base.boundary import entry_point, warn
 from .._base.checks import as_choice, as_floats, describe, enforce, is_concrete, is_eager
 from .._base.compiling import to_device, to_host
@@ -136,6 +137,13 @@ class Solution(eqx.Module):
             if self.error is not None:
                 parts.append(f"error ≈ {np.max(self.error):.1e}")
         return f"Solution({', '.join(parts)})"
+
+    def _failing(self, fails: Array, status: Status) -> "Solution":
+        """Where it `fails` and has not already, it is NaN, and has this status."""
+        fails = fails & self.ok
+        names = "y_values", "z_values", "gamma_values"
+        spoilt = {name: getattr(self, name) * xp.where(fails, np.nan, 1) for name in names}
+        return dataclasses.replace(self, status=xp.where(fails, int(status), self.status), **spoilt)
 
     @entry_point
     def _checked(self, field: str, x: Any, t: Any) -> Array:

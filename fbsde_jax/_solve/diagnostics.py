@@ -12,7 +12,7 @@ from .._problem.model import Model
 from .._problem.term import X
 from .._solution.solution import Solution
 from .kink_diagnostics import kink_diagnostics
-from .reach import Motion, final_profile, motions, ray, truncation_errors
+from .reach import Motion, final_profile, motions, placed, truncation_errors
 
 _NARROW, _ROUGH, _LONG_STEPS = 0.01, 0.02, 0.25  # Each relative to the solution's size.
 _ROUND_OFF = 1e-14  # Relative to its largest value anywhere.
@@ -69,15 +69,15 @@ def _slowest_candidates(nodes: list[np.ndarray], axis: int) -> np.ndarray:
     """The centre, then points near the edges of the other axes, where users may be looking."""
     centre = np.array([each[len(each) // 2] for each in nodes])
     near_edges = [
-        ray(centre, b, each[[len(each) // 16, -1 - len(each) // 16]] - centre[b])
+        placed(centre, b, each[[len(each) // 16, -1 - len(each) // 16]])
         for b, each in enumerate(nodes)
         if b != axis
     ]
     return np.vstack([centre, *near_edges])
 
 
-def _slowest(candidates: list[Motion]) -> Motion:
-    return min(candidates, key=lambda motion: motion.spread)
+def _slowest(candidates: Motion) -> Motion:
+    return candidates.at(np.argmin(np.nan_to_num(candidates.spread, nan=np.inf)))
 
 
 def _crosses(model: Model, axis: Axis, a: int, side: int, centre: np.ndarray) -> bool:
@@ -85,8 +85,7 @@ def _crosses(model: Model, axis: Axis, a: int, side: int, centre: np.ndarray) ->
     edge = axis.upper if side > 0 else axis.lower
     if not model.forward_depends_on(X):
         return True
-    point = ray(centre, a, np.array([edge - centre[a]]))
-    return not motions(model, point, a, side, float(axis.span))[0].is_blocked(float(axis.span))
+    return not motions(model, placed(centre, a, edge), a, side, axis.span).is_blocked(axis.span)[0]
 
 
 def _too_narrow(
@@ -105,7 +104,7 @@ def _too_narrow(
     inside = last * np.linspace(0, 1, 17)[1:]
     distances = np.r_[inside, edge, edge + (edge + motion.spread) * np.geomspace(0.02, 50, 30)]
     log_tail = motion.log_tail(distances)
-    profile = final_profile(model, ray(centre, a, side * distances))
+    profile = final_profile(model, placed(centre, a, centre[a] + side * distances))
     error = truncation_errors(distances, profile, log_tail)[len(inside) - 1]
     size = abs(line[abs(nodes - centre[a]) <= max(motion.spread, np.diff(nodes).max())]).max()
     # The edge also flattens whatever curvature spreads out to it, and back.

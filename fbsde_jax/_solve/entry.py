@@ -173,6 +173,7 @@ def within_memory(request: Request, memory_limit: float | None = None) -> Reques
         timing.save,
     )
     saved = steps + 1 if isinstance(save, str) else 1 + (0 if save is None else len(save))
+    steps += timing.split * (timing.shared or 0)
     per_time = grid.size * math.prod(model.shapes.value) * (2 + math.prod(model.shapes.noise))
     floats = scheme.floats(model, grid) + 2 * saved * per_time + 8 * steps * request.order**2
     needed, limit = bytes_of(floats), _limit(memory_limit)

@@ -1,7 +1,6 @@
 """How far the forward process goes, and what cutting the space off there would cost.
 
-These are estimates, made on the host from concrete values. They start `tune` off, and they let
-`solve` warn.
+These are estimates. They start the search off, and they let `solve` warn.
 """
 
 from typing import Any, NamedTuple
@@ -11,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import xp
-from .._base.checks import tiny
+from .._base.arrays import iterated, xp
+from .._base.checks import fresh, tiny
 from .._base.chunks import pointwise
 from .._problem.model import Model
 from .._problem.samples import known_values
 
-_EXPONENTS = np.geomspace(0.05, 3000, 40)  # Values of θ·distance at which to try Chernoff's bound.
+_EXPONENTS = np.geomspace(0.1, 2000, 20)  # Values of θ·distance at which to try Chernoff's bound.
 _SHARES = np.geomspace(2e-3, 1, 16)  # Of the θ that is best for a normal law.
 # A spread that is this share of the span counts as none. Users often floor a variance at 1e-12.
 STILL = 1e-4
@@ -26,136 +25,158 @@ _MOST_RESCALINGS = 8
 
 
 class Motion(NamedTuple):
-    """The process along one direction, frozen at one point and averaged over time."""
+    """The process along one direction, frozen at each of some points and averaged over time."""
 
-    mean: np.ndarray  # Over the whole horizon, as are the next two.
-    variance: np.ndarray  # Of the diffusion.
-    counts: np.ndarray  # The expected number of jumps of each size.
-    sizes: np.ndarray
-    reversion: np.ndarray  # −∂drift/∂x times the horizon.
+    mean: Any  # Over the whole horizon, as are the next two.
+    variance: Any  # Of the diffusion.
+    counts: Any  # The expected number of jumps of each size, along a last axis.
+    sizes: Any
+    reversion: Any  # −∂drift/∂x times the horizon.
+
+    def at(self, index: Any) -> "Motion":
+        return Motion(*(xp.take(part, index, axis=0) for part in self))
+
+    def summed(self, by_size: Any) -> Any:
+        """The expected sum over the jumps."""
+        return xp.sum(self.counts * by_size, axis=-1)
 
     @property
-    def spread(self) -> float:
+    def noise(self) -> Any:
+        return self.variance + self.summed(self.sizes**2)
+
+    @property
+    def spread(self) -> Any:
         """The standard deviation at the horizon."""
-        return float(np.sqrt(self._memory * (self.variance + self.counts @ self.sizes**2)))
+        return xp.sqrt(self._memory * self.noise)
 
     @property
-    def diffusive_spread(self) -> float:
-        return float(np.sqrt(self._memory * self.variance))
+    def diffusive_spread(self) -> Any:
+        return xp.sqrt(self._memory * self.variance)
 
     @property
-    def drift(self) -> float:
+    def drift(self) -> Any:
         """The part of the mean that comes between jumps."""
-        return float(self.mean - self.counts @ self.sizes)
+        return self.mean - self.summed(self.sizes)
 
     @property
-    def shift(self) -> float:
-        return float(self._memory * abs(self.mean))
+    def shift(self) -> Any:
+        return self._memory * abs(self.mean)
 
     @property
-    def is_finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in self[:4])
+    def pace(self) -> Any:
+        """About how far forwards it may go."""
+        return 3 * self.spread + self.mean
 
     @property
-    def stride(self) -> float:
-        """A typical distance, which exists even where the jumps have no variance."""
-        longest_first = np.argsort(-abs(self.sizes))
-        expected = np.cumsum(self.counts[longest_first])
-        usual = longest_first[np.argmax(expected >= min(expected[-1] / 2, _USUAL_JUMPS))]
-        return self.diffusive_spread + self.shift + float(abs(self.sizes[usual]))
+    def is_finite(self) -> Any:
+        jumps = xp.isfinite(self.counts) & xp.isfinite(self.sizes)
+        return xp.isfinite(self.mean) & xp.isfinite(self.variance) & jumps.all(axis=-1)
 
-    def is_still(self, span: float) -> bool:
+    @property
+    def stride(self) -> Any:
+        """At one point, a typical distance, which exists even where the jumps have no variance."""
+        lengths = abs(self.sizes)
+        longer = self.summed(lengths >= lengths[:, None])
+        usual = xp.max(lengths * (longer >= xp.minimum(self.counts.sum() / 2, _USUAL_JUMPS)))
+        return self.diffusive_spread + self.shift + usual
+
+    def is_still(self, span: Any) -> Any:
         """Whether the diffusion is nothing beside this distance."""
-        return bool(self.variance < (STILL * span) ** 2)
+        return self.variance < (STILL * span) ** 2
 
-    def is_blocked(self, span: float) -> bool:
+    def is_blocked(self, span: Any) -> Any:
         """Whether nothing here moves X forwards, as at a variance or a price of 0."""
-        forwards = max(self.counts @ np.maximum(self.sizes, 0), self.drift)
-        return self.is_still(span) and bool(forwards < STILL**3 * span)
+        forwards = xp.maximum(self.summed(xp.maximum(self.sizes, 0)), self.drift)
+        return self.is_still(span) & (forwards < STILL**3 * span)
 
     @property
-    def _memory(self) -> float:
-        """The share of the horizon over which noise adds up, under mean reversion."""
-        decay = 2 * float(self.reversion)
-        return -np.expm1(-decay) / decay if decay > 1e-6 else 1.0
+    def _memory(self) -> Any:
+        return _memory(self.reversion)
 
-    def log_tail(self, distances: np.ndarray) -> np.ndarray:
-        """Chernoff's bound on the log-probability of ever moving each distance forwards."""
-        theta = _EXPONENTS / distances[:, None]
+    def log_tail(self, distances: Any) -> Any:
+        """At one point, Chernoff's bound on the log-probability of ever moving each distance."""
+        exponents = fresh(_EXPONENTS)
+        theta = exponents / distances[:, None]
         # A jump past the distance might as well land on it, which keeps heavy tails finite.
-        sizes = np.minimum(self.sizes, distances[:, None])[:, None]
-        powers = np.minimum(theta[..., None] * sizes, 600)
-        jumps = (np.expm1(powers) - powers) @ self.counts
+        sizes = xp.minimum(self.sizes, distances[:, None])[:, None]
+        powers = xp.minimum(theta[..., None] * sizes, -2 * np.log(tiny()))
+        jumps = self.summed(xp.expm1(powers) - powers)
         cumulant = self._memory * (theta * self.mean + theta**2 * self.variance / 2 + jumps)
-        return np.minimum(np.min(np.maximum(cumulant, 0) - _EXPONENTS, axis=1), 0)
+        return xp.minimum(xp.min(xp.maximum(cumulant, 0) - exponents, axis=1), 0)
 
 
-def motions(model: Model, points: np.ndarray, axis: int, side: int, span: float) -> list[Motion]:
-    """The motion along `side` (±1) times an axis, at each of `points`, of shape (n, q)."""
+def motions(model: Model, points: Any, axis: int, side: int, span: Any) -> Motion:
+    """The motion along `side` (±1) times an axis, at each of `points`, of shape (n, q).
 
-    def along(mean: Any, variance: Any, counts: Any, sizes: Any, reversion: Any) -> list[Motion]:
-        parts = side * mean[:, axis], variance[:, axis], counts, side * sizes[..., axis]
-        return [Motion(*each) for each in zip(*parts, reversion[:, axis], strict=True)]
-
-    scaled = model, np.asarray(span, float)
+    With feedback, it is that of the member which goes furthest.
+    """
+    frozen = _frozen_members if model.feedback else _frozen
+    mean, variance, counts, sizes, reversion = frozen((model, xp.asarray(span, float)), points)
+    along = side * mean[..., axis], variance[..., axis], counts, side * sizes[..., axis]
+    motion = Motion(*along, reversion[..., axis])
     if not model.feedback:
-        return along(*_frozen(scaled, points))
-    pace = lambda motion: 3 * motion.spread + motion.mean if motion.is_finite else np.inf
-    members = zip(*_frozen_members(scaled, points), strict=True)
-    return [max(along(*each), key=pace) for each in members]
+        return motion
+    fastest = xp.argmax(xp.where(motion.is_finite, motion.pace, np.inf), axis=1)
+    return Motion(*(part[np.arange(len(points)), fastest] for part in motion))
 
 
-def natural_length(model: Model, x: np.ndarray, axis: int) -> float:
+def natural_length(model: Model, x: Any, axis: int) -> Any:
     """About how far X goes from x along an axis, or 1 if it stays.
 
     The rule for a Lévy measure needs a span, and sees only jumps near it, so this is iterated.
     """
-    length = 1.0
-    for _ in range(_MOST_RESCALINGS):
-        motion, guess = motions(model, x[None], axis, 1, length)[0], length
-        length = motion.stride if motion.is_finite and motion.stride else guess
-        if guess / 10 < length < 10 * guess:
-            break
-    return length
+
+    def rescaled(known: tuple[Any, Any]) -> tuple[Any, Any]:
+        span = known[0]
+        motion = motions(model, x[None], axis, 1, span).at(0)
+        length = xp.where(motion.is_finite & (motion.stride > 0), motion.stride, span)
+        return xp.where((span / 10 < length) & (length < 10 * span), span, length), length
+
+    times = _MOST_RESCALINGS if any(jumps.infinite for jumps in model.jumps) else 1
+    return iterated(rescaled, (1 + 0 * x[0],) * 2, times)[1]
 
 
-def travel(model: Model, x: Any, span: Any, rarity: float) -> Any:
+def travel(model: Model, x: Any, span: Any, rarity: Any) -> Any:
     """How far X may go from x, down and up each axis, but for a probability of `rarity`.
 
-    It is Chernoff's bound again, for problems that may be traced. The drift counts on both sides,
+    It is Chernoff's bound again, but cheaper. The drift counts on both sides,
     as it stands in for the growth of the payoff.
     """
     mean, variance, counts, sizes, reversion = (a[0] for a in _frozen((model, span), x[None]))
-    exponent = -np.log(rarity)
-    decay = xp.maximum(2 * reversion, 1e-6)
-    memory = -xp.expm1(-decay) / decay
+    exponent = -xp.log(rarity)
+    memory = _memory(reversion)
     spread = xp.sqrt(memory * (variance + xp.sum(counts[:, None] * sizes**2, axis=0)))
-    theta = np.sqrt(2 * exponent) * _SHARES[:, None, None] / xp.maximum(spread, tiny())
+    theta = xp.sqrt(2 * exponent) * _SHARES[:, None, None] / xp.maximum(spread, tiny())
     powers = xp.minimum(theta[:, :, None] * np.array([-1, 1])[:, None, None] * sizes, 60)
     jumps = xp.sum(counts[:, None] * (xp.expm1(powers) - powers), axis=2)
     cumulant = memory * (theta**2 * variance / 2 + jumps)
     return memory * abs(mean) + xp.min((cumulant + exponent) / theta, axis=0)
 
 
-def final_profile(model: Model, points: np.ndarray) -> np.ndarray:
+def final_profile(model: Model, points: Any) -> Any:
     """Y at the horizon, of shape (n, p), at points of shape (n, q)."""
     return known_values(model, np.zeros(len(points)), points).final
 
 
-def truncation_errors(
-    distances: np.ndarray, profile: np.ndarray, log_tail: np.ndarray
-) -> np.ndarray:
+def truncation_errors(distances: Any, profile: Any, log_tail: Any) -> Any:
     """For an edge at each distance but the first: how much a straight line beyond it misses."""
     with np.errstate(all="ignore"):
-        slopes = np.diff(profile, axis=0) / np.diff(distances)[:, None]
+        slopes = xp.diff(profile, axis=0) / xp.diff(distances)[:, None]
         beyond = distances - distances[1:, None]
         line = profile[1:, None] + slopes[:, None] * beyond[..., None]
-        missed = np.exp(np.log(abs(profile - line).max(axis=2)) + log_tail)
-    return np.max(missed, axis=1, where=(beyond > 0) & np.isfinite(missed), initial=0)
+        missed = abs(profile - line).max(axis=2) * xp.exp(log_tail)
+    return xp.where((beyond > 0) & xp.isfinite(missed), missed, 0).max(axis=1)
 
 
-def ray(origin: np.ndarray, axis: int, offsets: np.ndarray) -> np.ndarray:
-    return origin + offsets[:, None] * np.eye(len(origin))[axis]
+def placed(points: Any, axis: int, places: Any) -> Any:
+    """Points of shape (n, q), or one of shape (q,), moved along an axis to one place or to n."""
+    return xp.where(np.arange(points.shape[-1]) == axis, xp.reshape(places, (-1, 1)), points)
+
+
+def _memory(reversion: Any) -> Any:
+    """The share of the horizon over which noise adds up, under mean reversion."""
+    decay = xp.maximum(2 * reversion, 1e-6)
+    return -xp.expm1(-decay) / decay
 
 
 @pointwise(64)

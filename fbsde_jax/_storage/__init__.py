@@ -10,7 +10,7 @@ from typing import Any
 
 from . import migrations, records
 
-VERSION = 3
+VERSION = 4
 
 
 def restore(version: int, record: dict[str, Any]) -> Any:

@@ -28,21 +28,25 @@ from .._problem import events, model, own_laws
 from .._problem.bounds import Bounds
 from .._problem.feedback import Control
 from .._problem.term import Term
+from .._search.batch import BatchSolver
+from .._search.extent import Extent
+from .._search.following import Following
+from .._search.plan import Plan
+from .._search.setting import Room, Setting
+from .._search.solver import Solver
 from .._solution import accuracy
 from .._solution.solution import Solution
 from .._time.control import BestControl
 from .._tracing.hidden_kinks import Tiles
 from .._tracing.portable import function_from_data, function_to_data
 from .._tracing.traced import Traced
-from .._tuning.extent import Extent
-from .._tuning.following import Following
-from .._tuning.solver import Setting, Solver
-from .._tuning.trials import Trial
-from ..finance._desk import Plan
+from ..finance._batches import Settings
 from ..finance._european import OneStep
 from ..finance._fit import SmileFit
+from ..finance._groups import Leg
 from ..finance._pricing import Pricer, Tolerance
-from ..finance._table import Leg, Table
+from ..finance._table import Table
+from . import settings
 
 KIND = "__kind__"
 Record = dict[str, Any]
@@ -52,12 +56,21 @@ _UNNAMED = {
     "compact scheme": CompactScheme,
     "dense scheme": DenseScheme,
     "hybrid scheme": HybridScheme,
+    "solver of a batch": BatchSolver,
     "fit of smiles": SmileFit,
     "solution on a cloud": sampled.SampledSolution,
 }
 _PARTS = {
     "axis": Axis,
     "labels of an axis": columns.Axis,
+    # Of a solver.
+    "plan": Plan,
+    "setting": Setting,
+    "extent": Extent,
+    "following": Following,
+    "room": Room,
+    "settings of a batch": Settings,
+    "leg": Leg,
     "inversion": OneStep,
     # Of a solution.
     "accuracy": accuracy.Accuracy,
@@ -201,38 +214,8 @@ def _solution_fields(solution: Solution) -> Record:
     return _fields(solution) | {"model": problem}
 
 
-def _solver_fields(solver: Solver) -> Record:
-    """What was asked for, and two settings of `solve`.
-
-    "layout", "following" and "capacity" only help to fit the settings to other problems. A search
-    that has no use for them can do without.
-    """
-
-    def setting(each: Setting) -> Record:
-        layout = {"steps": each._trial.steps, "split": each._trial.split}
-        extents = {"extents": [*map(_fields, each._trial.extents)]}
-        arguments = {name: getattr(each, name) for name in ("grid", "steps", "order", "scheme")}
-        return arguments | {"layout": layout | extents}
-
-    fields = _fields(solver)
-    kept = ("region", "tol", "fields", "times", "error", "safety", "capacity")
-    return {name: fields[name] for name in kept} | {
-        "setting": setting(solver),
-        "check": setting(solver._check),
-        "following": _fields(solver._following),
-    }
-
-
-def _solver(setting: Record, check: Record, following: Record, **rest: Any) -> Solver:
-    def with_trial(each: Record) -> Record:
-        layout = each["layout"]
-        extents = tuple(_filled(Extent, extent) for extent in layout["extents"])
-        trial = Trial(extents, each["scheme"], layout["steps"], each["order"], layout["split"])
-        return each | {"trial": trial}
-
-    rest["check"] = _filled(Setting, with_trial(check))
-    rest["following"] = _filled(Following, following)
-    return _filled(Solver, with_trial(setting) | rest)
+def _solver(**fields: Any) -> Solver:
+    return _filled(Solver, fields if "plan" in fields else settings.solver_fields(**fields))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -247,29 +230,20 @@ class _ShareOfStrike(Tolerance):
 
 
 def _pricer_fields(pricer: Pricer) -> Record:
-    """Its solvers, the kind of option that each is for, and which rows each had."""
-    plan, tol = pricer._plan, pricer._tol
-    return _fields(plan) | {
-        "solvers": pricer._solvers,
-        "legs": [*map(_fields, plan.legs)],
-        "tol": tol.value,
-        "per_strike": isinstance(tol, _ShareOfStrike),
-    }
+    tol = pricer._tol
+    per_strike = isinstance(tol, _ShareOfStrike)
+    return {"settings": pricer._settings, "tol": tol.value, "per_strike": per_strike}
 
 
-def _pricer(solvers: Any, legs: list[Record], tol: Any, per_strike: bool, **plan: Any) -> Pricer:
-    fields = {
-        "solvers": tuple(solvers),
-        "plan": Plan(tuple(_filled(Leg, leg) for leg in legs), **plan),
-        "tol": (_ShareOfStrike if per_strike else Tolerance)(tol),
-    }
-    return _filled(Pricer, fields)
+def _pricer(tol: Any, per_strike: bool, **fields: Any) -> Pricer:
+    found = fields["settings"] if "settings" in fields else settings.of_pricer(**fields)
+    tolerance = (_ShareOfStrike if per_strike else Tolerance)(tol)
+    return _filled(Pricer, {"settings": found, "tol": tolerance})
 
 
 _WRITERS: dict[str, Callable[[Any], Record]] = {
     "problem": _problem_fields,
     "Solution": _solution_fields,
-    "Solver": _solver_fields,
     "finance.Pricer": _pricer_fields,
 }
 _READERS: dict[str, Callable[..., Any]] = {

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 
+from .folding import only_if
 from .newton import Root, Terms
 from .schedule import Step
 from .step import State, Stepper
@@ -26,6 +27,6 @@ def with_events(inner: Stepper, change: Change | None) -> Stepper:
             return fresh._replace(memory=state.memory | fresh.memory)
 
         state, root = inner.step(prepared, state, at, terms)
-        return lax.cond(at.dated, restart, lambda state: state, state), root
+        return only_if(at.dated, restart, state), root
 
     return inner._replace(step=step)

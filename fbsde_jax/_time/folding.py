@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import lax
 
 from .._base import loops
@@ -31,15 +32,17 @@ def fold_steps(
     long: bool,
 ) -> _Carry:
     """`loops.fold`, skipping empty steps if `ragged`. If `long`, a gradient keeps √steps states."""
+    if count is not None and steps.dated is not None:
+        return _meeting_at_dates(advance, carry, steps, count)
     total = len(steps.time)
     root = math.isqrt(total) if long else 1
     blocks = next((n for n in range(root, root // 2, -1) if total % n == 0), root)
     idle = -total % blocks
 
     def unless_empty(carry: _Carry, at: Step) -> _Carry:
-        # Under vmap both branches run, so the skipped one must be harmless.
+        # Under vmap others may take the step, so the skipped one must be harmless.
         safe = at._replace(length=jnp.where(at.length > 0, at.length, steps.length.max()))
-        return lax.cond(at.length > 0, advance, lambda carry, _: carry, carry, safe)
+        return only_if(at.length > 0, lambda carry: advance(carry, safe), carry)
 
     body = unless_empty if ragged or idle else advance
     if blocks == 1:
@@ -49,3 +52,29 @@ def fold_steps(
     )
     split = lambda leaf: jnp.pad(leaf, (0, idle)).reshape(blocks, -1)
     return loops.fold(block, carry, jax.tree.map(split, steps), None)
+
+
+def only_if(wanted: Any, change: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
+    """Under `vmap`, a plain `cond` would pay for the change even if no member wanted it."""
+    where_wanted = lambda carry: _chosen(wanted, change(carry), carry)
+    return lax.cond(unvmap_any(wanted), where_wanted, lambda carry: carry, carry)
+
+
+def _meeting_at_dates(
+    advance: Callable[[_Carry, Step], _Carry], carry: _Carry, steps: Step, count: Any
+) -> _Carry:
+    """A date costs dozens of steps, so under `vmap` members wait there until all have reached one."""
+
+    def trip(loop: tuple[Any, _Carry]) -> tuple[Any, _Carry]:
+        index, carry = loop
+        at = jax.tree.map(lambda row: row[jnp.minimum(index, count - 1)], steps)
+        moves = (index < count) & ~(at.dated & unvmap_any((index < count) & ~at.dated))
+        later = advance(carry, at._replace(dated=at.dated & moves))
+        return index + moves, _chosen(moves, later, carry)
+
+    goes_on = lambda loop: unvmap_any(loop[0] < count)
+    return loops.while_loop(goes_on, trip, (jnp.zeros_like(count), carry))[1]
+
+
+def _chosen(condition: Any, first: _Carry, second: _Carry) -> _Carry:
+    return jax.tree.map(lambda *pair: jnp.where(condition, *pair), first, second)

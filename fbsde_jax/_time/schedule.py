@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import distinct, running_maximum, xp
+from .._base.arrays import distinct, frozen, known_or, running_maximum, take, xp
 from .._base.checks import epsilon, surely
 from .._base.compiling import on_host
 from .._base.lookup import count_up_to, nearest, nearest_value, ordered
@@ -38,6 +38,8 @@ class Timing(NamedTuple):
     split: int = 1  # Into how many to cut every step, those that other times add included.
     stops: Any = None  # Saved times at which to clear fresh kinks, as at time 0.
     excess: Any = None  # A count of switches that `knots` had no room for.
+    shared: Any = None  # Steps for the stretches between dates and knots to share, before `split`.
+    room: int | None = None  # The most steps in a leg, if `shared` and `split` are data.
 
 
 class Grading(NamedTuple):
@@ -78,12 +80,13 @@ class Schedule:
     ends_on_date: Any
     excess: Any  # See `Timing`.
     count: Any  # Of the steps in a leg, if that is data.
+    stride: Any  # From one leg to the next in the table, if that is not `size`.
     size: int = eqx.field(static=True)  # The most steps in a leg.
     even: bool = eqx.field(static=True)  # Whether the steps of a leg have one length.
     ragged: bool = eqx.field(static=True)  # Whether steps may be empty.
 
     def steps(self, leg: Any) -> Step:
-        first = leg * (self.size if self.count is None else self.count)
+        first = leg * (self.size if self.stride is None else self.stride)
         return jax.tree.map(lambda row: lax.dynamic_slice_in_dim(row, first, self.size), self.table)
 
     def padded(self) -> "Schedule":
@@ -93,7 +96,8 @@ class Schedule:
         table = jax.tree.map(
             lambda row: np.append(row, np.zeros(2 * size - total, row.dtype)), self.table
         )
-        return dataclasses.replace(self, table=table, count=np.asarray(self.size), size=size)
+        count = np.asarray(self.size)
+        return dataclasses.replace(self, table=table, count=count, stride=count, size=size)
 
 
 @on_host
@@ -107,7 +111,7 @@ def build_schedule(
     two_sided: bool,
 ) -> Schedule:
     """Each of `legs` is (m, j): the j-th m-th of a run that cuts every step in m."""
-    steps, save, knots, split, stops, excess = timing
+    steps, save, knots, split, stops, excess, shared, room = timing
     every_step = isinstance(save, str)
     ends = xp.stack([0 * horizon, horizon])
     clipped = lambda times: (
@@ -156,12 +160,21 @@ def build_schedule(
         sources = slots[nodes]
     dated = nearest_value(ordered(node_of(dates)), every_node) == every_node if dates.size else None
 
-    nodes_apart = distinct(arrival)
-    table = _steps(clock, grading, slots, dated, len(saved), nodes_apart, np.array(legs), split)
+    counts = split * np.isin(every_node[1:], distinct(arrival))  # Of the steps between two nodes.
+    if shared is not None and extra.size:
+        brief = -xp.diff(grading.to_time(clock)) < 3 * switch_gap(horizon)
+        shares = _shares(clock, xp.concatenate([ends, dates, knots]), brief)
+        counts = counts * xp.maximum(xp.ceil(shared * shares - 1e-3), 1).astype(int)
+        counts = xp.where(brief, clock[1:] < clock[:-1], counts)
+    elif shared is not None:
+        counts = counts * -(-shared // len(counts))
+    total = counts.sum()
+    size = room or known_or(total, split * ((shared or 0) + len(counts)))
+    places = _places(counts, np.array(legs), size)
+    table = _steps(clock, grading, slots, dated, len(saved), arrival, *places)
     even = isinstance(steps, int) and not (extra.size or graded)
     if even:  # A difference of two times has lost digits, which all the steps would lose alike.
-        parts = steps * split * np.repeat([m for m, _ in legs], steps * split)
-        table = table._replace(length=horizon / parts)
+        table = table._replace(length=horizon / (total * np.repeat([m for m, _ in legs], size)))
     return Schedule(
         table,
         horizon,
@@ -171,11 +184,37 @@ def build_schedule(
         longest=table.length.max(),
         ends_on_date=xp.asarray((dates == 0).any()),
         excess=excess,
-        count=None,
-        size=split * (len(nodes_apart) - 1),
+        count=total if room else None,
+        stride=None,
+        size=size,
         even=even,
-        ragged=bool(extra.size) and not surely(table.length > 0),
+        ragged=bool(extra.size) and not room and not surely(table.length > 0),
     )
+
+
+def _shares(clock: Any, ends: Any, brief: Any) -> Any:
+    """Of the steps, from each node to the next, given the `ends` of the stretches.
+
+    Half go to every stretch alike, so that the short ones are refined with the rest. Half go by
+    length. Other nodes only divide a stretch's share.
+    """
+    ends, lengths = xp.sort(ends), -xp.diff(clock)
+    stretch = xp.take(xp.diff(ends), count_up_to(ends[1:-1], clock[1:] + lengths / 2))
+    parts = xp.where(brief, 0, lengths / xp.where(brief, 1, stretch))
+    return frozen((parts / parts.sum() + lengths / clock[0]) / 2)
+
+
+def _places(counts: Any, legs: np.ndarray, size: int) -> tuple[Any, Any]:
+    """For the ends of the steps of each leg: the last node, and the share of the way to the next.
+
+    Past its last step, a leg stays where it is.
+    """
+    cuts, part = legs[:, :1], legs[:, 1:]
+    passed = xp.cumsum(counts)
+    index = part * passed[-1] + xp.minimum(np.arange(size + 1), passed[-1])
+    node = count_up_to(passed, index // cuts)
+    first, steps = (xp.take(xp.append(*pair), node) for pair in ((0, passed), (counts, 1)))
+    return node, (index - cuts * first) / (cuts * steps)
 
 
 def _steps(
@@ -184,22 +223,21 @@ def _steps(
     slots: Any,
     dated: Any,
     nowhere: int,
-    nodes_apart: np.ndarray,
-    legs: np.ndarray,
-    split: int,
+    arrival: Any,
+    node: Any,
+    share: Any,
 ) -> Step:
-    count = split * (len(nodes_apart) - 1)
-    cuts, part = split * legs[:, :1], legs[:, 1:]
-    index, share = np.divmod(part * count + np.arange(count + 1), cuts)
-    node, following = (nodes_apart.take(at, mode="clip") for at in (index, index + 1))
-    start, end = clock[node], clock[following]
-    times = grading.to_time(start + (end - start) * (share / cuts))
-    on_arrival = lambda values, default: xp.where(share == 0, values[node], default)[:, 1:]
+    start, end = take(clock, node), take(clock, xp.minimum(node + 1, len(clock) - 1))
+    times = grading.to_time(start + (end - start) * share)
+    on_arrival = lambda values, default: xp.where(
+        share == 0, take(values, take(arrival, node)), default
+    )[:, 1:]
     slot = None if slots is None else on_arrival(slots, nowhere)
+    # Compared on the clock, because equal times need not round alike.
+    empty = (start == end)[:, :-1] | ((xp.diff(node) == 0) & (xp.diff(share) == 0))
     table = Step(
         times[:, 1:],
-        # Compared on the clock, because equal times need not round alike.
-        xp.where((start == end)[:, :-1], 0, -xp.diff(times)),
+        xp.where(empty, 0, -xp.diff(times)),
         on_arrival(clock == 0, False) if slot is None else slot < nowhere,
         slot,
         None if dated is None else on_arrival(dated, False),

@@ -49,8 +49,9 @@ def find_switches(model: Model, room: int) -> Switches | None:
     return found if found.knots.size else None
 
 
-def without_switches(knots: Any, horizon: float) -> Any:
-    """Increasing times, with 0 for the pairs among them that stand on both sides of a switch."""
+def without_switches(knots: Any, horizon: Any) -> Any:
+    """The times in order, with 0 for the pairs among them that stand on both sides of a switch."""
+    knots = xp.sort(knots)
     paired = xp.diff(knots, prepend=-np.inf, append=np.inf) < 3 * switch_gap(horizon)
     return xp.where(paired[1:] | paired[:-1], 0, knots)
 

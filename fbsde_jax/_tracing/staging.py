@@ -10,11 +10,13 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 
 from .._base.trees import pytree
 from .cache_key import Keyed, fingerprint
-from .jaxprs import run
+from .jaxprs import evaluate, run
+from .traced import with_numbers_as_inputs
 
 
 @pytree
@@ -43,6 +45,35 @@ def staged(function: Callable[..., Any], *args: Any) -> Staged:
     closed, shapes, others = eqx.filter_make_jaxpr(call)(function, *args)
     program = Keyed(closed, fingerprint(closed))
     return Staged(_arrays(function), program, jax.tree.structure(shapes), others)
+
+
+@pytree
+class Hoisted:
+    """A traced function whose numbers are data, so that other numbers share its programs."""
+
+    constants: tuple[Any, ...]
+    program: Keyed = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    others: Any
+    runs_users_code: ClassVar[bool] = True
+
+    @property
+    def outline(self) -> Any:
+        """A result, with 1 for all its numbers."""
+        avals = (var.aval for var in self.program.value.outvars)
+        return self._result([np.broadcast_to(np.ones((), a.dtype), a.shape) for a in avals])
+
+    def __call__(self, *args: Any) -> Any:
+        return self._result(evaluate(self.program.value, (), [*self.constants, *_arrays(args)]))
+
+    def _result(self, arrays: list[Any]) -> Any:
+        return eqx.combine(self.structure.unflatten(arrays), self.others)
+
+
+def hoisted(function: Callable[..., Any], *args: Any) -> Hoisted:
+    closed, shapes, others = eqx.filter_make_jaxpr(function)(*args)
+    jaxpr, constants = with_numbers_as_inputs(closed)
+    return Hoisted(constants, Keyed(jaxpr, fingerprint(jaxpr)), jax.tree.structure(shapes), others)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -138,7 +138,7 @@ def trace(name: str, function: Callable[..., Any], *shapes: Shape) -> Traced:
         raise TypeError(
             f"`{name}` uses a mutable `jax.Ref`. Use arrays, and change them with `.at[...].set`."
         )
-    jaxpr, constants = _hoisted(closed)
+    jaxpr, constants = with_numbers_as_inputs(closed)
     return Traced(constants, Keyed(jaxpr, fingerprint(jaxpr)))
 
 
@@ -207,7 +207,7 @@ def _analysis(program: Keyed, constants: int) -> Analysis:
     return Analysis(program.value, constants)
 
 
-def _hoisted(closed: Any) -> tuple[Jaxpr, tuple[Any, ...]]:
+def with_numbers_as_inputs(closed: Any) -> tuple[Jaxpr, tuple[Any, ...]]:
     """Make a program take its constants, then the numbers written in it, then its arguments."""
     flat = flatten(closed, _rule_is_unusable, lambda eqn: None)
     numbers = flat.constants

@@ -1,6 +1,7 @@
 """European calls and puts as one exact Fourier step, from the law of the log price at maturity."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -11,12 +12,14 @@ from jax import Array, lax
 
 from .._base import loops
 from .._base.arrays import frozen, xp
-from .._base.checks import epsilon, is_eager
-from .._base.compiling import Program
-from .._grid.grid import Grid
-from .._problem.fbsde import FBSDE, Jumps
-from .._problem.marks import MarkLaw, Normal
-from .._solve.entry import solve
+from .._base.checks import epsilon
+from .._base.compiling import REPEATED, Program
+from .._base.sharding import in_parallel, mesh_of_all, on_shards, rows_at_once
+from .._base.spectra import irfft, rfft
+from .._base.trees import rows_of
+from .._grid.grid import Axis
+from .._grid.interpolation import interpolate, stencil
+from .._problem.marks import Normal
 from ._columns import unchecked
 from ._market import accrued
 from ._models import Model
@@ -28,7 +31,10 @@ _RARE = 1e-3  # Jumps a year. The slope in their intensity then neglects about `
 _TOP_FREQUENCY = 0.3  # In cycles a cell, of the waves that a solve damps by less than 1%.
 _SPARSE_HARMONICS = 3  # If more are resolved, some fall where a solve and its check differ.
 _FINEST_LATTICE = 1e-3  # In cells. A finer one has no ripple to speak of.
+_DEGREE = 11  # Of the interpolation.
+_FEW_LAWS = 32  # So few go one by one, through the program that a single law takes.
 _FEW_READS, _MANY_READS = 32, 2**13
+_VALUES_AT_ONCE = 2**22
 _WIDTHS = 1.0, 1.5  # Of the solve, and of its check, which is coarser too.
 _WORK = 16  # Of both and their set-up, in steps.
 
@@ -41,68 +47,98 @@ class OneStep:
     points: int
     tail: float
 
-    def prices(self, model: Model, maturity: Any, rows: dict[str, Any], spot: Any) -> Any:
-        """The prices and their errors. Only rates, strike, spot and kind differ among `rows`."""
-        rate, dividend = (
-            accrued(rows.get(name, getattr(model, name)), maturity) for name in ("rate", "dividend")
-        )
-        x = xp.log(spot / rows["strike"]) + rate - dividend
-        puts, coarser = self._puts(unchecked(model, rate=None, dividend=None), maturity, x)
-        value = puts[0] + xp.where(rows["kind"] > 0, xp.expm1(x), 0)
-        error = 2 * abs(puts[:3] - coarser[:3]).max(axis=0) + puts[3] + self.tail
-        cash = rows["strike"] * xp.exp(-rate)
-        # A price that round-off takes below 0 can still have a slope.
-        deficit = xp.minimum(value, 0)
-        value = value - frozen(deficit)
-        return cash * value, cash * error
 
-    def _puts(self, model: Model, maturity: Any, x: Any) -> Any:
-        """The rows of `_unit_puts`, from the solve and from its check."""
-        leaves, layout = jax.tree.flatten((model, maturity, self.tail))
-        numbers = xp.stack(leaves)  # One argument is quicker to pass than many.
-        work = _WORK * self.points
-        at = lambda x, widths: _solves(numbers, x, layout, widths, self.points, work=work)
-        if not is_eager((numbers, x)):  # Apart, so that `jit` can drop the check.
-            return [at(x.ravel(), (width,)).reshape(-1, *x.shape) for width in _WIDTHS]
-        # Tables of any size share a program.
-        count = _FEW_READS if x.size <= 32 * _FEW_READS else _MANY_READS
-        parts = [at(chunk, _WIDTHS) for chunk in np.resize(x, (-(-x.size // count), count))]
-        return np.concatenate(parts, -1)[..., : x.size].reshape(2, -1, *x.shape)
+def inverted(
+    model: Model, rows: dict[str, Any], tol: Any, known: OneStep | None, check: bool, eager: bool
+) -> tuple[Any, Any, OneStep]:
+    """The prices, their errors, and the finest solver that they took.
+
+    The model's numbers have an axis for the laws. The columns of `rows` have that too, and two
+    more, along which only rates, strike, spot and kind differ.
+    """
+    maturity = rows["maturity"][:, :1, :1]
+    rate, dividend = (
+        accrued(rows.get(name, getattr(model, name)), maturity) for name in ("rate", "dividend")
+    )
+    x = xp.log(rows["spot"] / rows["strike"]) + rate - dividend
+    cash, forward = rows["strike"] * xp.exp(-rate), xp.where(rows["kind"] > 0, xp.expm1(x), 0)
+    laws = unchecked(model, rate=None, dividend=None), maturity.ravel()
+    if not eager:
+        step = known or OneStep(2**11, _NEGLIGIBLE)
+        put, error = _puts(step, laws, x, _traced, check)
+    else:
+        (put, error), todo = np.full((2, *x.shape), np.inf), np.arange(len(x))
+        concrete = functools.partial(_concrete, many=len(x) > _FEW_LAWS)
+        for step in dict.fromkeys([known] * bool(known) + _steps(np.min(tol / cash), len(x))):
+            own = _puts(step, rows_of(laws, todo), x[todo], concrete, check)
+            put[todo], error[todo] = np.where(own[1] >= error[todo], (put[todo], error[todo]), own)
+            if not (todo := todo[((cash * error)[todo] > tol[todo]).any(axis=(1, 2))]).size:
+                break
+    value = put + forward
+    # A price that round-off takes below 0 can still have a slope.
+    return cash * (value - frozen(xp.minimum(value, 0))), cash * error, step
 
 
-def one_steps(tol: float) -> list[OneStep]:
-    """The solvers to try in turn, for an error of `tol` times the strike."""
+def _steps(tol: float, laws: int) -> list[Any]:
+    """The solvers to try in turn, for an error of `tol` times the strike.
+
+    The first serves a law that is near to normal. It saves time only where there are many.
+    """
     tail = max(10.0 ** np.floor(np.log10(tol / 4)), epsilon())
+    first = [OneStep(points, _NEGLIGIBLE) for points in (2**8, 2**11)[laws <= _FEW_LAWS :]]
     finer = [OneStep(points, float(tail)) for points in (2**11, 2**16, 2**20)]
-    return [OneStep(2**11, _NEGLIGIBLE), *(finer if tol > 4 * epsilon() else [])]
+    return first + finer * bool(tol > 4 * epsilon())
 
 
-class _Tabulated(MarkLaw):
-    """A Lévy measure that is known by its exponent at the multiples of one wavenumber."""
+def _puts(step: OneStep, laws: Any, x: Any, solves: Any, check: bool) -> tuple[Any, Any]:
+    """Those of strike 1 at the log forwards x, and their errors."""
+    leaves, layout = jax.tree.flatten((*laws, np.full(len(x), step.tail)))
+    numbers = xp.stack(leaves, axis=1)  # One argument is quicker to pass than many.
+    puts, other = solves(numbers, x.reshape(len(x), -1), layout, step.points, check)
+    error = 2 * abs(puts[:, :3] - other[:, :3]).max(axis=1) + puts[:, 3] + step.tail
+    return puts[:, 0].reshape(x.shape), check * error.reshape(x.shape)
 
-    exponents: Array
-    wavenumber: Array
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return ()
+def _traced(numbers: Any, x: Any, layout: Any, points: int, check: bool) -> tuple[Any, Any]:
+    at = lambda width, *given: _solves(given, layout, (width,), points, None, work=_WORK * points)
+    puts = at(_WIDTHS[0], numbers, x)[:, 0]
+    return puts, at(_WIDTHS[1], *frozen((numbers, x)))[:, 0] if check else puts
 
-    def exponent(self, k: Array) -> Array:
-        return self.exponents[jnp.round(k.real / self.wavenumber).astype(int)]
 
-    def quadrature(self, count: int) -> tuple[Array, Array]:
-        """It has none, so any scheme but Fourier's fails."""
-        return jnp.zeros(1), jnp.full(1, np.nan)
+def _concrete(numbers: Any, x: Any, layout: Any, points: int, _: bool, many: bool) -> Any:
+    """Tables of any size share a program, which takes so many laws and reads each so often."""
+    laws, reads = x.shape
+    count = _MANY_READS if reads > 32 * _FEW_READS else 1 if many and reads == 1 else _FEW_READS
+    parts = -(-reads // count)
+    x = np.pad(x, ((0, 0), (0, parts * count - reads))).reshape(-1, count)
+    at_once = rows_at_once(max(points, count) // 4, len(x)) if many else 1
+    work = REPEATED if many else _WORK * points
+    call = lambda chunk, mesh: _solves(chunk, layout, _WIDTHS, points, mesh, work=work)
+    mesh = mesh_of_all() if many else None
+    puts = in_parallel(call, (np.repeat(numbers, parts, axis=0), x), mesh, at_once)
+    puts = np.moveaxis(puts.reshape(laws, parts, 2, -1, count), (2, 1), (0, 3))
+    return puts.reshape(2, laws, -1, parts * count)[..., :reads]
 
 
 @Program
-def _solves(numbers: Array, x: Array, layout: Any, widths: tuple[float, ...], points: int) -> Array:
-    model, maturity, tail = layout.unflatten(list(numbers))
-    with loops.without_inner_jit(model):
-        tail = lax.stop_gradient(tail)
-        reach = _reach(*lax.stop_gradient((model, maturity)), tail)
-        puts = lambda width: _unit_puts(model, maturity, tail, reach, width, x, points)
-        return loops.map(puts, np.array(widths)) if widths[1:] else puts(widths[0])[None]
+def _solves(chunk: Any, layout: Any, widths: tuple[float, ...], points: int, mesh: Any) -> Array:
+    """With axes for the laws and the widths, in front of those of `_unit_puts`."""
+
+    def of_law(given: tuple[Array, Array]) -> Array:
+        (model, maturity, tail), x = layout.unflatten(list(given[0])), given[1]
+        with loops.without_inner_jit(model):
+            tail = lax.stop_gradient(tail)
+            reach = _reach(*lax.stop_gradient((model, maturity)), tail)
+            puts = lambda width: _unit_puts(model, maturity, tail, reach, width, x, points)
+            return loops.map(puts, np.array(widths)) if widths[1:] else puts(widths[0])[None]
+
+    def of_all(chunk: Any) -> Array:
+        laws, most = len(chunk[0]), max(_VALUES_AT_ONCE // points, 1)
+        if laws == 1:
+            return of_law(rows_of(chunk, 0))[None]
+        return loops.map(of_law, chunk, batch_size=min(laws, most))
+
+    return on_shards(of_all, chunk, mesh)
 
 
 def _unit_puts(
@@ -129,14 +165,13 @@ def _unit_puts(
     sharpened = exponents[:-2] + lax.complex(
         angles**2 / 2 - 36 * (angles / np.pi) ** 16 - log_mass, 0 * angles
     )
-    jumps = Jumps(1.0, _Tabulated(sharpened, np.pi / edge), compensated=False)
-    payoff = lambda x: _blurred(x, cell, edge, tilted)
-    problem = FBSDE(terminal=payoff, horizon=1.0, drift=-log_mean, jumps=jumps)
-    solution = solve(problem, Grid(-edge, edge, points, periodic=True), 1)
+    axis = Axis(-edge, edge, points, periodic=True)
+    waves = jnp.exp(sharpened - 1j * k.real * log_mean)
+    solution = irfft(waves * rfft(_blurred(axis.nodes, cell, edge, tilted), (points,)), (points,))
 
     inside = ((x > below) & (x < above) & (maturity > 0))[None]
     around = jnp.where(inside, x[None], 0) + cell / width * np.array([[0], [-0.7], [0.7]])
-    y = solution.y(around)
+    y = interpolate(solution, [stencil(axis, around, _DEGREE)])
     untilt = jnp.exp(jnp.where(tilted, log_mass + (around - log_mean) / 2, 0))
     puts = jnp.where(tilted, 1 - untilt * y, y)
     puts = jnp.where(inside, puts, -jnp.expm1(jnp.minimum(x, 0))[None])
@@ -161,7 +196,7 @@ def _lattice(model: Model, maturity: Any, cell: Array) -> tuple[Any, Any]:
 
 
 def _blurred(x: Array, cell: Array, edge: Array, tilted: Array) -> Array:
-    """The payoff, averaged over a normal of one cell: there is no kink for the solver to seek.
+    """The payoff, averaged over a normal of one cell: its samples then misplace no kink.
 
     It is (1 − exp(x))⁺, or exp(−|x|/2) if `tilted`. Either is two exponentials times two steps.
     """

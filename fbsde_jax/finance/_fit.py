@@ -14,6 +14,7 @@ from .._base.boundary import entry_point, warn
 from .._base.checks import as_floats, enforce, epsilon, optional_module, require_concrete
 from .._base.columns import as_numbers, axes_of, name_missing, with_axes
 from .._calibration.fit import Fit
+from ._batches import Settings, missed_rows, priced
 from ._columns import (
     FINITE,
     NON_NEGATIVE,
@@ -24,11 +25,10 @@ from ._columns import (
     within_limit,
 )
 from ._contracts import Contract
-from ._desk import Desk, Plan, price_by_plan
 from ._implied import black_scholes_table, european_volatility, is_determined, needs_solves
 from ._market import Curve
 from ._models import Model
-from ._pricing import DEFAULT_TOL, tolerances, unchecked_solvers
+from ._pricing import tolerances
 from ._table import Table, check_types, columns_of, tabulate
 
 if TYPE_CHECKING:
@@ -75,40 +75,39 @@ def fit(
     layout, quotes = table.layout, table.layout.flat(observed)
     params = _free_fields(model, free)
     options = {"bounds": _box(model, params, bounds), "optimizer": optimizer}
-    tol = np.maximum(tolerances(table, DEFAULT_TOL)[0], 1e-6 * table.columns["spot"])
+    tol = np.maximum(tolerances(table, None)[0], 1e-6 * table.columns["spot"])
     market, tangent, around = None, None, np.nan_to_num(quotes, nan=0.3)
     if volatilities is not None:
         rates = {name: getattr(model, name) for name in _MARKET}
         market = black_scholes_table(contract, spot, layout, **rates)
 
-    # Solvers serve only models near their own, so the search resumes if its end needs others.
-    desk, tangents = Desk(), Desk()
-    weights = np.where(desk.report(table, desk.price(table, tol), 3 * tol), 0, weights)
+    # Settings serve only models near their own, so the search resumes if its end needs others.
+    found = priced(table, tol)
+    weights = np.where(missed_rows(table, found, 3 * tol), 0, weights)
     quoted = weights > 0
     floor = _least_time_value() * table.columns["strike"]
     if market is not None and not needs_solves(market):
         weights = _if_determined(weights, is_determined(market, np.where(quoted, around, 1), floor))
     history: list[float] = []
     for _ in range(_MOST_ROUNDS):
-        solvers, plan = desk.plan(_with(table, params), tol)
         if market is not None and needs_solves(market):
-            tangent = _tangent(tangents, market, around, tol)
+            tangent = _tangent(market, around, tol)
             weights = _if_determined(weights, ~np.isnan(tangent.vega))
-        predict = _Quotes(table, solvers, plan, market, tangent)
+        predict = _Quotes(table, found.settings, market, tangent)
         result, doubts = Fit._with_doubts(
             predict, params, np.nan_to_num(quotes), weights, **options
         )
         params, history = jax.device_get(result.params), [*history, *result.history]
-        desk = Desk([*solvers], [*plan.legs], plan.anchors, pinned=np.array(plan.chosen))
-        errors = desk.price(_with(table, params), tol, slack=3.0).error[0]
-        settled = np.array_equal(desk.chosen[0], plan.chosen[0]) and len(desk.legs) == len(solvers)
+        used = priced(fitted := _with(table, params), tol, settings=found.settings, check=False)
+        found = priced(fitted, tol)
+        errors, gaps = found.error[0], abs(used.value - found.value)[0]
+        settled = not (gaps > 3 * tol)[weights > 0].any()
         if tangent is not None:
             reached = np.where(weights > 0, result.predicted, around)
             settled &= abs(reached - around).max() < _NEAR
             around = np.clip(reached, around / 2, 2 * around)
         if settled:
             break
-        desk.pinned = None
     predicted = jax.device_get(result.predicted)
     if market is not None and tangent is None:
         determined = is_determined(market, predicted, np.maximum(errors, floor))
@@ -186,9 +185,9 @@ class _Tangent(NamedTuple):
     vega: Any
 
 
-def _tangent(desk: Desk, market: Table, around: np.ndarray, tol: np.ndarray) -> _Tangent:
+def _tangent(market: Table, around: np.ndarray, tol: np.ndarray) -> _Tangent:
     price, up, down = (
-        desk.price(market.changed(sigma=around * bump), tol).value[0] for bump in (1, 1.03, 0.97)
+        priced(market.changed(sigma=around * bump), tol).value[0] for bump in (1, 1.03, 0.97)
     )
     vega = (up - down) / (0.06 * around)
     return _Tangent(around, price, np.where(0.01 * vega > tol, vega, np.nan))
@@ -198,14 +197,13 @@ class _Quotes(eqx.Module):
     """The model's quotes as a function of its free fields. Fits of one layout share a program."""
 
     table: Table
-    solvers: tuple[Any, ...]
-    plan: Plan = eqx.field(static=True)
+    settings: tuple[Settings, ...]
     market: Table | None
     tangent: _Tangent | None
 
     def __call__(self, params: dict[str, Any]) -> Array:
-        solvers = unchecked_solvers(self.solvers)
-        prices = price_by_plan(solvers, self.plan, _with(self.table, params)).value[0]
+        table = _with(self.table, params)
+        prices = priced(table, 1.0, settings=self.settings, check=False).value[0]
         if self.tangent is not None:
             return self.tangent.volatility + (prices - self.tangent.price) / self.tangent.vega
         if self.market is not None:

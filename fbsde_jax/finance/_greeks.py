@@ -21,7 +21,6 @@ from ._columns import Layout, in_chunks, unchecked
 from ._contracts import exercised_at_will, watched_always
 from ._market import Curve
 from ._models import LocalVolatility
-from ._reading import HERE
 from ._table import Table
 
 _MOVE, _DAY = 0.01, 1 / 365
@@ -70,7 +69,7 @@ def differentiate(prices: Callable[..., Any], table: Table, base: Any, tol: Any 
 
     steps = _steps(table)
     directions = [(name, at) for name in steps for at in np.ndindex(_amounts(table, name).shape)]
-    price_at = lambda bump, *wanted: prices(_bumped(table, steps, directions, bump), HERE, *wanted)
+    price_at = lambda bump, *wanted: prices(_bumped(table, steps, directions, bump), *wanted)
     if tol is None:
         bumps = np.kron(np.eye(len(directions)), _nodes(_TRACED_LEVELS)[1:, None])
         bumped = loops.map(lambda bump: price_at(bump).value[0], bumps)

@@ -14,16 +14,13 @@ from .._base.arrays import xp
 from .._base.boundary import entry_point
 from .._base.checks import epsilon, is_eager
 from .._base.compiling import Program
-from .._grid.grid import Grid
-from .._problem.fbsde import FBSDE
-from .._solution.solution import Solution
-from .._solve.entry import solve
+from .._search.replay import FAR_OFF
+from ._batches import priced
 from ._columns import Layout, lay_out, read_column
 from ._contracts import American, Contract, European, exercised_at_will
-from ._desk import Desk, Plan, price_by_plan
 from ._market import Dividends, accrued
 from ._models import BlackScholes
-from ._pricing import DEFAULT_TOL, tolerances
+from ._pricing import tolerances
 from ._table import Table, columns_of, tabulate
 
 _DEVIATIONS = 1e-9, 40.0  # The range searched for σ·√T of a European.
@@ -167,24 +164,19 @@ class _Search(NamedTuple):
 
 
 def _by_solves(table: Table, price: Any, round_off: Any) -> Any:
+    aim, limit = tolerances(table, None)
     if is_eager((table, price)):
-        desk, (aim, limit) = Desk(progress=False), tolerances(table, DEFAULT_TOL)
-
-        def value(sigma: Any, wanted: Any) -> Any:
-            priced = desk.price(table.changed(sigma=sigma), aim, wanted=wanted)
-            return np.where(priced.error[0] <= limit, priced.value[0], np.nan)
-
-        search = _start(table, price, aim)
+        search, settings = _start(table, price, aim), None
         for _ in range(_MOST_SOLVES):
             if search.active.any():
-                search = _advance(search, value(search.sigma, search.active) - price, aim)
+                trial = table.changed(sigma=search.sigma)
+                prices = priced(trial, aim, settings=settings, wanted=search.active)
+                value = np.where(prices.error[0] <= limit, prices.value[0], np.nan)
+                search, settings = _advance(search, value - price, aim), settings or prices.settings
         return np.where(search.determined(round_off), search.sigma, np.nan)
 
-    legs = tuple({group.leg for group in table.groups})
-    plan = Plan(legs, ((), ()), (None, None))
-    traced = lambda table, sigma: price_by_plan([_untuned], plan, table.changed(sigma=sigma)).value[
-        0
-    ]
+    at = lambda table, sigma, check: priced(table.changed(sigma=sigma), aim, check=check)
+    traced = lambda table, sigma: at(table, sigma, False).value[0]
     fixed, quote = lax.stop_gradient((table, price))
     tol = max(1e-6, 30 * epsilon()) * fixed.columns["spot"]
     advance = lambda i, s: (i + 1, _advance(s, traced(fixed, s.sigma) - quote, tol))
@@ -195,9 +187,10 @@ def _by_solves(table: Table, price: Any, round_off: Any) -> Any:
     sigma = jnp.where(search.found, search.sigma, 0.3)
     up, down = loops.map(lambda bump: traced(fixed, sigma * bump), 1 + np.array([_BUMP, -_BUMP]))
     vega = jnp.where(search.found, (up - down) / (2 * _BUMP * sigma), 1)
-    excess = traced(table, sigma) - price
+    final = at(table, sigma, True)
+    excess, checked = final.value[0] - price, final.error[0] <= FAR_OFF * jnp.maximum(limit, tol)
     sigma = sigma - (excess - lax.stop_gradient(excess)) / vega
-    return jnp.where(search.determined(round_off), sigma, jnp.nan)
+    return jnp.where(search.determined(round_off) & checked, sigma, jnp.nan)
 
 
 def _start(table: Table, price: Any, tol: Any) -> _Search:
@@ -232,11 +225,3 @@ def _advance(search: _Search, excess: Any, tol: Any) -> _Search:
     stuck = xp.isnan(excess) | (low > _HIGHEST / 1.1) | (high < _LOWEST * 1.1)
     later = _Search(trial, trial - sigma, excess, slope, low, high, found, ~close & ~stuck)
     return _Search(*(xp.where(search.active, *pair) for pair in zip(later, search, strict=True)))
-
-
-def _untuned(problem: FBSDE, save: None = None) -> Solution:
-    """Traced values cannot be tuned on, so this setting is generous, and follows the spread."""
-    drift = problem.drift(problem.horizon / 2, 0.0)  # type: ignore[operator]
-    reach = 6 * problem.diffusion * jnp.sqrt(problem.horizon) + abs(drift) * problem.horizon  # type: ignore[operator]
-    reach = lax.stop_gradient(reach) + 1e-6
-    return solve(problem, Grid(-reach, reach, 2048), 256, order=3)

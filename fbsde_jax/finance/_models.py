@@ -326,3 +326,7 @@ class Bates(Heston):
 def in_row(model: Model, row: dict[str, Any]) -> Model:
     """The model with its numbers taken from `row`."""
     return unchecked(model, **{name: row[name] for name in model._columns()})
+
+
+def borrows(model: Model) -> bool:
+    return getattr(model, "borrowing_rate", None) is not None

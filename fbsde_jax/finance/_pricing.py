@@ -8,25 +8,21 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base.arrays import frozen, xp
 from .._base.boundary import entry_point
-from .._base.checks import as_scalar, enforce, is_eager, positive
+from .._base.checks import as_choice, as_scalar, enforce, positive
 from .._problem.fbsde import FBSDE
+from .._search.replay import FAR_OFF
+from ._batches import HERE, Priced, Settings, missed_rows, priced
 from ._columns import MOST_GREEKS, MOST_ROWS, common_shape
 from ._contracts import Contract, exercised_at_will
-from ._desk import Desk, Plan, Priced, price_by_plan
 from ._greeks import SHIFTS, Greeks, differentiate
 from ._models import Heston, Model
 from ._problems import state_problem
 from ._table import Table, check_types, tabulate
 
-_SLACK = 3.0  # A `Pricer` keeps to its own solvers until they miss `tol` by this factor.
-
-
-class _Default(float):
-    """The `tol` that was not given, which follows the size of the prices."""
-
-
-DEFAULT_TOL = _Default(1e-4)
+_USUAL_TOL = 1e-4  # The default, at a spot of 100.
+_ENDS = SHIFTS[:3]  # A bumped table is read there too, so that it keeps its grids.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +32,7 @@ class Tolerance:
     value: float | None
 
     def of(self, table: Table) -> Any:
-        return DEFAULT_TOL if self.value is None else self.value
+        return self.value
 
 
 @entry_point
@@ -52,14 +48,14 @@ def problem(model: Model, contract: Contract) -> FBSDE:
 
 
 class Pricer(eqx.Module):
-    """Solvers tuned for a table of models, contracts and spots, to within `tol` in the price.
+    """Settings tuned for a table of models, contracts and spots, to within `tol` in the price.
 
     Its methods take this table or others of its kind, and work under `jit`, `grad` and `vmap`.
-    There `error` tells whether the solvers still serve. Outside them, others are tuned if need be.
+    They check every price. Concrete rows that miss `tol` are searched anew. Traced rows cannot be,
+    so they are NaN if their estimate passes ten times `tol`. `check=False` skips all of that.
     """
 
-    _solvers: tuple[Any, ...]
-    _plan: Plan = eqx.field(static=True)
+    _settings: tuple[Settings, ...]
     _tol: Tolerance = eqx.field(static=True)
 
     @entry_point
@@ -69,44 +65,37 @@ class Pricer(eqx.Module):
         contract: Contract,
         spot: Any,
         *,
-        tol: float = DEFAULT_TOL,
+        tol: float | None = None,
         progress: bool | None = None,
     ) -> None:
-        table, desk = _concrete(model, contract, spot), Desk(progress=progress, lasting=True)
-        aim, limit = tolerances(table, tol)
-        desk.report(table, desk.price(table, aim), limit)
-        self._solvers, self._plan = desk.plan(table, aim)
-        self._tol = Tolerance(None if isinstance(tol, _Default) else float(tol))
+        table = _concrete(model, contract, spot)
+        self._settings = _prices(table, tol, progress=progress).settings
+        self._tol = Tolerance(None if tol is None else float(tol))
 
     @entry_point
-    def price(self, model: Model, contract: Contract, spot: Any) -> Array:
+    def price(self, model: Model, contract: Contract, spot: Any, *, check: bool = True) -> Array:
         """The prices, shaped like all the numbers broadcast together."""
-        return jax.device_put(self._priced(model, contract, spot, checked=False).value)
+        table = tabulate(model, contract, spot)
+        prices = _prices(table, self._tol.of(table), HERE, self._settings, check)
+        return jax.device_put(table.layout.shaped(prices.value[0]))
 
     @entry_point
-    def error(self, model: Model, contract: Contract, spot: Any) -> Array:
-        """The estimated absolute error of each price."""
-        return jax.device_put(self._priced(model, contract, spot, checked=True).error)
+    def error(self, model: Model, contract: Contract, spot: Any, *, check: bool = True) -> Array:
+        """The estimated absolute error of each price. It is NaN without the check."""
+        table = tabulate(model, contract, spot)
+        error = _prices(table, self._tol.of(table), HERE, self._settings, check).error[0]
+        return jax.device_put(table.layout.shaped(error if check else np.nan * error))
 
     @entry_point
-    def greeks(self, model: Model, contract: Contract, spot: Any) -> Greeks:
+    def greeks(self, model: Model, contract: Contract, spot: Any, *, check: bool = True) -> Greeks:
         """The prices and their derivatives."""
         table = tabulate(model, contract, spot, most=MOST_GREEKS)
-        if is_eager((self, table)):
-            return _greeks(self._desk(), table, self._tol.of(table))
-        prices = lambda table, shifts: price_by_plan(self._solvers, self._plan, table, shifts)
-        return differentiate(prices, table, prices(table, SHIFTS))
-
-    def _priced(self, model: Model, contract: Contract, spot: Any, checked: bool) -> Priced:
-        table = tabulate(model, contract, spot)
-        if is_eager((self, table)):
-            return _prices(self._desk(), table, self._tol.of(table), _SLACK)
-        solvers = self._solvers if checked else unchecked_solvers(self._solvers)
-        priced = price_by_plan(solvers, self._plan, table)
-        return Priced(*(table.layout.shaped(each[0]) for each in priced))
-
-    def _desk(self) -> Desk:
-        return Desk([*self._solvers], [*self._plan.legs], self._plan.anchors)
+        tol = self._tol.of(table)
+        if table.eager and as_choice("check", check):
+            return _greeks(table, tol)
+        aim = tolerances(table, tol)[0]
+        bumped = lambda table: priced(table, aim, _ENDS, settings=self._settings, check=False)
+        return differentiate(bumped, table, _prices(table, tol, SHIFTS, self._settings, check))
 
 
 @entry_point
@@ -115,16 +104,16 @@ def price(
     contract: Contract,
     spot: Any,
     *,
-    tol: float = DEFAULT_TOL,
+    tol: float | None = None,
     progress: bool | None = None,
 ) -> Array:
     """The prices, each to within `tol`, shaped like all the numbers broadcast together.
 
-    If `tol` is not given, it is tighter for spots below 100, and may be looser above 1,000. A row
-    that cannot be priced is NaN, with a warning. Under `jit`, `grad` and `vmap`, use a `Pricer`.
+    By default `tol` is 1e-4, but tighter for spots below 100, and it may be looser above 1,000. A
+    row that cannot be priced is NaN, with a warning. Under `jit`, `grad` and `vmap`, use a `Pricer`.
     """
     table = _concrete(model, contract, spot)
-    return jax.device_put(_prices(Desk(progress=progress), table, tol).value)
+    return jax.device_put(table.layout.shaped(_prices(table, tol, progress=progress).value[0]))
 
 
 @entry_point
@@ -133,7 +122,7 @@ def greeks(
     contract: Contract,
     spot: Any,
     *,
-    tol: float = DEFAULT_TOL,
+    tol: float | None = None,
     progress: bool | None = None,
 ) -> Greeks:
     """The prices and their derivatives. Each derivative times its usual move is within `tol`.
@@ -141,24 +130,24 @@ def greeks(
     The moves are 1% of the spot for delta, its square for gamma, a day for theta, and 0.01 for a
     field of the model.
     """
-    return _greeks(Desk(progress=progress), _concrete(model, contract, spot, MOST_GREEKS), tol)
+    return _greeks(_concrete(model, contract, spot, MOST_GREEKS), tol, progress)
 
 
 def tolerances(table: Table, tol: Any) -> tuple[np.ndarray, np.ndarray]:
     """For each row the error to aim at, and the largest that is not refused."""
-    spot = table.columns["spot"]
-    if not isinstance(tol, _Default):
+    spot = frozen(table.columns["spot"])
+    if tol is not None:
         enforce([positive("tol", tol := as_scalar("tol", tol))])
         return tol + 0 * spot, tol + 0 * spot
     # As shares of the spot: what is cheap to reach, and what is always worth reaching.
     finest, coarsest = 1e-7 if exercised_at_will(table.contract) else 1e-9, 1e-6
     if isinstance(table.model, Heston) and not all(group.leg.one_step for group in table.groups):
         finest, coarsest = 1e-6, 1e-5
-    return np.clip(tol, finest * spot, coarsest * spot), np.maximum(tol, 1e-6 * spot)
+    return xp.clip(_USUAL_TOL, finest * spot, coarsest * spot), xp.maximum(_USUAL_TOL, 1e-6 * spot)
 
 
 def _concrete(model: Model, contract: Contract, spot: Any, most: int = MOST_ROWS) -> Table:
-    if not is_eager(table := tabulate(model, contract, spot, most=most)):
+    if not (table := tabulate(model, contract, spot, most=most)).eager:
         raise TypeError(
             "Tuning needs concrete values. Make a `Pricer` outside `jit`, `grad` and `vmap`, "
             "and call its `price` inside them."
@@ -166,28 +155,37 @@ def _concrete(model: Model, contract: Contract, spot: Any, most: int = MOST_ROWS
     return table
 
 
-def _prices(desk: Desk, table: Table, tol: Any, slack: float = 1.0) -> Priced:
-    aim, limit = tolerances(table, tol)
-    priced = desk.price(table, aim, slack=slack)
-    missed = desk.report(table, priced, slack * limit)
-    value = np.where(missed, np.nan, priced.value)
-    return Priced(table.layout.shaped(value[0]), table.layout.shaped(priced.error[0]))
+def _prices(
+    table: Table,
+    tol: Any,
+    shifts: Any = HERE,
+    settings: tuple[Settings, ...] | None = None,
+    check: bool = True,
+    progress: bool | None = None,
+) -> Priced:
+    """With NaN for the rows that miss `tol`."""
+    (aim, limit), check = tolerances(table, tol), as_choice("check", check)
+    prices = priced(table, aim, shifts, settings=settings, check=check, progress=progress)
+    if not check:
+        return prices
+    if table.eager:
+        missed = missed_rows(table, prices, limit)
+    else:
+        missed = ~(prices.error[0] <= FAR_OFF * xp.maximum(aim, limit))
+    return prices._replace(value=prices.value * xp.where(missed, np.nan, 1))
 
 
-def _greeks(desk: Desk, table: Table, tol: Any) -> Greeks:
+def _greeks(table: Table, tol: Any, progress: bool | None = None) -> Greeks:
     aim, limit = tolerances(table, tol)
     # On one axis the error swings as a free boundary passes nodes, and differences magnify that.
     swings = exercised_at_will(table.contract) and not isinstance(table.model, Heston)
-    finer = aim / 4 if swings else aim
-    base = desk.price(table, finer, SHIFTS)
-    missed = desk.report(table, Priced(base.value[:1], base.error[:1]), limit)
-    # Other rows' solvers would do, but a change of solver would enter the differences.
-    desk.pinned, desk.trusting = desk.chosen, (table.columns["maturity"] > 0).all()
-    prices = lambda table, shifts, wanted: desk.price(table, finer, shifts, wanted)
-    base = Priced(np.where(missed, np.nan, base.value), base.error)
-    return differentiate(prices, table, base, (aim, limit))
-
-
-def unchecked_solvers(solvers: Any) -> list[Any]:
-    """For prices alone. `jit` would drop the checks after tracing them; outside it, they warn."""
-    return [each if is_eager(()) else getattr(each, "_unchecked", each) for each in solvers]
+    finer = aim / 2 if swings else aim
+    found = priced(table, finer, SHIFTS, progress=progress)
+    missed = missed_rows(table, found._replace(error=found.error[:1]), limit)
+    # A change of setting would enter the differences. But one for expiry serves no other maturity.
+    options = {"settings": found.settings, "check": not (table.columns["maturity"] > 0).all()}
+    bumped = lambda table, wanted, shifts=_ENDS: priced(
+        table, finer, shifts, wanted=wanted, **options
+    )
+    base = found._replace(value=bumped(table, ~missed, SHIFTS).value)
+    return differentiate(bumped, table, base, (aim, limit))

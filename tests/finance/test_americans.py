@@ -6,8 +6,8 @@ import pytest
 
 import fbsde_jax as fj
 from fbsde_jax import finance as fin
-from fbsde_jax._tuning import candidates
-from fbsde_jax.finance import _desk, _table
+from fbsde_jax._search import survey
+from fbsde_jax.finance import _table
 
 MODEL, PUT = fin.BlackScholes(0.25, rate=0.06), fin.American("put", 100, 1)
 # Spot, price, delta, gamma, theta, vega and rho. It is exercised below 76.5.
@@ -44,9 +44,7 @@ def test_prices_and_messages_are_in_money():
         fin.price(model, fin.European("put", 5.5e4, 0.25), 5e4, tol=1e-11)
 
 
-def test_a_chain_shares_its_marches(monkeypatch):
-    calls, solve = [], fj.Solver._estimated
-    monkeypatch.setattr(fj.Solver, "_estimated", lambda *a, **k: calls.append(0) or solve(*a, **k))
+def test_a_chain_shares_its_marches():
     chain = fin.American("put", [90, 100, 110], [[0.4], [0.7], [1]])
     expected = [
         [1.776342, 5.334696, 11.531087],
@@ -54,7 +52,7 @@ def test_a_chain_shares_its_marches(monkeypatch):
         [3.745303, 7.656474, 13.374955],
     ]
     np.testing.assert_allclose(fin.price(MODEL, chain, 100, tol=1e-3), expected, atol=1e-3)
-    assert len(calls) == 1
+    assert [each.rows.shape for each in _table.tabulate(MODEL, chain, 100).groups] == [(1, 9)]
 
 
 def test_a_put_under_double_exponential_jumps():
@@ -74,8 +72,8 @@ def test_a_pricer_far_from_its_tuning_is_right_and_knows_its_error():
     far, exact = np.array([[1.2, 0.06], [5, 0.1]]), np.array([71.658047, 0.608620])
     np.testing.assert_allclose(priced(*far)[0], exact, atol=3e-2)
     prices, errors = jax.jit(jax.vmap(priced))(*far)
-    assert (abs(prices - exact) <= 3 * errors).all()
-    assert (errors < 0.2).all()
+    assert np.array_equal(np.isnan(prices), errors > 0.1) and errors[1] < 0.1
+    assert not (abs(prices - exact) > errors).any()
 
 
 def test_implied_volatility_and_its_derivative():
@@ -89,7 +87,7 @@ def test_implied_volatility_and_its_derivative():
 
 
 def test_a_put_that_coarse_solves_would_exercise_keeps_its_time_value():
-    """Solves that put the spot on the obstacle agree exactly. The first row lends its solver."""
+    """Solves that put the spot on the obstacle agree exactly."""
     model, strikes = (
         fin.BlackScholes([0.2, 0.2 + 1e-12], rate=0.08),
         np.array([125, 118.0421678507]),
@@ -114,22 +112,9 @@ def test_options_out_of_the_money(
     monkeypatch, by_fft, kind, strike, days, sigma, rate, dividend, exact
 ):
     if by_fft:  # As where the drift outweighs the diffusion.
-        monkeypatch.setattr(candidates, "_diffuses", lambda *_: False)
+        monkeypatch.setattr(survey, "_diffuses", lambda *_: np.False_)
     model = fin.BlackScholes(sigma, rate=rate, dividend=dividend)
     assert abs(fin.price(model, fin.American(kind, strike, days / 365), 100) - exact) < 1e-4
-
-
-def test_a_borrowed_solver_that_contradicts_another_is_not_believed(monkeypatch):
-    exact, read = GREEKS[1, -1], _desk.read
-    scripts = {"lucky": ([[exact + 0.1]], [[1e-6]]), "coarse": ([[exact]], [[2e-2]])}
-    scripted = lambda solver, *where: (
-        scripts[solver] if isinstance(solver, str) else read(solver, *where)
-    )
-    monkeypatch.setattr(_desk, "read", scripted)
-    table = _table.tabulate(MODEL, PUT, 100)
-    legs, others = 2 * [table.groups[0].leg], dict.fromkeys((0, 1), (7,))
-    priced = _desk.Desk([*scripts], legs, tuned_for=others).price(table, np.array([1e-2]))
-    assert abs(priced.value - exact) < priced.error < 1e-2
 
 
 def test_single_precision_without_jumps():

@@ -3,9 +3,8 @@
 import pickle
 
 import jax
-import pytest
+import numpy as np
 
-import fbsde_jax as fj
 from fbsde_jax import finance as fin
 from tests import closed_forms
 
@@ -18,11 +17,11 @@ def test_a_stored_pricer_keeps_its_default_tolerance():
     assert abs(price - closed_forms.black_scholes(1, 1, 1, 0.05, 0.6)) < 3e-6
 
 
-def test_a_derivative_outside_jit_warns_far_from_the_tuning():
+def test_a_derivative_outside_jit_is_nan_far_from_the_tuning():
     table = lambda sigma, years: (
         fin.BlackScholes(sigma, rate=0.04),
         fin.American("put", 100, years),
     )
     pricer = fin.Pricer(*table(0.3, 0.5), 100, tol=1e-2)
-    with pytest.warns(fj.AccuracyWarning, match="too far"):
-        jax.jvp(lambda sigma: pricer.price(*table(sigma, 9), 100), (2.0,), (1.0,))
+    price = lambda sigma: pricer.price(*table(sigma, 30), 100)
+    assert np.isnan(jax.jvp(price, (3.0,), (1.0,))).all()

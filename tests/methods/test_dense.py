@@ -1,6 +1,5 @@
 """One dense matrix for a Lévy process in a box."""
 
-import dataclasses
 import re
 
 import jax
@@ -29,9 +28,10 @@ def test_order_two_in_time_and_high_order_in_space():
     orders, errors = case.orders(fj.Grid(-12, 12, 120), 8, x, scheme=DenseScheme())
     assert orders.min() > 1.85 and errors.max() < 3e-3
     solver = fj.tune(case.problem, (-1, 1), 1e-2)
-    on = lambda n: dataclasses.replace(solver._trial.extents[0], reach=(11, 11), points=n)
-    trials = (solver._trial.replace(extents=(on(n),), steps=8) for n in (40, 80))
-    runs = (dataclasses.replace(solver, _trial=each, order=5)(case.problem) for each in trials)
+    runs = (
+        fj.solve(case.problem, fj.Grid(-12, 12, n), 8, order=5, scheme=solver.scheme)
+        for n in (120, 240)
+    )
     coarse, fine = (case.errors(run, x) for run in runs)
     assert np.log2(coarse / fine).min() > 4 and fine.max() < 2e-5
 

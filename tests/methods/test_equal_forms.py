@@ -27,6 +27,6 @@ def test_all_the_rewritings_at_once_give_the_same_answer(name):
 
     def answer(forms):
         problem, x = case.problem(forms), case.point(forms)
-        return fj.tune(problem, (x, x), case.tol, trim=False, progress=False)(problem).y(x)
+        return fj.tune(problem, (x, x), case.tol, progress=False)(problem).y(x)
 
     assert abs(answer(case.forms) - answer([])) < case.tol

@@ -95,7 +95,7 @@ def test_a_solver_meets_its_tolerance_in_float32(path):
 @stored("**/pricer/*")
 def test_a_pricer_meets_its_tolerance_without_tuning_again(path, monkeypatch):
     case, pricer = cases.PRICERS[path.stem], load(path)
-    monkeypatch.setattr("fbsde_jax.finance._desk.tune", None)
+    monkeypatch.setattr("fbsde_jax._search.driver._surveyed", None)
     with jax.enable_x64("float32" not in path.parts):
         prices = pricer.price(*case.table(cases.SIGMA))
     assert_allclose(prices, case.exact(cases.SIGMA), rtol=0, atol=case.options.get("tol", 1e-4))
@@ -123,8 +123,8 @@ def test_a_pricer_tunes_again_to_its_own_tolerance(path):
 def test_a_refusal_keeps_its_best_solver(path):
     case, error = cases.SOLVERS["even"], load(path)
     assert isinstance(error, fj.ToleranceError) and "out of reach" in str(error)
-    with pytest.warns(fj.AccuracyWarning, match="`tol` was 1.0e-17"):
-        solution = error.solver(case.problem(1.0))
+    solution = error.solver(case.problem(1.0))
+    assert solution.error > error.solver.tol == 1e-17
     assert_allclose(solution.y(0.5), case.exact(0.5, 1.0), rtol=0, atol=1e-10)
 
 
@@ -257,5 +257,5 @@ def test_a_later_format_is_refused():
         def __reduce__(self):
             return restore, (VERSION + 1, {"anything": "at all"})
 
-    with pytest.raises(ValueError, match=r"format 4.*up to 3\. Upgrade fbsde_jax"):
+    with pytest.raises(ValueError, match=r"format 5.*up to 4\. Upgrade fbsde_jax"):
         pickle.loads(pickle.dumps([Later()]))

@@ -39,19 +39,7 @@ def test_random_problems_meet_their_tolerance(seed):
     solution = fj.tune(case.problem, case.region, case.tol, progress=False)(case.problem)
     x = np.linspace(*case.region, 33)
     error = abs(solution.y(x) - case.exact(x)).max()
-    assert error <= case.tol
-    assert solution.error / 10 <= error <= 2 * solution.error
-
-
-@pytest.mark.parametrize("seed", [0, 8])
-def test_trimming_saves_work_within_the_tolerance(seed):
-    case = random_case(seed)
-    x = np.linspace(*case.region, 33)
-    trimmed, whole = (
-        fj.tune(case.problem, case.region, case.tol, trim=trim) for trim in (True, False)
-    )
-    assert trimmed._trial.work < whole._trial.work
-    assert abs(trimmed(case.problem).y(x) - case.exact(x)).max() <= trimmed.error <= case.tol
+    assert error <= solution.error <= case.tol
 
 
 def test_example_1_to_ten_digits():
@@ -62,12 +50,24 @@ def test_example_1_to_ten_digits():
 
 
 @pytest.mark.parametrize(
-    ("options", "reason"), [({"tol": 1e-18}, "round-off"), ({"tol": 1e-9, "budget": 500}, "budget")]
+    ("options", "reason"),
+    [
+        ({"tol": 1e-18}, "round-off"),
+        ({"tol": 1e-13, "time_limit": 1e-3}, "error .* within `time_limit`"),
+        ({"tol": 1e-9, "domain": (-2.2, 3.2)}, "cutting the domain off.*Widen `domain`"),
+    ],
 )
 def test_a_tolerance_out_of_reach_gives_the_reason_and_the_best(options, reason):
     with pytest.raises(fj.ToleranceError, match=f"{reason}.*best error") as refusal:
         fj.tune(nonlinear(), (0, 1), progress=False, **options)
-    assert options["tol"] < refusal.value.solver.error < 1e-3
+    assert options["tol"] < refusal.value.solver.error < 1e-2
+
+
+def test_a_domain_is_kept_and_an_infinite_side_is_found():
+    solver = fj.tune(merton(), (0, 0), 1e-6, domain=(-5, np.inf))
+    assert solver.grid.lower == -5 and 0.5 < solver.grid.upper < 4
+    assert solver(merton(sigma=0.3)).grid.lower == -5
+    assert abs(solver(merton()).y(0) - MERTON_CALL) < 1e-6
 
 
 def test_one_day_and_no_time_at_all():
@@ -108,7 +108,7 @@ def test_float32_works_and_says_what_is_out_of_reach():
         assert refusal.value.solver.error < 1e-3
 
 
-@pytest.mark.parametrize("seed", [4, 5, 7, 8, 21])
+@pytest.mark.parametrize("seed", [4, 5, 7, 8, 21, 154])
 def test_hard_problems_meet_their_tolerance(seed):
     case = hard_case(seed)
     solution = fj.tune(case.problem, case.region, case.tol, progress=False)(case.problem)

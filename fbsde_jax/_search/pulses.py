@@ -3,20 +3,24 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.checks import epsilon
+from .._base.arrays import take, xp
+from .._base.checks import epsilon, tiny
 from .._base.chunks import pointwise
+from .._base.lookup import count_up_to
 from .._problem.model import Model
 from .._problem.term import T
 from .._time.switches import switch_gap
 
 _SAMPLES = 2**14  # Over ten years, four for each day.
+_GLANCES = 2**10  # The samples of a traced problem, which every checked call takes.
+_DEVIATIONS = 6  # In a step. A node is then close enough to a pulse to show a hundredth of it.
 _MOST_SWITCHES = 2048
 _DEGREE = 8  # Of the polynomial that a function must be close to between two knots.
 _FEWEST_SAMPLES = 2 * _DEGREE
@@ -24,23 +28,20 @@ _FEWEST_SAMPLES = 2 * _DEGREE
 Profile = Callable[[np.ndarray], np.ndarray]  # From n times to n rows of numbers.
 
 
-class Pulses(NamedTuple):
-    knots: np.ndarray | None  # Times to step through. A switch lies between two that all but touch.
-    pieces: int  # Without knots: into how many equal parts to cut the horizon to see everything.
-
-
 def _timed(model: Model) -> list[str]:
     return [name for name, term in model.functions.items() if term.degree(T)]
 
 
-def find_pulses(model: Model, places: np.ndarray, size: Any, span: Any, precision: float) -> Pulses:
-    """Look at the problem's functions at `places`, of shape (n, q), to a relative `precision`.
+def find_pulses(model: Model, places: Any, size: Any, span: Any, precision: Any) -> tuple[Any, Any]:
+    """Times to step through, or else a count of equal steps that sees all that happens.
 
-    `size` is a typical value of Y, and `span` a long distance.
+    It looks at a concrete problem at `places`, of shape (n, q), to a relative `precision`. `size`
+    is a typical value of Y, and `span` a long distance. A switch lies between two knots that all
+    but touch.
     """
     horizon = float(model.horizon)
-    if not _timed(model) or not horizon:
-        return Pulses(None, 1)
+    if not _timed(model) or not 0 < horizon < np.inf:
+        return np.zeros(0), 0.0
 
     def profile(times: np.ndarray) -> np.ndarray:
         scaled = model, np.asarray(size, float), np.asarray(span, float)
@@ -60,10 +61,29 @@ def find_pulses(model: Model, places: np.ndarray, size: Any, span: Any, precisio
     cuts = [i for a, b in itertools.pairwise(ends) for i in _cuts(values, a, b, allowed)]
     pieces = round(_SAMPLES / np.diff([0, *cuts, _SAMPLES]).min())
     if not switches.size and pieces <= 2 * (len(cuts) + 1):
-        return Pulses(None, pieces)
+        return np.zeros(0), 4.0 * pieces * (pieces > 1)
     gap = switch_gap(horizon)
     knots = np.concatenate([times[cuts], switches - gap, switches + gap])
-    return Pulses(np.sort(knots[(knots > 0) & (knots < horizon)]), 1)
+    return np.sort(knots[(knots > 0) & (knots < horizon)]), 0.0
+
+
+def steps_for_pulses(model: Model, places: Any, size: Any, span: Any, knots: Any) -> Any:
+    """For a traced problem: the equal steps that would meet every peak which `knots` leave out."""
+    if not _timed(model):
+        return 0.0
+    times = model.horizon * (np.arange(_GLANCES) + 0.5) / _GLANCES
+    where = xp.broadcast_to(places[np.array([0, -2, -1])], (_GLANCES, 3, places.shape[1]))
+    values = xp.nan_to_num(_activity((model, size, span), times, where), posinf=0, neginf=0)
+    here, before, after = values[2:-2], values[:-4], values[4:]
+    peaks = xp.maximum(here - xp.maximum(before, after), xp.minimum(before, after) - here)
+    # For a Gaussian pulse, this is the horizon over its deviation.
+    rates = _GLANCES * xp.sqrt(xp.maximum(peaks / (abs(values).max(axis=0) + tiny()), 0) / 2)
+    ends = xp.sort(xp.append(model.horizon * np.arange(2), xp.minimum(knots, model.horizon)))
+    stretch = count_up_to(ends[1:-1], times)
+    lengths = take(xp.diff(ends), stretch[2:-2]) / model.horizon
+    # A stretch has three steps at least, and a peak at a knot is a switch.
+    unseen = (rates.max(axis=1) * lengths > 3 * _DEVIATIONS) & (stretch[:-4] == stretch[4:])
+    return xp.max(unseen * rates.max(axis=1)) / _DEVIATIONS
 
 
 def _switches(profile: Profile, times: np.ndarray, values: np.ndarray) -> np.ndarray:

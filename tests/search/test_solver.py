@@ -24,11 +24,11 @@ def exact(**changes):
     return closed_forms.merton(100 * np.exp(X), **MERTON | changes)
 
 
-def test_the_estimate_follows_the_problem_that_is_solved(solver):
-    with pytest.warns(fj.AccuracyWarning, match="too far"):
-        solution = solver(merton(sigma=0.04))
-    error = abs(solution.y(X) - exact(sigma=0.04)).max()
-    assert error / 2 < solution.error < 3 * error
+def test_a_concrete_problem_that_would_miss_is_refined(solver):
+    problem, expected = merton(sigma=0.04), exact(sigma=0.04)
+    assert abs(solver(problem, check=False).y(X) - expected).max() > 1e-5
+    solution = solver(problem)
+    assert abs(solution.y(X) - expected).max() < solution.error < 1e-6
 
 
 def test_the_grid_follows_the_spread(solver):
@@ -43,9 +43,16 @@ def test_every_member_of_a_mixed_batch_knows_its_error(solver):
     batch = jax.jit(jax.vmap(lambda sigma, horizon: solver(merton(sigma=sigma, horizon=horizon))))
     solutions = batch(sigma.ravel(), horizon.ravel())
     expected = exact(sigma=sigma.reshape(-1, 1), horizon=horizon.reshape(-1, 1), intensity=1.0)
-    errors = abs(solutions.y(X) - expected)
-    assert np.all(errors.max(axis=1) <= 3 * solutions.error)
-    assert np.all(errors <= 3 * solutions.estimate(X) + 1e-10)
+    errors, ok = abs(solutions.y(X) - expected), np.asarray(solutions.ok)
+    assert 5 <= ok.sum() < len(ok) and np.array_equal(ok, solutions.error <= 1e-5)
+    assert np.isnan(errors[~ok]).all() and fj.Status.TOLERANCE_MISSED in solutions.status
+    assert np.all(errors[ok].max(axis=1) <= 3 * solutions.error[ok])
+    assert np.all(errors[ok] <= 3 * solutions.estimate(X)[ok] + 1e-10)
+
+
+def test_a_derivative_is_nan_where_the_value_is(solver):
+    slope = lambda **options: jax.grad(lambda s: solver(merton(sigma=s), **options).y(0.0))(0.01)
+    assert np.isnan(slope()) and np.isfinite(slope(check=False))
 
 
 def test_reading_far_from_what_was_tuned_for_warns(solver):
@@ -56,7 +63,7 @@ def test_reading_far_from_what_was_tuned_for_warns(solver):
     with pytest.warns(fj.AccuracyWarning, match="`region`"):
         solution.y(solver.grid.upper)
     error = abs(solution._read("y", X, 0.99) - exact(horizon=0.01)).max()
-    assert error / 3 < solution.estimate(X, 0.99).max() < 3 * error
+    assert error < solution.estimate(X, 0.99).max() < 100 * error
     solution.y(X), solution.z(X), solution.gamma(X), solution.y(0.11), solution.y(X, 0.0)
 
 
@@ -93,8 +100,9 @@ def test_new_numbers_tune_and_solve_without_compiling(compilations):
 
 def test_a_one_step_solver_knows_when_one_step_is_not_exact(solver):
     curved = eqx.tree_at(lambda p: p.generator, merton(), lambda t, x, y, z, gamma: -jnp.tanh(y))
-    with pytest.warns(fj.AccuracyWarning, match="too far"):
-        assert solver(curved).error > 1e-3
+    expected = fj.solve(curved, fj.Grid(-3, 3, 1024), 64, order=4).y(X)
+    np.testing.assert_allclose(solver(curved).y(X), expected, rtol=0, atol=1e-6)
+    assert not jax.jit(lambda: solver(curved).ok)()
 
 
 def test_a_one_step_solver_saves_enough_times_to_interpolate(solver):
@@ -113,9 +121,9 @@ def test_a_solver_is_pure_and_can_be_stored(solver):
     np.testing.assert_allclose(ours, expected, atol=1e-5)
 
 
-def test_an_unused_estimate_costs_nothing(solver):
+def test_an_unchecked_call_is_a_plain_solve(solver):
     transforms = lambda f: jax.jit(f).lower(1.0).as_text().count("stablehlo.fft")
-    tuned = lambda rate: solver(merton(intensity=rate))
-    plain = lambda rate: fj.solve(merton(intensity=rate), solver.grid, solver.steps)
-    assert transforms(lambda r: tuned(r).y(0.0)) == transforms(lambda r: plain(r).y(0.0))
-    assert transforms(lambda r: tuned(r).error) > transforms(lambda r: plain(r).y(0.0))
+    tuned = lambda rate, check: solver(merton(intensity=rate), check=check).y(0.0)
+    plain = transforms(lambda r: fj.solve(merton(intensity=r), solver.grid, solver.steps).y(0.0))
+    assert transforms(lambda r: tuned(r, False)) == plain < transforms(lambda r: tuned(r, True))
+    assert solver(merton(), check=False).error is None

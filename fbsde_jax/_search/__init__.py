@@ -1,0 +1,1 @@
+"""The one search: survey, estimate and refine, for one problem or a batch."""

@@ -1,0 +1,37 @@
+"""The numbers that steer the search, with their reasons. Errors are in units of `tol`."""
+
+# A companion solve differs from the solve by these ratios. It is coarser in time and space, so that
+# it costs less than the solve. At 3 to 2, an error of order 2 is still below the difference.
+SPLITS = 3, 2, 1  # Of every step, so that short ones differ too. The search takes all three.
+COARSER = 1.5
+# These errors fall so fast that a companion with less would show only its own. This one has no more
+# points than the solve.
+WIDER = 1.4
+MORE_NODES = 2  # In the rule on the marks.
+
+# An error is its difference times a safety, which follows from the order at which it was seen to
+# fall. Until it has been seen, these orders are assumed. That in time is a free boundary's.
+CAUTIOUS_ORDERS = {"time": 1.5, "spacing": 2, "truncation": 10, "marks": 4}
+SAFETIES = 1, 4  # No order is trusted to make the error less than the difference.
+
+AIM = 0.7  # Of a refinement, for the sum of the errors: a second one would cost a whole round.
+NEGLIGIBLE = 0.1  # A source with less takes no share of that aim.
+DOMINANT = 8  # A source that is so many times smaller than the worst may be only its echo.
+LEAST_GROWTH, MOST_GROWTH = 1.25, 4  # Of a resolution. An order is known too roughly for more.
+LEAST_ORDER = 2  # To plan with: a lower one is more often noise than real, and calls for a leap.
+SMOOTH_ORDER = 7  # Of spacing, to plan with, where nothing kinks anew.
+
+# Extrapolation from k − 1 runs pays from about this many digits on. Few orders mean few programs.
+ORDERS = {3: 0, 4: 4.5, 6: 7.5, 8: 11}
+ROUGH_ORDER = 3  # With new kinks at every step, or a layer, more would only amplify the error.
+
+WILD = 30  # Solves that differ by so many times their size have blown up, short of failing.
+ROUND_OFF = 16  # Epsilons of Y that a solve loses.
+
+# A member is given up when it passes one of these. So every search ends.
+MOST_ROUNDS = 16  # At the most growth, enough to get from any first setting to the limits below.
+MOST_STALLS = 3  # Refinements in a row that do not help. Two are common before Y is resolved.
+MOST_STEPS = 2**16  # In a run.
+PATIENCE = 512  # Steps at which a linear problem's failure is not put down to their length.
+MOST_WORK = 2e8  # Points × steps, or about a minute for a round. `time_limit` takes its place.
+MOST_NODES = 2048  # Of a rule on the marks. One that needs more is on a function with jumps.

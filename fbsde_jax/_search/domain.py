@@ -1,0 +1,163 @@
+"""How far a grid has to reach from the region, and the walls at which it must stop.
+
+Like all of the survey, this is written for one member and never branches on its numbers. So it
+runs in NumPy for one, and as one mapped program for many.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import iterated, take, xp
+from .._base.checks import epsilon
+from .._base.chunks import pointwise
+from .._problem.events import Event
+from .._problem.model import Model
+from .._problem.term import X
+from .._solve.reach import (
+    STILL,
+    Motion,
+    final_profile,
+    motions,
+    natural_length,
+    placed,
+    truncation_errors,
+)
+from .extent import outwards
+
+_SIDES = -1, 1
+_LEGS = 6
+_LONG = 4  # Natural lengths in a span that holds most jumps.
+_DIP = 20  # How far the noise must fall among the samples, for a wall to be sought there.
+_SAMPLES = 64  # Of each search for a wall.
+_ZOOMS = 9  # Each narrows that search 32 times.
+
+
+def reach_and_walls(model: Model, region: Any, tol: Any) -> tuple[Any, Any]:
+    """Both have the shape of `region`, (2, q)."""
+    axes = range(region.shape[1])
+    box = lambda reach: region + outwards(reach.T).T
+    by_side = lambda find: xp.array([[find(a, side) for a in axes] for side in _SIDES])
+
+    def further(reach: Any) -> Any:
+        views = [_viewpoints(region, box(reach), a) for a in axes]
+        return by_side(lambda a, side: _reach(model, region, views[a], a, side, tol))
+
+    # How far X goes along one axis may depend on where it is on the others: two passes.
+    reach = iterated(further, 0 * region, min(len(axes), 2))
+    views = [_viewpoints(region, box(reach), a) for a in axes]
+    spans = xp.ptp(box(reach), axis=0)
+    return reach, by_side(lambda a, side: _wall(model, region, views[a], a, side, spans[a]))
+
+
+def _viewpoints(region: Any, box: Any, axis: int) -> Any:
+    """The region's centre, and points some way out from it along each other axis."""
+    centre, outer = region.mean(axis=0), region + (box - region) / 4
+    others = [placed(centre, b, outer[:, b]) for b in range(len(centre)) if b != axis]
+    return xp.concatenate([centre[None], *others])
+
+
+def _reach(model: Model, region: Any, views: Any, axis: int, side: int, tol: Any) -> Any:
+    """Walk outwards in legs, each a share of what the coefficients where it starts call for."""
+    start, width = region[int(side > 0), axis], xp.ptp(region[:, axis])
+    unit = xp.maximum(width, _LONG * natural_length(model, views[0], axis))
+    origin, legs = placed(views[0], axis, start)[0], _LEGS if model.forward_depends_on(X) else 1
+
+    def walked(reach: Any) -> Any:
+        there = motions(model, placed(views, axis, start + side * reach), axis, side, unit)
+        fastest = there.at(xp.argmax(xp.where(there.is_finite, there.pace, -np.inf)))
+        distance = _distance(model, origin, axis, side, fastest, tol)
+        return reach + xp.where(fastest.is_finite, distance, 0) / legs
+
+    reach = iterated(walked, 0 * start, legs)
+    room = xp.maximum(xp.maximum(reach, width / 8), epsilon() ** 0.5 * abs(start))
+    # Where X stays at a single point, any neighbourhood will do.
+    return xp.where(reach + width > 0, room, 1e-3 * xp.where(start == 0, unit, abs(start)))
+
+
+def _distance(model: Model, origin: Any, axis: int, side: int, motion: Motion, tol: Any) -> Any:
+    """The nearest edge at which truncation should cost well under `tol`."""
+    # Rare jumps add little to the spread, but still have to fit.
+    count = motion.summed(1)
+    typical_jump = motion.summed(abs(motion.sizes)) / xp.where(count > 0, count, 1)
+    scale = motion.spread + abs(motion.mean) + typical_jump / 10
+    distances = scale * np.geomspace(0.25, 400, 56)
+    log_tail = motion.log_tail(distances)
+    profile = final_profile(model, placed(origin, axis, origin[axis] + side * distances))
+    size = xp.maximum(largest(profile[:11]), 1e3 * tol)
+    errors = truncation_errors(distances, profile, log_tail) + size * xp.exp(log_tail[1:]) / 10
+    # Past the round-off, a wider grid only takes in larger values, and more round-off with them.
+    too_near = errors > xp.maximum(tol, 50 * epsilon() * size) / 4
+    distance = take(distances, xp.max(too_near[:-1] * np.arange(1, len(errors))) + 1)
+    # Against a strong drift, leave room for the stencils and for a generator's own transport.
+    return xp.where(scale > 0, xp.maximum(distance, motion.spread), 0)
+
+
+def largest(values: Any) -> Any:
+    """In size, of those that are finite."""
+    return xp.where(xp.isfinite(values), abs(values), 0).max()
+
+
+def _wall(model: Model, region: Any, views: Any, axis: int, side: int, span: Any) -> Any:
+    """Where X cannot pass on this side, or the problem ceases to be defined."""
+    start, limit = region[int(side > 0), axis], np.inf  # Times `side`.
+    if model.forward_depends_on(X):  # Only coefficients that depend on x can close the way.
+        nearby = placed(views[0], axis, views[0, axis] + span * np.array([-0.1, 0, 0.1]))
+        # If X has no noise along the axis, standing still somewhere is no wall.
+        moves = (motions(model, nearby, axis, 1, span).spread > 0).any()
+        zero = xp.where(side * start <= 0, 0.0, np.nan)
+        for wall in zero, _quietest(model, views[0], start, axis, side, span):
+            there = motions(model, points := placed(views, axis, wall), axis, side, span)
+            blocks = there.is_finite.any() & (there.is_blocked(span) | ~there.is_finite).all()
+            # A value such as log(x) has no limit at the wall, so stop just short of it.
+            singular = ~xp.isfinite(final_profile(model, points[:1])).all()
+            wall = side * (wall + 1e-4 * singular * (start - wall))
+            limit = xp.where(blocks & moves & (wall < limit), wall, limit)
+
+    def narrowed(search: tuple[Any, Any]) -> tuple[Any, Any]:
+        offsets = xp.linspace(*search[0], _SAMPLES)
+        points = placed(views[0], axis, start + side * offsets)
+        fine = motions(model, points, axis, side, span).is_finite
+        fine &= ~xp.isnan(final_profile(model, points)).any(axis=1)
+        fine &= _rules_read_somewhere(model, points) if model.events else True
+        around = take(offsets, xp.maximum(xp.argmin(fine), 1) + np.array([-1, 0]))
+        return xp.where(fine.all(), search[0], around), search[1] | ~fine.all()
+
+    stop = side * model.walls[int(side > 0)][axis]
+    furthest = xp.minimum(8 * span, xp.minimum(limit, stop) - side * start)
+    ends, undefined = iterated(narrowed, (furthest * np.arange(2), furthest < -np.inf), 4)
+    return side * xp.where(undefined, side * start + ends[0], limit)
+
+
+def _quietest(model: Model, view: Any, start: Any, axis: int, side: int, span: Any) -> Any:
+    """The first place beyond `start` at which the noise stops falling. NaN if none is, or 0."""
+
+    def zoomed(search: tuple[Any, Any]) -> tuple[Any, Any]:
+        places = xp.linspace(*search[0], _SAMPLES)
+        there = motions(model, placed(view, axis, places), axis, side, span)
+        noise, still = there.noise, there.is_still(span)
+        first = xp.where(still[:1], np.inf, -np.inf)
+        rises = xp.diff(xp.concatenate([first, noise, np.full(1, np.inf)]))
+        lowest = xp.argmax((rises[:-1] < 0) & (rises[1:] >= 0))
+        dips = take(~(noise > largest(noise) / _DIP) | still, lowest)
+        around = take(places, xp.clip(lowest + np.array([-1, 1]), 0, _SAMPLES - 1))
+        return xp.where(dips, around, search[0]), xp.where(dips, take(places, lowest), np.nan)
+
+    place = iterated(zoomed, (start + side * span * np.array([0, 2]), start), _ZOOMS)[1]
+    unit = 10 ** (9 - xp.floor(xp.log10(abs(place))))  # Walls are mostly at round numbers.
+    return xp.where(abs(place) >= STILL * span, xp.round(place * unit) / unit, np.nan)
+
+
+@pointwise(_SAMPLES)
+def _rules_read_somewhere(model: Model, x: Array) -> Array:
+    """Not so for a rule that reads u(log(exp(x) − d)), at a price below d."""
+
+    def at(event: Event, t: Array) -> Array:
+        reads = jnp.zeros((event.places.shape[0], *model.terminal.shape))
+        return (t > model.horizon) | ~jnp.isnan(event.places(t, x, reads)).any()
+
+    every = [jax.vmap(at, (None, 0))(event, event.times) for event in model.events]
+    return jnp.concatenate(every).all()

@@ -1,0 +1,184 @@
+"""Solving members, and measuring their errors by source against a chain of companions."""
+
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from .._base.devices import bytes_of, device_memory, on_cpu
+from .._base.sharding import nodes_at_once, rows_at_once
+from .._base.trees import Shape, in_order, rows_of
+from .._problem.model import Model
+from .._solution.accuracy import Probe, Vicinity, probe
+from .._solve.core import compute
+from .constants import SPLITS, WILD
+from .members import Members, Task
+from .setting import Room, Setting
+from .sources import SPACING, TRUNCATION, Method
+
+# The sizes of mapped programs along an axis, as multiples of the least. Most members take one of
+# the first two. The rest are few, so spare nodes cost them less than another program would.
+_RUNGS = 1, 2, 8, 32, 128
+_LEAST = {1: (64, 160), 2: (32, 64)}  # By dimension: without kinks or sides, and with them.
+_FEW_POINTS = 32  # Differences pass through 0, so fewer points are read with their neighbours.
+
+
+class Measured(NamedTuple):
+    """Arrays with a first axis for members."""
+
+    status: Any  # The solve's.
+    solve: Probe
+    shorter: Probe  # With ⅔ of the steps,
+    shortest: Probe  # and with ⅓.
+    check: Probe  # `shorter`, with every other source changed too.
+    seconds: Any  # That `shorter` took, for each member.
+
+    def gap(self, first: Probe, second: Probe) -> Any:
+        """At each point. It is infinite where one of the two has failed."""
+        return np.nan_to_num(first.gap(second, self.solve.held), nan=np.inf, posinf=np.inf)
+
+    def in_time(self, order: Any, tol: Any) -> tuple[Any, Any]:
+        """The change by time at each point, and the order at which the three solves converge.
+
+        The change is infinite if the steps are too long to be stable.
+        """
+        near, far = (self._unless_wild(*pair, tol) for pair in itertools.pairwise(self[1:4]))
+        # At the order p, far / near is close to 1.6 · 1.86^p.
+        seen = np.log(far.max(axis=1) / near.max(axis=1) / 1.6) / np.log(1.86)
+        # A change far smaller than the order allows is luck: the error is at a turning point.
+        plausible = np.where(far < np.inf, far, 0) / (1.6 * 1.86 ** (order[:, None] + 1))
+        return np.maximum(near, plausible), np.where(np.isfinite(seen), seen, np.nan)
+
+    @property
+    def size(self) -> Any:
+        return _size(self.solve)
+
+    def _unless_wild(self, first: Probe, second: Probe, tol: Any) -> Any:
+        gap, smaller = self.gap(first, second), np.minimum(_size(first), _size(second))
+        tame = gap.max(axis=1) < WILD * (smaller + WILD * tol.max(axis=1))
+        return np.where(tame[:, None], gap, np.inf)
+
+
+def _size(probed: Probe) -> Any:
+    return np.where(np.isfinite(probed.values), abs(probed.values), 0).max(axis=(1, 2, 3))
+
+
+@dataclasses.dataclass(frozen=True)
+class Bench:
+    """Solves members by one method, and reads their `fields`."""
+
+    members: Members
+    method: Method
+    fields: tuple[str, ...]
+    capacity: Shape | None
+    bar: tqdm
+
+    def with_capacity(self, capacity: Shape | None) -> "Bench":
+        return dataclasses.replace(self, capacity=capacity)
+
+    def measure(self, rows: np.ndarray, setting: Setting) -> Measured:
+        exact, vicinity = self.method.exact_in_time, setting.vicinity()
+        self._expect(len(rows) * (2 if exact else 4))
+        solve, status = self.solve(rows, setting, vicinity)
+
+        def with_split(split: int) -> Probe:
+            fewer = setting.replace(split=0 * setting.split + split)
+            return solve if exact else self.solve(rows, fewer, vicinity)[0]
+
+        start, shorter = time.monotonic(), with_split(SPLITS[1])
+        seconds = np.full(len(rows), (time.monotonic() - start) / len(rows))
+        check = self.solve(rows, self.method.companion(setting), vicinity, setting)[0]
+        return Measured(status, solve, shorter, with_split(SPLITS[2]), check, seconds)
+
+    def attribute(self, rows: np.ndarray, setting: Setting, measured: Measured, tol: Any) -> Any:
+        """The change by each source but time, in units of `tol`. It takes a solve for each."""
+        method, vicinity = self.method, setting.vicinity()
+        between = [method.companion(setting, count) for count in range(2, len(method.sources))]
+        self._expect(len(rows) * len(between))
+        chain = [self.solve(rows, each, vicinity, setting)[0] for each in between]
+        pairs = zip([measured.shorter, *chain], [*chain, measured.check], strict=True)
+        changes = np.stack([(measured.gap(*pair) / tol).max(axis=1) for pair in pairs], axis=1)
+        # A wider grid has other nodes, and so shows some error of spacing too.
+        of_spacing, of_truncation = (method.of_kind(kind)[1:] for kind in (SPACING, TRUNCATION))
+        spacing, truncation = changes[:, of_spacing], changes[:, of_truncation]
+        echo = truncation <= 2 * spacing
+        changes[:, of_spacing] = np.where(echo, np.maximum(spacing, truncation), spacing)
+        changes[:, of_truncation] = np.where(echo, 0, truncation)
+        return changes
+
+    def solve(
+        self, rows: np.ndarray, setting: Setting, vicinity: Vicinity, like: Setting | None = None
+    ) -> tuple[Probe, Any]:
+        """The values, and the status. A companion shares the programs of the setting it is `like`."""
+        parts = []
+        for chosen, room, at_once in self._rooms(setting, like or setting):
+            own, options = rows_of((setting, vicinity), chosen), {"done": self.bar.update}
+            results = self.members.map(
+                solved, rows[chosen], own, room, self.fields, at_once=at_once, **options
+            )
+            parts.append((chosen, results))
+        return in_order(parts)
+
+    def filled(self, setting: Setting) -> Setting:
+        """With the points that a mapped program would spend its time on anyway."""
+        if not self.members.many or len(setting.extents) > 1:
+            return setting
+        sizes = self._rungs()[:2]
+        points = np.append(sizes, 0)[np.searchsorted(sizes, setting.points)]
+        return setting.replace(points=np.maximum(points, setting.points))
+
+    def _rooms(self, setting: Setting, like: Setting) -> Iterator[tuple[Any, Room, int | None]]:
+        """Members that share a program, with how many to solve at once, if they are mapped."""
+        model, rungs = self.members.outline.model, self._rungs()
+        points = np.maximum(setting.points, like.points)
+        shapes = np.append(rungs, 2**30)[np.searchsorted(rungs, points)]
+        nodes = shapes.prod(axis=1, dtype=float)
+        mapped = self.members.many & (nodes <= nodes_at_once() / (1 if on_cpu() else 8))
+        for i in np.flatnonzero(~mapped):
+            yield np.array([i]), rows_of(setting, i).room(self.method.scheme, self.capacity), None
+        # Laying out this many steps costs little beside taking even a few.
+        saved = self.members.outline.save
+        extra = 1 + model.dates.size + setting.knots.shape[1] + np.size(saved)
+        least = shapes.max(axis=1) + 2 * SPLITS[0] * extra
+        needed = SPLITS[0] * (like.steps + extra) / least
+        steps = least * 8 ** np.maximum(np.ceil(np.log2(needed) / 3), 0).astype(int)
+        keys = np.column_stack([setting.order, setting.nodes, steps, shapes])
+        for key in np.unique(keys[mapped], axis=0):
+            chosen = np.flatnonzero(mapped & (keys == key).all(axis=1))
+            first = rows_of(setting, chosen[0])
+            room = first.room(self.method.scheme, None)._replace(shape=tuple(key[3:].tolist()))
+            at_once = _at_once(model, room, first, self.members.count)
+            yield chosen, room._replace(steps=int(key[2]), split=None), at_once
+
+    def _rungs(self) -> np.ndarray:
+        model = self.members.outline.model
+        least = _LEAST.get(model.drift.shape[0], (16, 24))[bool(model.kinked or model.box)]
+        return least * np.array(_RUNGS)
+
+    def _expect(self, solves: int) -> None:
+        if self.members.many:
+            self.bar.total = self.bar.n + solves
+
+
+def solved(
+    task: Task, own: tuple[Setting, Vicinity], room: Room, fields: tuple[str, ...]
+) -> tuple[Probe, Any]:
+    setting, vicinity = own
+    solution = compute(setting.request(task.model, room, task.save, task.save))[0]
+    if len(task.x) >= _FEW_POINTS:
+        vicinity = vicinity._replace(cell=None)
+    return probe(solution, fields, task.x, task.t, vicinity), solution.status
+
+
+def bytes_needed(model: Model, room: Room, setting: Setting) -> int:
+    return bytes_of(room.scheme.floats(model, setting.grid(room, model.shapes.state)))
+
+
+def _at_once(model: Model, room: Room, setting: Setting, count: int) -> int:
+    fit = int(device_memory() / 4 / bytes_needed(model, room, setting))
+    return max(min(rows_at_once(math.prod(room.shape), count), fit), 1)

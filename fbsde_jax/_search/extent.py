@@ -1,0 +1,95 @@
+"""One axis of a tuned grid: what it covers, and how its nodes are spread."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._base.arrays import take, xp
+from .._base.checks import surely
+from .._base.trees import pytree
+from .._grid.grid import Axis
+
+_LAYER = 0.3  # The share of the nodes that a boundary layer gets.
+
+
+def outwards(pair: Any) -> Any:
+    """Places on the lower and the upper side as distances outwards, or the reverse."""
+    return pair * np.array([-1, 1])
+
+
+@pytree
+class Extent:
+    """Pairs are for the lower and the upper side. All but `axis` allow an axis for members."""
+
+    region: Any
+    reach: Any  # From the region to the edges.
+    pinned: Any  # Whether the user chose that.
+    walls: Any  # Where the state space itself ends.
+    box: Any  # Where X stops.
+    spread: Any  # Of X at the horizon.
+    focus: Any  # A wall at which the nodes crowd. NaN if they crowd in the region.
+    tight: Any  # Whether the focus is rather a jump in Y, where they crowd far more.
+    layers: Any  # The e-folds by which cells shrink towards each edge, or None.
+    graded: bool = eqx.field(static=True)
+
+    @property
+    def edges(self) -> Any:
+        return outwards(xp.minimum(outwards(self.region) + self.reach, self._limits))
+
+    @property
+    def closed(self) -> Any:
+        """Whether each edge is on a wall or a side, so that nothing is cut off there."""
+        return outwards(self.region) + self.reach > self._limits
+
+    @property
+    def length(self) -> Any:
+        """The span, in a coordinate in which the nodes are even and that is x in the region."""
+        span = _width(self.edges)
+        if not self.graded:
+            return span
+        return xp.where(self.closed.all(axis=-1), span, _width(self._stretched) * self._core)
+
+    def axis(self, points: Any, size: int | None = None) -> Axis:
+        """With a `size`, it is padded to that, and the count of `points` may be traced."""
+        index, last = np.arange(size or points), points - 1
+        (lower, upper), live = self.edges, None if size is None else points
+        even = self.layers is None or surely(self.layers == 0)
+        if not self.graded or (even and surely(self.closed)):
+            return Axis(lower, upper, len(index), live=live)
+        shares = xp.minimum(index / last, 1) if self.layers is None else self._layered(index, last)
+        start, stop = self._stretched
+        nodes = xp.sinh(start + (stop - start) * shares) - xp.sinh(start)
+        grading = xp.where(self.closed.all(), shares, nodes / nodes[-1]) * (index > 0)
+        spare = 1 + (1 - take(grading, last - 1)) * (index - last)
+        return Axis(lower, upper, len(index), False, xp.where(index < last, grading, spare), live)
+
+    def reaching(self, reach: Any) -> "Extent":
+        return dataclasses.replace(self, reach=reach)
+
+    @property
+    def _limits(self) -> Any:
+        return xp.minimum(outwards(self.walls), outwards(self.box))
+
+    def _layered(self, index: np.ndarray, last: Any) -> Any:
+        """From 0 to 1, evenly but for the layers."""
+        middles = xp.minimum((index[1:] - 0.5) / last, 1)
+        depths = 1 - xp.stack([middles, 1 - middles], axis=1) / _LAYER
+        widths = (index[1:] <= last) / xp.prod(1 + xp.exp(depths * self.layers), axis=1)
+        ends = xp.cumsum(widths)
+        return xp.append(0, ends / ends[-1])
+
+    @property
+    def _core(self) -> Any:
+        width = xp.where(self.tight, self.spread / 30, _width(self.region) / 2 + self.spread)
+        return xp.maximum(width, self.reach.max(-1) / xp.where(xp.isnan(self.focus), 100, 1000))
+
+    @property
+    def _stretched(self) -> Any:
+        centre = xp.where(xp.isnan(self.focus), self.region.mean(axis=-1), self.focus)
+        return xp.arcsinh((self.edges - centre[..., None]) / self._core[..., None])
+
+
+def _width(pair: Any) -> Any:
+    return pair[..., 1] - pair[..., 0]

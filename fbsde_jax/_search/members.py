@@ -1,0 +1,127 @@
+"""The problems of a batch, and how a function that is written for one is run on them all."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._base import loops
+from .._base.arrays import frozen, take, xp
+from .._base.checks import is_eager
+from .._base.compiling import REPEATED, Program, to_host
+from .._base.sharding import in_parallel, mesh_of_all, on_shards
+from .._base.trees import concatenated, pytree, rows_of
+from .._problem.build import build_model
+from .._problem.model import Model
+from .._tracing.staging import hoisted
+
+# So few are solved one by one, by the program that a single problem uses. It compiles far sooner.
+_FEW = 32
+_TRACED_AT_ONCE = 16
+
+
+@pytree
+class Task:
+    """One member: its problem, and where and how accurately that is to be solved."""
+
+    model: Model
+    x: Any  # Of shape (n, q).
+    t: Any  # One time, or one for each point.
+    tol: Any  # For each point.
+    save: Any  # The times among `t` besides 0, or None.
+
+    @classmethod
+    def of(cls, problem: Any, x: Any, tol: Any, t: Any = 0.0, save: Any = None) -> "Task":
+        """`x` has an axis for the points, and then the state's shape."""
+        model, tol = build_model(problem, x.shape[1:]), xp.broadcast_to(tol, len(x))
+        return cls(model, x.reshape(len(x), -1), xp.asarray(t), tol, save)
+
+    @property
+    def region(self) -> Any:
+        """The smallest box around the points at which Y is not known, of shape (2, q)."""
+        x, walls = frozen((self.x, self.model.walls))
+        return xp.clip(xp.stack([x.min(axis=0), x.max(axis=0)]), *walls)
+
+
+class Members:
+    """`family(p)` is the `Task` for each row p of `params`. Without arrays there is one member.
+
+    Attributes:
+        eager: Whether results are concrete, so that a search can act on them.
+        outline: A member's structure and shapes. Its numbers mean nothing.
+    """
+
+    def __init__(self, family: Callable[[Any], Task], params: Any = None) -> None:
+        self._params, shared = eqx.partition(params, lambda a: eqx.is_array(a) and a.ndim > 0)
+        self._family: Any = lambda own: family(eqx.combine(own, shared))
+        self.count = max(map(len, jax.tree.leaves(self._params)), default=1)
+        first = rows_of(self._params, 0)
+        if self._alone:
+            self.outline = to_host(self._family(first))
+            self.eager = is_eager(self.outline)
+        else:
+            self._staged = hoisted(self._family, first)
+            self.outline, self.eager = self._staged.outline, is_eager((self._staged, params))
+        self._one = functools.lru_cache(_FEW)(self._member)
+
+    @property
+    def many(self) -> bool:
+        return self.count > _FEW
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        rows: np.ndarray,
+        own: Any,
+        *shared: Any,
+        at_once: int | None = None,
+        done: Callable[[int], Any] = int,
+    ) -> Any:
+        """`function(task, own, *shared)` for these members, with a first axis for them.
+
+        Concrete members go one by one, or else `at_once` to a device. `done` hears of each count.
+        """
+        if self.eager and at_once:
+            call = lambda chunk, mesh: _mapped(
+                function, self._staged, chunk, shared, mesh, work=REPEATED
+            )
+            return in_parallel(
+                call, (rows_of(self._params, rows), own), mesh_of_all(), at_once, done
+            )
+        if self.eager or self._alone:
+            results = []
+            for i, row in enumerate(rows):
+                result = to_host(function(self._one(row), rows_of(own, i), *shared))
+                results.append(jax.tree.map(lambda leaf: xp.asarray(leaf)[None], result))
+                done(1)
+            return concatenated(results)
+        # All chunks have one size, so that the function is traced once.
+        chunks = -(-len(rows) // _TRACED_AT_ONCE)
+        size = -(-len(rows) // chunks)
+        even = np.minimum(np.arange(chunks * size), len(rows) - 1)
+        inputs = rows_of(self._params, rows[even]), rows_of(own, even)
+        one = lambda each: function(self._family(each[0]), each[1], *shared)
+        return rows_of(loops.map(one, inputs, batch_size=size), np.arange(len(rows)))
+
+    @property
+    def _alone(self) -> bool:
+        return not jax.tree.leaves(self._params)
+
+    def _member(self, row: int) -> Task:
+        if self._alone:
+            return self.outline
+        return to_host(_evaluated(self._staged, jax.tree.map(lambda a: take(a, row), self._params)))
+
+
+@Program
+def _evaluated(family: Callable[[Any], Task], own: Any) -> Task:
+    return family(own)
+
+
+@Program
+def _mapped(function: Callable[..., Any], family: Any, chunk: Any, shared: Any, mesh: Any) -> Any:
+    one = lambda each: function(family(each[0]), each[1], *shared)
+    return on_shards(jax.vmap(one), chunk, mesh)

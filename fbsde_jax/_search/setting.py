@@ -1,0 +1,130 @@
+"""All that decides the accuracy of a solve, and the shapes of the programs that run it."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.arrays import xp
+from .._base.trees import Shape, pytree
+from .._grid.grid import Grid, assemble
+from .._methods.scheme import Scheme
+from .._problem.model import Model
+from .._solution.accuracy import Vicinity
+from .._solve.core import Request
+from .._solve.entry import request_for
+from .._time.schedule import Timing
+from .extent import Extent
+
+_MOST_PADDED = 2**14  # Past this many nodes a solve outweighs its compilation.
+
+
+class Room(NamedTuple):
+    """What is static in a solve. Without a `split`, the counts are data, and these their limits."""
+
+    scheme: Scheme
+    order: int
+    shape: Shape
+    steps: int
+    split: int | None = None
+    capacity: Shape | None = None  # What a concrete solve is padded to, to share a program.
+
+
+@pytree
+class Setting:
+    """Of one member, or of several along a first axis."""
+
+    extents: tuple[Extent, ...]
+    points: Any  # On each axis.
+    steps: Any  # That the stretches between dates and knots share.
+    split: Any  # Into how many each of those is cut.
+    order: Any
+    nodes: Any  # Of the rule on the marks, or 0 for the scheme's own count.
+    knots: Any
+    excess: Any = None  # See `Timing`.
+
+    @property
+    def lengths(self) -> Any:
+        return xp.stack([extent.length for extent in self.extents], axis=-1)
+
+    @property
+    def work(self) -> Any:
+        """Points × steps, over all runs."""
+        legs = self.order * (self.order - 1) / 2
+        return self.points.prod(axis=-1, dtype=float) * self.steps * self.split * legs
+
+    def replace(self, **changes: Any) -> "Setting":
+        return dataclasses.replace(self, **changes)
+
+    def vicinity(self) -> Vicinity:
+        """The free boundary of a put is off by 0.7 spreads over the steps, and by ⅓ of a cell.
+
+        The halo allows for twice that in the coarser solve.
+        """
+        cell = 1.5 * self.lengths / self.points
+        spreads, edges = (
+            xp.stack([getattr(extent, name) for extent in self.extents], axis=-1)
+            for name in ("spread", "edges")
+        )
+        halo = cell + 2 * spreads / xp.asarray(self.steps * self.split)[..., None]
+        return Vicinity(cell, halo, edges[..., 0, :], edges[..., 1, :])
+
+    def room(self, scheme: Scheme, capacity: Shape | None) -> Room:
+        """With the largest counts of any member."""
+        shape = tuple(self.points.reshape(-1, len(self.extents)).max(axis=0).tolist())
+        order, steps, split, nodes = (
+            int(np.max(each)) for each in (self.order, self.steps, self.split, self.nodes)
+        )
+        scheme = dataclasses.replace(scheme, mark_nodes=nodes) if nodes else scheme  # type: ignore[call-arg]
+        return Room(scheme, order, shape, steps, split, capacity)
+
+    def grid(self, room: Room, state: Shape) -> Grid:
+        counts = [room.shape] if room.split else [self.points, room.shape]
+        return assemble([*map(Extent.axis, self.extents, *counts)], state)
+
+    def request(self, model: Model, room: Room, save: Any, stops: Any, fewest: int = 1) -> Request:
+        """For one member, with a node at the ends of `fewest` equal steps."""
+        counts = (
+            (room.split, room.steps, None) if room.split else (self.split, self.steps, room.steps)
+        )
+        timing = Timing(fewest, save, self.knots, counts[0], stops, self.excess, *counts[1:])
+        grid, scheme = self.grid(room, model.shapes.state), room.scheme
+        # The general scheme takes any problem, and can do so on this one's grid.
+        if scheme._shortcut and scheme.objection(model, grid):
+            return request_for(model, grid, timing, room.order, None)
+        return request_for(model, grid, timing, room.order, scheme)._replace(capacity=room.capacity)
+
+
+def round_points(points: Any) -> Any:
+    """The next number of the form 4, 5 or 6 times a power of two: see `capacity_for`."""
+    unit = 2 ** np.maximum(np.floor(np.log2(points)) - 2, 0)
+    count = np.ceil(points / unit - 1e-9)
+    return (unit * (count + (count == 7))).astype(int)
+
+
+def capacity_for(model: Model, scheme: Scheme, shape: Shape, present: Shape | None) -> Shape | None:
+    """A shape with room for this one and the next few: the `present` one, if that will do.
+
+    In one dimension it depends on little but the kind of problem, so that problems share it.
+    """
+    if present and all(np.less_equal(shape, present)):
+        return present
+    if scheme._banded_axis is not None and len(shape) == 2:
+        # Room for one refinement where the steps are many, and otherwise for two.
+        room, least = (1, (24, 384)) if model.american else (1.5, (64, 384))
+        if model.american and present:  # The other axis tends to follow.
+            least = 96, 1024
+        sizes = np.maximum(present or 0, np.roll(least, scheme._banded_axis))
+        doublings = lambda n, size: max(math.ceil(math.log2(room * n / size)), 0)
+        pairs = zip(shape, sizes, strict=True)
+        return tuple(int(m) << (0 if present and n <= m else doublings(n, m)) for n, m in pairs)
+    if len(shape) == 1:
+        size, growth = scheme._padded_sizes(model, *shape)
+        while size < shape[0] * (1 if present else 1.25):
+            size *= growth
+        capacity: Shape = (size,)
+    else:
+        pairs = zip(shape, present or (0,) * len(shape), strict=True)
+        capacity = tuple(m if n <= m else int(round_points(np.float64(1.5 * n))) for n, m in pairs)
+    return capacity if math.prod(capacity) <= _MOST_PADDED else None

@@ -1,0 +1,191 @@
+"""A look at one member before it is solved, which scales a first grid to it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.arrays import take, xp
+from .._base.checks import epsilon
+from .._methods.scheme import Scheme
+from .._problem.model import Model
+from .._solve.reach import STILL, Motion, final_profile, motions, natural_length, placed, travel
+from .._time.switches import switch_gap, without_switches
+from .domain import largest, reach_and_walls
+from .extent import Extent, outwards
+from .following import Following
+from .members import Task
+
+_THINNEST = 400  # The ratio of cells in the interior to those by a side of the box.
+_LOOSEST = 1e-3  # Y is taken to be at least `tol` over this, whatever its final value.
+_PRECISIONS = 1e-12, 1e-5  # At the second, any pulse that a sample meets is still seen.
+# Past these, explicit jumps need short steps, and even cells are too wide for a boundary layer.
+_MOST_JUMPS, _OUTDONE = 30, 12
+_SAMPLES = 1024  # Cells in which the terminal value is looked at, along each axis.
+
+
+class Survey(NamedTuple):
+    extents: tuple[Extent, ...]
+    points: Any  # That each axis seems to need.
+    knots: Any  # Times to step through. Those at 0 only make up the count.
+    stretches: Any  # Into which they and the dates cut the horizon.
+    steps: Any  # That it takes to see all that happens in time. Infinite if there is too much.
+    following: Following
+    tol: Any  # At each point.
+    valid: Any
+    suited: Any  # Whether the scheme suits these numbers.
+    grows: Any  # Whether Y is far larger on the grid than in the region, as an FFT cannot bear.
+
+
+def survey(task: Task, domain: Any, scheme: Scheme) -> Survey:
+    """`domain` has the grid's edges, in shape (2, q), or NaN for those that are to be found."""
+    model, region = task.model, task.region
+    tol, centre = xp.maximum(task.tol.min(), 10 * epsilon()), region.mean(axis=0)
+    reach, walls = reach_and_walls(model, region, tol)
+    axes = [
+        _axis(model, region, a, reach[:, a], walls[:, a], domain[:, a], tol, scheme)
+        for a in range(len(centre))
+    ]
+    extents, points, peaks = zip(*axes, strict=True)
+    edges = xp.stack([extent.edges for extent in extents], axis=1)
+    places = xp.concatenate([centre[None], region, region + (edges - region) / 4])
+    profile = final_profile(model, places)
+    size = xp.maximum(largest(profile), tol / _LOOSEST)
+    precision, span = xp.clip(tol / size, *_PRECISIONS), xp.ptp(edges, axis=0).max()
+    distances = travel(model, centre, span, precision)
+    following = Following(places, span, distances, np.zeros(0), precision, size)
+    knots, excess, steps = following.in_time(model)
+    pulses = without_switches(knots, model.horizon) if model.switching else knots
+    ends = xp.sort(xp.concatenate([model.horizon * np.arange(2), model.dates, knots]))
+    apart = xp.diff(xp.minimum(ends, model.horizon)) > 3 * switch_gap(model.horizon)
+    return Survey(
+        extents,
+        xp.stack(points),
+        knots,
+        stretches=xp.maximum(apart.sum(), 1),
+        steps=steps if excess is None else xp.where(excess > 0, np.inf, steps),
+        following=dataclasses.replace(following, knots=pulses),
+        tol=task.tol,
+        valid=model.valid() & xp.isfinite(task.x).all(),
+        suited=_diffuses(model, centre, edges) if scheme._needs_diffusion else np.True_,
+        grows=xp.stack(peaks).max() > 1e3 * largest(profile[:3]),
+    )
+
+
+def _axis(
+    model: Model, region: Any, a: int, reach: Any, walls: Any, domain: Any, tol: Any, scheme: Scheme
+) -> tuple[Extent, Any, Any]:
+    """The extent, the points that it needs, and the largest terminal value along it."""
+    centre, region = region.mean(axis=0), region[:, a]
+    motion = motions(model, centre[None], a, 1, xp.ptp(region) + reach.sum()).at(0)
+    # A heavy tail's variance says little about where the bulk is. A drift carries it along.
+    spread = xp.fmin(xp.maximum(motion.spread, motion.shift), reach.max() / 3)
+    banded, focus = a == scheme._banded_axis, np.nan * spread
+    if banded:  # Short waves vary quickly by a wall, and far nodes cost little.
+        gaps = abs(walls - centre[a])
+        focus = xp.where(gaps.min() < spread, take(walls, xp.argmin(gaps)), focus)
+        reach, spread = 2 * reach, xp.minimum(gaps.min(), spread)
+    pinned, graded = xp.isfinite(domain), banded or scheme._grades_grid(model)
+    reach = xp.where(pinned, outwards(domain - region), reach)
+    walls = xp.where(outwards(domain) > outwards(walls), domain, walls)
+    box = xp.stack([side[a] for side in model.walls])
+    extent = Extent(region, reach, pinned, walls, box, spread, focus, spread < 0, None, graded)
+    if graded and model.box:
+        layers = _layers(model, extent, centre, a, motion, scheme)
+        extent = dataclasses.replace(extent, layers=layers)
+    nodes = xp.linspace(*extent.edges, _SAMPLES + 1)
+    profile = xp.nan_to_num(final_profile(model, placed(centre, a, nodes)))
+    near = abs(nodes - centre[a]) <= spread + xp.ptp(nodes) / _SAMPLES
+    points = _points(model, extent, profile, near, a, motion, tol, scheme)
+    if model.feedback and model.kinked:
+        extent = _at_jump(extent, nodes, profile)
+    return extent, points, abs(profile).max()
+
+
+def _layers(
+    model: Model, extent: Extent, centre: Any, axis: int, motion: Motion, scheme: Scheme
+) -> Any:
+    """Where X drifts onto a side of the box or off it, Y meets its value within variance / drift.
+
+    With endless short jumps and no diffusion, it does so as a fractional power of the depth.
+    """
+    edges = extent.edges
+    if scheme._bears_any_grading:
+        thinness = epsilon() ** (-1 / 3)
+    else:
+        there = motions(model, placed(centre, axis, edges), axis, 1, xp.ptp(edges))
+        off = -outwards(xp.where(there.variance > 0, there.drift / there.variance, 0))
+        steepness = xp.fmax(outwards(motion.mean / motion.variance), off)
+        endless = any(jumps.infinite and axis in jumps.moving_axes for jumps in model.jumps)
+        by_drift = xp.minimum(steepness * xp.ptp(edges) / 30, _THINNEST)
+        thinness = xp.where(motion.variance > 0, by_drift, _THINNEST * endless)
+    return xp.log(xp.maximum((edges == extent.box) * thinness, 1))
+
+
+def _at_jump(extent: Extent, nodes: Any, profile: Any) -> Extent:
+    """With feedback, a jump in the terminal value costs the width of its cell. So narrow that."""
+    rises = abs(xp.diff(profile, axis=0)).max(axis=1)
+    pairs = rises[1:] + rises[:-1]  # A jump on a node may fall in two cells.
+    excess = pairs[1:-1] - 10 * (rises[:-3] + rises[3:])
+    jumps = excess.max() > 1e-6 * rises.max()
+    focus = xp.where(jumps, take(nodes, xp.argmax(excess) + 2), extent.focus)
+    return dataclasses.replace(extent, focus=focus, tight=jumps)
+
+
+def _points(
+    model: Model,
+    extent: Extent,
+    profile: Any,
+    near: Any,
+    axis: int,
+    motion: Motion,
+    tol: Any,
+    scheme: Scheme,
+) -> Any:
+    """Enough to see the terminal value's features, and to resolve a kink once it has spread."""
+    (q,), varies = model.drift.shape, (xp.ptp(profile, axis=0) > 0).any()
+    fewest, most = {1: (32, 4096), 2: (18, 160)}.get(q, (12, 36))
+    fewest *= 1 + scheme._bears_any_grading  # Its layers take up many.
+    planar = scheme._banded_axis is not None and q == 2
+    points = xp.clip(_points_for_bumps(profile), fewest, most)
+    if model.kinked:
+        width = xp.where(
+            extent.spread > 0, extent.spread / (4 >> model.american), extent.length / 50
+        )
+        width = xp.where(motion.diffusive_spread > 0, motion.diffusive_spread, width)
+        size = xp.where(near[:, None], abs(profile), 0).max()
+        if planar and axis != scheme._banded_axis:
+            # Long tails come with a sharp peak, growth needs a tilt, and a free boundary on too
+            # coarse a grid gets worse with shorter steps.
+            growth = xp.log1p(abs(profile).max() / xp.maximum(size, tol))
+            wanted = xp.maximum((extent.length / width) ** 1.5, 12 * growth)
+            fewest, most = xp.maximum(wanted, 256 if model.american else 48), 512
+        if model.events and not model.american and q == 1:
+            fewest = max(fewest, min(16 * np.sqrt(model.dates.size), 240))  # Each may kink anew.
+        precision = tol / xp.maximum(size, 1e3 * tol)
+        spacing = 2.5 * width * precision ** (1 / scheme._order_at_kinks(model))
+        points = xp.where(varies, xp.clip(extent.length / spacing, fewest, most), points)
+    return xp.where(varies | (not planar or axis != scheme._banded_axis), points, 14)
+
+
+def _points_for_bumps(profile: Any) -> Any:
+    """A narrow bump can hide between the nodes of two grids alike, but not from its own integral."""
+    weighted = profile * np.sin(np.linspace(0, np.pi, len(profile)))[:, None] ** 8
+    points: Any = 4 * _SAMPLES
+    for stride in (2, 4, 8, 16, 32):
+        missed = abs(stride * weighted[::stride].sum(axis=0) - weighted.sum(axis=0)).max()
+        points = xp.where(missed <= 1e-3 * abs(weighted).sum(), _SAMPLES // stride, points)
+    return points
+
+
+def _diffuses(model: Model, centre: Any, edges: Any) -> Any:
+    """Whether the diffusion of one state outweighs its drift and its jumps.
+
+    Where X only drifts off a wall, three points would have order 1.
+    """
+    motion = motions(model, centre[None], 0, 1, natural_length(model, centre, 0)).at(0)
+    others = abs(motion.mean) + abs(motion.summed(motion.sizes)) + motion.spread
+    there = motions(model, edges, 0, 1, span := xp.ptp(edges))
+    drifts_off = there.is_still(span) & (abs(there.mean) > STILL**2 * span)
+    outweighs = (motion.summed(1) < _MOST_JUMPS) & (others < _OUTDONE * motion.diffusive_spread)
+    return outweighs & ~drifts_off.any()

@@ -1,0 +1,223 @@
+"""Pricing a table: each batch of its groups by the search, or by inversion."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from tqdm import tqdm
+
+from .._base.arrays import frozen, xp
+from .._base.boundary import warn
+from .._base.checks import enforce, epsilon
+from .._base.errors import SolveError
+from .._base.progress import progress_bar
+from .._base.trees import rows_of
+from .._search.driver import Answer, Limits, search
+from .._search.members import Members, Task
+from .._search.plan import assigned
+from .._search.replay import generous_plan, replay
+from .._search.solver import ToleranceError
+from ._contracts import Barrier, Contract, watched_always
+from ._european import OneStep, inverted
+from ._groups import Groups, Leg
+from ._models import Model, in_row
+from ._problems import log_levels, state_problem
+from ._table import Table
+
+HERE = np.zeros(1)  # As `shifts` of the log spot: none.
+
+
+class Settings(eqx.Module):
+    """What was found for one batch of a table."""
+
+    leg: Leg = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)  # Of its rows.
+    plans: Any  # Those of the search, or a `OneStep`.
+
+
+class Priced(NamedTuple):
+    value: Any  # With axes for shifts of the spot and for rows.
+    error: Any
+    settings: tuple[Settings, ...] = ()
+    cause: str = ""  # Why some row is no more accurate.
+
+
+def priced(
+    table: Table,
+    tol: Any,
+    shifts: Any = HERE,
+    *,
+    settings: tuple[Settings, ...] | None = None,
+    check: bool = True,
+    wanted: Any = True,
+    progress: bool | None = None,
+) -> Priced:
+    """By a search, or at `settings` that one found. Rows that are out of range or fail are NaN.
+
+    Those of a concrete table that are not `wanted` may be NaN too. A traced one without `settings`
+    takes generous ones.
+    """
+    size, valid = len(table.columns["spot"]), table.valid()
+    tol = frozen(tol / (1 + table.columns.get("knock", np.zeros(size))))
+    totals, found, causes = np.zeros((2, len(shifts), size)), [], []
+    with progress_bar("price", progress if table.eager else False, unit=" solves") as bar:
+        for groups in table.groups:
+            needed = (valid & wanted)[groups.rows].any(axis=1) if table.eager else True
+            if not np.any(needed):
+                continue
+            members = np.flatnonzero(np.broadcast_to(needed, len(groups.rows)))
+            known = settings and _settings_for(groups, settings, table.eager)
+            price = _by_inversion if groups.leg.one_step else _by_search
+            parts, plans, cause = price(table, groups, members, tol, shifts, known, check, bar)
+            found += [Settings(groups.leg, groups.rows.shape, plans)] if plans else []
+            causes.append(cause)
+            # A gather is quicker than a scatter, and so is its derivative.
+            source = np.full(size, groups.rows[members].size)
+            source[groups.rows[members].ravel()] = np.arange(groups.rows[members].size)
+            flat = xp.moveaxis(xp.stack(parts), 1, 2).reshape(2, len(shifts), -1)
+            totals = totals + xp.pad(flat, ((0, 0), (0, 0), (0, 1)))[..., source]
+    # Multiplying by NaN, unlike selecting it, spoils the derivatives too.
+    value, error = totals * xp.where(valid & wanted, 1, np.nan)
+    return Priced(value, frozen(error), tuple(found), max(causes, key=bool, default=""))
+
+
+def missed_rows(table: Table, prices: Priced, tol: Any) -> Any:
+    """Which concrete rows miss `tol`. It warns of them, or raises if there are no others."""
+    missed = ~(prices.error <= tol).all(axis=0)
+    if not missed.any():
+        return missed
+    enforce(table.model.requirements())  # One that was built from leaves is still unchecked.
+    row, message = np.argmax(missed), prices.cause or "A number is out of range."
+    if reached := np.isfinite(best := prices.error[:, row].max()):
+        message = (
+            f"`tol`={np.broadcast_to(tol, missed.shape)[row]:.1e} is out of reach: {message} The "
+            f"best error reached is {best:.1e}, in the units of the price."
+        )
+    if missed.all():
+        raise ToleranceError(message) if reached else SolveError(message)
+    warn(f"The result is NaN in {table.layout.name(missed)}. {message}")
+    return missed
+
+
+def _settings_for(groups: Groups, settings: tuple[Settings, ...], eager: bool) -> Settings | None:
+    """Those that this batch had, or else the last of its kind."""
+    kind = lambda leg: (leg.vanilla or leg.one_step, leg.one_step, leg.relative)
+    fit = lambda each: (each.leg == groups.leg, each.shape == groups.rows.shape)
+    if alike := [each for each in settings[::-1] if kind(each.leg) == kind(groups.leg)]:
+        return max(alike, key=fit)
+    if eager or groups.leg.one_step:  # These need no tuning beforehand.
+        return None
+    raise ValueError(
+        "This `Pricer` was tuned for another kind of `model` or `contract`. Make one for these."
+    )
+
+
+def _by_inversion(
+    table: Table,
+    groups: Groups,
+    members: np.ndarray,
+    tol: Any,
+    shifts: Any,
+    known: Settings | None,
+    check: bool,
+    bar: tqdm,
+) -> tuple[Any, OneStep, str]:
+    """The values and the errors, with axes for groups, shifts and rows."""
+    rows, first = groups.rows[members], table.take(groups.dated[members, 0])
+    own = {name: column[:, None] for name, column in table.take(rows).items()}
+    own["spot"] = own["spot"] * np.exp(shifts)[:, None]
+    model = in_row(table.model, first)
+    *parts, step = inverted(
+        model, own, tol[rows][:, None], known and known.plans, check, table.eager
+    )
+    remedy = "Raise `tol`." if epsilon() < 1e-10 else "Raise `tol`, or set `jax_enable_x64`."
+    missed = table.eager and not (parts[1] <= tol[rows][:, None]).all()
+    return parts, step, f"round-off, or a law with atoms, limits the inversion. {remedy}" * missed
+
+
+def _by_search(
+    table: Table,
+    groups: Groups,
+    members: np.ndarray,
+    tol: Any,
+    shifts: Any,
+    known: Settings | None,
+    check: bool,
+    bar: tqdm,
+) -> tuple[Any, Any, str]:
+    leg, own = groups.leg, {n: c[:, None] for n, c in table.take(groups.rows).items()}
+    params, unit = _parameters(table, groups, own, tol[groups.rows][:, None], shifts)
+    family = functools.partial(_task, table.model, table.contract, leg.vanilla)
+    if len(groups.rows) == 1:  # Its concrete numbers then stay so.
+        batch = Members(lambda _: family(_first_of(params)))
+    else:
+        batch = Members(family, params)
+    if known:
+        plans = assigned(known.plans, members, known.shape == groups.rows.shape)
+        answer = replay(batch, plans, ("y",), check, bar)
+    elif table.eager:
+        answer, plans = search(batch, members, ("y",), bar, Limits())  # type: ignore[assignment]
+    else:
+        answer = replay(batch, plans := [generous_plan(batch)], ("y",), check, bar)
+    own, unit = rows_of((own, unit), members)
+    value, error = (unit * each.reshape(len(members), len(shifts), -1) for each in answer[:2])
+    if isinstance(table.contract, Barrier) and not leg.vanilla:
+        if watched_always(table.contract):
+            spot = own["spot"] * np.exp(shifts)[:, None]
+            knocked = (spot <= own["lower"]) | (spot >= own["upper"])
+            value = xp.where(knocked, own["rebate"] * (1 - own["knock"]), value)
+            error = xp.where(knocked, 0, error)
+        value = value * (1 - 2 * own["knock"])
+    return (value, error), tuple(plans), _cause(answer)
+
+
+def _cause(answer: Answer) -> str:
+    if answer.reason is None or (answer.miss <= 1).all():
+        return ""
+    return answer.explained(int(np.argmax(np.nan_to_num(answer.miss, nan=np.inf))))
+
+
+def _parameters(
+    table: Table, groups: Groups, own: dict[str, Any], tol: Any, shifts: Any
+) -> tuple[dict[str, Any], Any]:
+    """Those of `_task` for each group, and the money that 1 stands for in each row.
+
+    `own` are the rows' columns, with axes for groups, shifts and rows. x is 0 in the middle of a
+    group's spots.
+    """
+    first = table.take(groups.dated[:, 0]) | table.constants
+    # A traced entry may be missing or out of range, and must not spoil the rows that share a solve.
+    usable = lambda price: xp.where((price > 0) & (price < np.inf), price, np.nan)
+    first["strike"] = xp.nan_to_num(usable(first["strike"]), nan=1.0)
+    strikes = (own["strike"], first["strike"]) if groups.leg.relative else (1.0, 1.0)
+    spot = usable(own["spot"] / strikes[0])
+    low, high = (end(frozen(spot), axis=(1, 2)) for end in (xp.nanmin, xp.nanmax))
+    centre = xp.nan_to_num(xp.sqrt(low * high), nan=1.0)
+    unit, units = centre * strikes[1], centre[:, None, None] * strikes[0] + 0 * frozen(own["spot"])
+    x = xp.log(xp.where(xp.isnan(spot), 1, spot / centre[:, None, None])) + shifts[:, None]
+    flat = lambda array: xp.broadcast_to(array, x.shape).reshape(len(x), -1)
+    params = {"row": first, "unit": unit, "x": flat(x), "t": 0.0, "save": None}
+    params["tol"] = flat(xp.nan_to_num(frozen(tol / usable(units)), nan=1.0))
+    if groups.leg.chain:
+        maturities, dated = table.take(groups.dated)["maturity"], groups.dated
+        params["t"] = flat(maturities[:, :1, None] - own["maturity"])
+        # Repeats only make up the count, so they move to times that pass for 0.
+        scales = np.where(dated[:, 1:] == dated[:, :-1], 1e-20 * np.arange(1, dated.shape[1]), 1)
+        params["save"] = (maturities[:, :1] - maturities[:, 1:]) * scales
+    return params, units
+
+
+def _first_of(params: dict[str, Any]) -> dict[str, Any]:
+    is_column = lambda leaf: eqx.is_array(leaf) and leaf.ndim > 0
+    return eqx.combine(rows_of(eqx.filter(params, is_column), 0), params)
+
+
+def _task(model: Model, contract: Contract, vanilla: bool, own: dict[str, Any]) -> Task:
+    row, unit, x = own["row"], own["unit"], own["x"]
+    model = in_row(model, row)
+    problem = state_problem(model, contract, row, unit, vanilla)
+    if problem.absorbing is not None:
+        lower, upper = log_levels(row, unit)
+        x = xp.where(x < lower, lower, xp.where(x > upper, upper, x))
+    return Task.of(problem, model.state(x), own["tol"], own["t"], own["save"])

@@ -1,0 +1,118 @@
+"""Which rows of a table share a solve, and which of those solves share a batch."""
+
+import dataclasses
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.checks import is_concrete
+from ._columns import Layout
+from ._contracts import Barrier, Bermudan, Contract, European, watched_always
+from ._market import Curve
+from ._models import LocalVolatility, Model, borrows
+
+# One march serves this many maturities at most, within this factor: its grid must suit them all.
+_MOST_MATURITIES, _MATURITY_RATIO = 8, 4.0
+# Groups are padded to the widest in their batch, so those of few rows have a batch of their own.
+_FEW_ROWS, _MOST_ROWS = 64, 2**12
+
+
+class Leg(NamedTuple):
+    """A kind of FBSDE."""
+
+    vanilla: bool  # The European that a knock-in turns into.
+    one_step: bool
+    relative: bool  # Whether prices are counted in strikes.
+    sides: tuple[bool, bool]  # Whether a barrier bounds the grid below, and above.
+    chain: bool  # Whether one march serves several maturities.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Groups:
+    """A batch of solves. Its arrays have a first axis for them, and repeat their last entries."""
+
+    leg: Leg
+    rows: np.ndarray
+    dated: np.ndarray  # One row for each maturity, the longest first.
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Groups) and self._key == other._key
+
+    @property
+    def _key(self) -> Hashable:
+        return self.leg, self.rows.shape, self.rows.tobytes(), self.dated.tobytes()
+
+
+def group(model: Model, contract: Contract, given: dict[str, Any], layout: Layout) -> list[Groups]:
+    """`given` are the columns, before broadcasting. A knock-in is in two groups."""
+    # Traced entries are known to be equal only where they come from one by broadcasting.
+    known = {name for name, column in given.items() if is_concrete(column)}
+    labels = {
+        name: layout.flat(c if name in known else np.arange(c.size).reshape(c.shape))
+        for name, c in given.items()
+    }
+    paid, batches = model.discrete_dividends, []
+    steady = "maturity" in known and not (
+        paid is not None
+        or isinstance(model, LocalVolatility)
+        or any(isinstance(rate, Curve) for rate in (model.rate, model.dividend))
+        or isinstance(contract, Bermudan)
+        or getattr(contract, "monitoring_times", None) is not None
+    )
+    legs = {True: np.flatnonzero(labels.get("knock", ())), False: np.arange(len(labels["spot"]))}
+    for vanilla, rows in legs.items():
+        barrier = isinstance(contract, Barrier) and not vanilla
+        relative = not (barrier or callable(contract.kind) or isinstance(model, LocalVolatility))
+        european = vanilla or isinstance(contract, European)
+        direct = european and relative and paid is None and not borrows(model)
+        free = {"spot", "maturity"} | (set() if barrier else {"lower", "upper", "rebate", "knock"})
+        free |= {"strike"} if relative and paid is None else set()
+        free |= {"kind", "rate", "dividend"} if direct else set()
+        keys = np.stack([label[rows] for name, label in labels.items() if name not in free])
+        sides = np.zeros((2, len(rows)), bool)
+        if barrier and watched_always(contract):  # A traced barrier is taken to exist.
+            absent = {"lower": 0, "upper": np.inf}
+            sides = np.stack([(labels[n][rows] != a) | (n not in known) for n, a in absent.items()])
+        for own, dated in _solves(keys, labels["maturity"][rows], steady and not direct):
+            kinds = np.column_stack([*sides[:, own[:, 0]], dated[:, 0] != dated[:, -1]])
+            for kind in np.unique(kinds, axis=0):
+                chosen, (low, high, chain) = (kinds == kind).all(axis=1), kind.tolist()
+                leg = Leg(vanilla, direct, relative, (low, high), chain)
+                batches.append(
+                    Groups(leg, rows[own[chosen]], rows[dated[chosen, : None if chain else 1]])
+                )
+    return batches
+
+
+def _solves(keys: np.ndarray, maturities: np.ndarray, chains: bool) -> Iterator[tuple[Any, Any]]:
+    """For the narrow groups and for the wide: their rows, and a row for each of their maturities."""
+    if not maturities.size:
+        return
+    order = np.lexsort([-maturities, *keys])
+    maturities, changes = maturities[order], lambda a: np.append(True, a[1:] != a[:-1])
+    starts = np.append(True, np.any(keys[:, order[1:]] != keys[:, order[:-1]], axis=0))
+    fresh = starts | changes(maturities)
+    # How many rows that count lie between the start of each row's group and that row.
+    start = lambda: np.maximum.accumulate(starts * np.arange(len(order)))
+    rank = lambda counts: np.cumsum(counts) - np.cumsum(counts)[start()]
+    if chains:
+        with np.errstate(all="ignore"):
+            bands = np.log(maturities[start()] / maturities) // np.log(_MATURITY_RATIO + 1e-9)
+        starts = starts | (fresh & changes(bands))
+    starts = starts | (fresh & (rank(fresh) % (_MOST_MATURITIES if chains else 1) == 0))
+    starts = starts | (rank(np.ones_like(starts)) % _MOST_ROWS == 0)
+
+    first, dates = np.flatnonzero(starts), np.flatnonzero(fresh | starts)
+    padded = lambda begins, ends, width: np.minimum(
+        begins[:, None] + np.arange(width), ends[:, None] - 1
+    )
+    ends = np.append(first[1:], len(order))
+    dated = dates[padded(*np.searchsorted(dates, [first, ends]), _MOST_MATURITIES)]
+    for chosen in (narrow := ends - first <= _FEW_ROWS), ~narrow:
+        if chosen.any():
+            width = (ends - first)[chosen].max()
+            yield order[padded(first[chosen], ends[chosen], width)], order[dated[chosen]]
