@@ -18,7 +18,7 @@ from .._grid.interpolation import Stencil, interpolate
 from .interface import Coefficients, Field, Generator, Resolvent
 from .nodal import Parts
 from .stencils import around, shifted
-from .sweeps import larger
+from .sweeps import larger, previous
 from .tridiagonal import Eliminated, Tridiagonal
 
 # At each of five nodes, the slope of the polynomial through them all.
@@ -38,8 +38,8 @@ class Band(NamedTuple):
     above: Array
 
     def __call__(self, field: Array) -> Array:
-        behind, ahead = around(field)
-        return self.below * (behind - field) + self.above * (ahead - field)
+        lower, higher = around(field)
+        return self.below * (lower - field) + self.above * (higher - field)
 
 
 class CompactStencils:
@@ -91,8 +91,8 @@ class CompactGenerator:
         self.outward = Band(last * -up / left, first * -down / right)
 
     def apply(self, u: Array) -> Array:
-        mass = Tridiagonal(self.mass.below[:, None], self.mass.above[:, None])
-        change = mass.solve((self.local(u) + self.outward(u)).T).T + self.explicit(u)
+        mass = Tridiagonal(self.mass.below[None], self.mass.above[None], axis=-1)
+        change = mass.solve(self.local(u) + self.outward(u)) + self.explicit(u)
         return change if self.free is None else jnp.where(self.free, change, 0)
 
     def resolvent(self, lengths: Array) -> Resolvent:
@@ -111,9 +111,9 @@ class CompactGenerator:
         below = self.mass.below - length * self.local.below
         above = self.mass.above - length * self.local.above
         if self.floored:
-            matrix = Tridiagonal(both_ways(below, above), both_ways(above, below))
+            matrix = Tridiagonal(both_ways(below, above), both_ways(above, below), axis=-1)
         else:
-            matrix = Tridiagonal(below[:, None], above[:, None])
+            matrix = Tridiagonal(below[None], above[None], axis=-1)
 
         def solve(u: Array, change: Array, on_sides: Any = None, floor: Floor | None = None) -> Any:
             """`on_sides` is δ at the nodes that are not free."""
@@ -121,17 +121,22 @@ class CompactGenerator:
             if on_sides is not None:
                 values = jnp.where(self.free, values, on_sides)  # type: ignore[arg-type]
             if not self.floored:
-                return matrix.solve(values.T).T
+                return matrix.solve(values)
             ways = matrix.solve(both_ways(values), floor)
-            return larger(ways[:, 0], ways[::-1, 1]).T
+            return larger(ways[0], ways[1, :, ::-1])
 
         return solve
 
 
 def both_ways(up: Array, down: Array | None = None) -> Array:
-    """Fields of shape (p, N) as (N, 2, p): one up the nodes and one down, to be swept at once."""
+    """Fields of shape (p, N) as (2, p, N): one up the nodes and one down, to be swept at once."""
     ways = up, (up if down is None else down)[..., ::-1]
-    return jnp.stack([jnp.atleast_2d(way).T for way in ways], axis=1)
+    return jnp.stack([jnp.atleast_2d(way) for way in ways])
+
+
+def behind(field: Array) -> Array:
+    """Of a field that goes `both_ways`, the value at the node that a sweep has just left."""
+    return previous(field, axis=-1)
 
 
 def _weights(left: Array, right: Array, drift: Array, variance: Array) -> tuple[Band, Band]:

@@ -14,7 +14,7 @@ from .._base.checks import epsilon
 from .._grid.cells import sloped, split_rule
 from .._grid.grid import Axis
 from .._problem.term import Term, X
-from .compact import CompactGenerator, both_ways
+from .compact import CompactGenerator, behind, both_ways
 from .stencils import around
 from .sweeps import previous
 from .tridiagonal import Eliminated
@@ -64,7 +64,7 @@ def pasted(rows: Eliminated, floor: Array, height: Array, coupling: Array) -> Ar
     reflects = height > jnp.finfo(height.dtype).tiny ** 0.25
     coupling = coupling * rows.pivot
     # In a short step `onward` changes sign, and a neighbour that is not held would lift the node.
-    excess = rows.value + abs(rows.onward) * previous(floor, reverse=True) - floor
+    excess = rows.value + abs(rows.onward) * previous(floor, reverse=True, axis=-1) - floor
     gap = jnp.clip(excess / jnp.where(reflects, height, 1) + coupling, 0, 1 + coupling)
     root = jnp.sqrt(jnp.where(reflects, coupling**2 + (1 - coupling) * gap, 1))
     share = gap / (coupling + root)
@@ -74,7 +74,7 @@ def pasted(rows: Eliminated, floor: Array, height: Array, coupling: Array) -> Ar
 def tied(rows: Eliminated, tie: Tie, share_of_rise: Array) -> Array:
     """The floor that a tie sets. Elimination has left the node behind as a function of this one."""
     level = jnp.where(tie.level > 0, share_of_rise * tie.level, tie.level)
-    least = (level + tie.weight * previous(rows.value)) / (1 - tie.weight * previous(rows.onward))
+    least = (level + tie.weight * behind(rows.value)) / (1 - tie.weight * behind(rows.onward))
     return jnp.where(tie.applies, least, -np.inf)
 
 

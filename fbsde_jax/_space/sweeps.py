@@ -1,4 +1,4 @@
-"""Recurrences x[i] = rule(x[i − 1], entries[i]) along a first axis, from x[−1] = 0.
+"""Recurrences x[i] = rule(x[i − 1], entries[i]) along an axis, from x[−1] = 0.
 
 A CPU takes the rows one after another. On a GPU that would be a launch for each, so there the maps
 are composed by recursive doubling (Kogge and Stone, 1973), which the rules here allow. Derivatives
@@ -31,78 +31,83 @@ class Recurrence(NamedTuple):
     at_zero: Callable[[Map], Array]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
-def sweep(recurrence: Recurrence, entries: Map, reverse: bool = False) -> Array:
-    """With `reverse`, from the last row to the first."""
-    return _on_platform(recurrence, entries, reverse)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2, 3))
+def sweep(recurrence: Recurrence, entries: Map, reverse: bool = False, axis: int = 0) -> Array:
+    """Along the first `axis` or the last. With `reverse`, from the last row to the first."""
+    return _on_platform(recurrence, entries, reverse, axis)
 
 
 @sweep.defjvp
-def _sweep_jvp(recurrence: Recurrence, reverse: bool, primals: Any, tangents: Any) -> Any:
+def _sweep_jvp(recurrence: Recurrence, reverse: bool, axis: int, primals: Any, tangents: Any) -> Any:
     """A change meets the linearised recurrence, whose transpose runs the other way."""
     (entries,), (changes,) = primals, tangents
-    x = sweep(recurrence, entries, reverse)
-    linearised = jax.linearize(recurrence.rule, previous(x, reverse), *entries)[1]
+    x = sweep(recurrence, entries, reverse, axis)
+    linearised = jax.linearize(recurrence.rule, previous(x, reverse, axis), *entries)[1]
     # A tie with a floor has to be decided once, and not again in each kernel.
     linearised = lax.optimization_barrier(linearised)
     slope = linearised(jnp.ones_like(x), *map(jnp.zeros_like, entries))
     source = linearised(jnp.zeros_like(x), *changes)
     return x, lax.custom_linear_solve(
-        lambda change: change - slope * previous(change, reverse),
+        lambda change: change - slope * previous(change, reverse, axis),
         source,
-        lambda _, values: _on_platform(LINEAR, (slope, values), reverse),
-        lambda _, values: _on_platform(LINEAR, (previous(slope, not reverse), values), not reverse),
+        lambda _, values: _on_platform(LINEAR, (slope, values), reverse, axis),
+        lambda _, values: _on_platform(LINEAR, (previous(slope, not reverse, axis), values), not reverse, axis),
     )
 
 
-def previous(field: Array, reverse: bool = False) -> Array:
+def previous(field: Array, reverse: bool = False, axis: int = 0) -> Array:
     """At each row, the value of the one that a sweep has just left, or 0."""
-    widths = [(-1, 1, 0) if reverse else (1, -1, 0)] + [(0, 0, 0)] * (field.ndim - 1)
+    widths = [(0, 0, 0)] * field.ndim
+    widths[axis] = (-1, 1, 0) if reverse else (1, -1, 0)
     return lax.pad(field, np.zeros((), field.dtype), widths)
 
 
-def sequentially(recurrence: Recurrence, entries: Map, reverse: bool) -> Array:
-    def visit(last: Array, row: Map) -> tuple[Array, Array]:
-        result = recurrence.rule(last, *row)
-        return result, result
+def sequentially(recurrence: Recurrence, entries: Map, reverse: bool, axis: int = 0) -> Array:
+    """It reads the rows where they lie, which is quicker than moving them to the front."""
+    shape = np.broadcast_shapes(*(each.shape for each in entries))
+    axis, results = axis % len(shape), jnp.zeros(shape, jnp.result_type(*entries))
+    row = functools.partial(lax.dynamic_index_in_dim, axis=axis, allow_negative_indices=False)
 
-    shape = np.broadcast_shapes(*(each.shape[1:] for each in entries))
-    start = jnp.zeros(shape, jnp.result_type(*entries))
-    return loops.scan(visit, start, entries, reverse=reverse)[1]
+    def visit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        i = shape[axis] - 1 - i if reverse else i
+        last = recurrence.rule(carry[0], *(row(each, i) for each in entries))
+        return last, lax.dynamic_update_index_in_dim(carry[1], last, i, axis, allow_negative_indices=False)
+
+    return loops.fori_loop(0, shape[axis], visit, (row(results, 0), results))[1]
 
 
-def by_doubling(recurrence: Recurrence, entries: Map, reverse: bool) -> Array:
+def by_doubling(recurrence: Recurrence, entries: Map, reverse: bool, axis: int = 0) -> Array:
     """After each pass, a row's map spans `_RADIX` times as many rows."""
-    maps = recurrence.as_map(*(each[::-1] if reverse else each for each in entries))
-    count = len(maps[0])
-    row = np.arange(count).reshape(-1, *(1,) * (maps[0].ndim - 1))
+    flipped = lambda field: jnp.flip(field, axis) if reverse else field
+    maps = recurrence.as_map(*map(flipped, entries))
+    count = maps[0].shape[axis]
+    row = np.moveaxis(np.arange(count).reshape(-1, *(1,) * (maps[0].ndim - 1)), 0, axis)
 
     def widen(maps: Map, span: Array) -> tuple[Map, None]:
         total = maps
         for k in range(1, _RADIX):
-            earlier = tuple(_lowered(each, k * span) for each in maps)
+            earlier = tuple(_lowered(each, k * span, axis) for each in maps)
             pairs = zip(recurrence.compose(earlier, total), total, strict=True)
             total = tuple(jnp.where(row >= k * span, *pair) for pair in pairs)
         return total, None
 
     spans = _RADIX ** np.arange(count.bit_length())
     maps = loops.scan(widen, maps, spans[spans < count], unroll=True)[0]
-    result = recurrence.at_zero(maps)
-    return result[::-1] if reverse else result
+    return flipped(recurrence.at_zero(maps))
 
 
-def _on_platform(recurrence: Recurrence, entries: Map, reverse: bool) -> Array:
+def _on_platform(recurrence: Recurrence, entries: Map, reverse: bool, axis: int) -> Array:
     return lax.platform_dependent(
         entries,
-        cpu=lambda entries: sequentially(recurrence, entries, reverse),
-        default=lambda entries: by_doubling(recurrence, entries, reverse),
+        cpu=lambda entries: sequentially(recurrence, entries, reverse, axis),
+        default=lambda entries: by_doubling(recurrence, entries, reverse, axis),
     )
 
 
-def _lowered(field: Array, rows: Array) -> Array:
+def _lowered(field: Array, rows: Array, axis: int) -> Array:
     """`field`, moved down by so many rows. What comes in at the top is not to be used."""
-    start = jnp.maximum(len(field) - rows, 0)
-    return lax.dynamic_slice_in_dim(jnp.concatenate([field, field]), start, len(field))
+    count, twice = field.shape[axis], jnp.concatenate([field, field], axis)
+    return lax.dynamic_slice_in_dim(twice, jnp.maximum(count - rows, 0), count, axis)
 
 
 def _compose_lines(first: Map, second: Map) -> Map:

@@ -1,4 +1,4 @@
-"""Tridiagonal systems along a first axis, factored once and solved often.
+"""Tridiagonal systems along a first or last axis, factored once and solved often.
 
 On a CPU, JAX's own solver can deadlock when two large batches of it run at once (jaxlib 0.10). It
 also keeps no factors, and takes no floor.
@@ -26,17 +26,18 @@ class Eliminated(NamedTuple):
 class Tridiagonal:
     """Diagonally dominant rows, given by their sums and their weights on the two neighbours.
 
-    These broadcast against a right-hand side on all axes but the first.
+    These broadcast against a right-hand side on all axes but `axis`.
     """
 
-    def __init__(self, below: Array, above: Array, sums: Any = 1.0) -> None:
+    def __init__(self, below: Array, above: Array, sums: Any = 1.0, axis: int = 0) -> None:
         # Elimination leaves each row with a sum, which the next one takes up. Unlike the pivots'
         # own, that recurrence cancels no digits where the weights are large and negative
         # (Grassmann, Taksar and Heyman, 1985). It runs on the excess over the row's given sum.
         diagonal = sums - above
-        earlier_sum = previous(jnp.broadcast_to(sums, below.shape))
-        scale = previous(1 / diagonal)
-        excess = sweep(FRACTIONAL, (-below * scale, -below * scale * earlier_sum, scale))
+        earlier_sum = previous(jnp.broadcast_to(sums, below.shape), False, axis)
+        scale = previous(1 / diagonal, False, axis)
+        excess = sweep(FRACTIONAL, (-below * scale, -below * scale * earlier_sum, scale), False, axis)
+        self.axis = axis
         self.pivot = 1 / (diagonal + excess)
         self.inward = -below * self.pivot
         self.onward = -above * self.pivot
@@ -46,11 +47,11 @@ class Tridiagonal:
 
         That is exact if it binds at the last rows alone. It may depend on the elimination.
         """
-        value = sweep(LINEAR, (self.inward, self.pivot * values))
+        value = sweep(LINEAR, (self.inward, self.pivot * values), False, self.axis)
         if floor is None:
-            return sweep(LINEAR, (self.onward, value), True)
+            return sweep(LINEAR, (self.onward, value), True, self.axis)
         least = floor(Eliminated(value, self.onward, self.pivot))
-        return sweep(ABOVE_FLOOR, (self.onward, value, least), True)
+        return sweep(ABOVE_FLOOR, (self.onward, value, least), True, self.axis)
 
 
 def cyclic_solver(below: Array, above: Array) -> Callable[[Array], Array]:

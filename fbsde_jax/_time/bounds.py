@@ -16,10 +16,10 @@ from .._base.loops import once_unless
 from .._grid.grid import Grid, mesh
 from .._problem.model import Model
 from .._problem.term import T
-from .._space.compact import both_ways
+from .._space.compact import behind, both_ways
 from .._space.free_boundary import contact, pasted, peaks, tied
 from .._space.interface import Field
-from .._space.sweeps import larger, previous
+from .._space.sweeps import larger
 from .._space.tridiagonal import Eliminated
 from .newton import Root, Terms
 from .schedule import Step
@@ -101,7 +101,7 @@ class Projection:
         rise = (now - later) / h if self.moves else 0
         if tie := self.ties(t):
             swept = both_ways(start)
-            tie = tie._replace(level=tie.level + tie.weight * previous(swept) - swept)
+            tie = tie._replace(level=tie.level + tie.weight * behind(swept) - swept)
 
         def at_stage(left: Array, implicit: Array, source: Array) -> tuple[Array, Any]:
             """The stage is `implicit` for so long, and leaves the share `left` of the step."""

@@ -90,9 +90,9 @@ def test_sweeps_solve_the_complementarity_problem_wherever_one_interval_binds(pe
     below, above = stiff_rows(30, 1)
     below[0] = above[-1] = 0
     floor, values = 2 - ((np.arange(30) - peak) / 9) ** 2, np.full(30, 0.1)
-    matrix = Tridiagonal(both_ways(below, above), both_ways(above, below))
+    matrix = Tridiagonal(both_ways(below, above), both_ways(above, below), axis=-1)
     ways = matrix.solve(both_ways(values), lambda rows: both_ways(floor))
-    y = np.maximum(ways[:, 0, 0], ways[::-1, 1, 0])
+    y = np.maximum(ways[0, 0], ways[1, 0, ::-1])
     assert 0 < np.sum(y == floor) < 30
     excess = as_matrix(below, above) @ y - values
     np.testing.assert_allclose(np.minimum(excess, y - floor), 0, atol=1e-13)
