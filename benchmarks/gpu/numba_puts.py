@@ -24,7 +24,8 @@ def _lay_out(put, points):
     x, reach = np.log(spot / STRIKE), _DEVIATIONS * sigma * np.sqrt(maturity)
     tilt = (rate - dividend) / sigma**2 - 0.5
     power = tilt + np.sqrt(tilt**2 + 2 * rate / sigma**2)
-    lower = max(np.log(power / (1 + power)), min(x, 0) - reach)
+    fall = min(tilt, 0) * sigma**2 * maturity  # By the drift.
+    lower = max(np.log(power / (1 + power)), min(x, 0) + fall - reach)
     cell = (max(x, 0) + 0.8 * reach - lower) / (points - 2)
     return cell, np.ceil(-lower / cell)
 
