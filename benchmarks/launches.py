@@ -7,16 +7,18 @@ Nothing runs on a GPU, so these are not times. docs/gpu.md says what to install.
 
 import argparse
 import dataclasses
+import functools
 import math
 import re
 import sys
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
-import numpy as np
 from jax.experimental import topologies
 
 import fbsde_jax as fj
+from benchmarks.batches.work import TABLES
 from benchmarks.gpu.methods import METHODS, with_gradient
 from benchmarks.gpu.pretence import as_on_a_gpu
 from fbsde_jax import finance
@@ -131,8 +133,17 @@ class _Tuned:
 
 def _priced(model, contract, tol, spot=100.0):
     pricer = finance.Pricer(model(1.0), contract, spot, tol=tol)
-    room = pricer._settings[-1].plans[-1].rooms[0]
-    return _Tuned(lambda a: pricer.price(model(a), contract, spot), room)
+    values = lambda a: pricer.price(model(a), contract, spot)
+    if (last := pricer._settings[-1]).leg.one_step:
+        return values
+    return _Tuned(values, last.plans[-1].rooms[0])
+
+
+def _table(name):
+    """Rows that are solved side by side take no more launches than these few."""
+    model, contract, spot = TABLES[name](8)
+    scaled = lambda a: eqx.tree_at(lambda each: each.sigma, model, a * model.sigma)
+    return _priced(scaled, contract, None, spot)
 
 
 def _example_1():
@@ -154,9 +165,7 @@ TUNED = {
     "American put, to 1e-4": lambda: _priced(
         lambda a: finance.BlackScholes(0.2 * a, rate=0.05), _PUT, 1e-4
     ),
-    "100 American puts, to 1e-3": lambda: _priced(
-        lambda a: finance.BlackScholes(a * np.linspace(0.15, 0.4, 100), rate=0.05), _PUT, 1e-3
-    ),
+    **{f"A table of {name}": functools.partial(_table, name) for name in TABLES},
     "Merton barrier, to 1e-4": lambda: _priced(
         _merton, finance.Barrier("call", 100.0, 1.0, upper=130.0), 1e-4
     ),

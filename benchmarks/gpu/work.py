@@ -15,7 +15,11 @@ from scipy import stats
 import fbsde_jax as fj
 from fbsde_jax import finance
 
+from ..batches import work as batches
+from ..batches.references import POINTS
 from . import puts
+
+_JUDGED = 50  # The first rows of a checked batch, whose error is measured.
 
 
 class Task(NamedTuple):
@@ -48,7 +52,7 @@ def _task(function, argument, right, setting):
 def _setting(solver):
     points = " x ".join(map(str, solver.grid.shape))
     scheme = type(solver.scheme).__name__
-    return f"{scheme}, {points} points, {solver.steps} steps, order {solver.order}, unchecked"
+    return f"{scheme}, {points} points, {solver.steps} steps, order {solver.order}"
 
 
 def _example_1(solve, setting, gradient):
@@ -140,44 +144,48 @@ def _american(spot, sigma, rate, dividend, maturity):
     return model, finance.American("put", puts.STRIKE, maturity), spot
 
 
-def checked_table(rows):
+def checked_table(rows, name):
     """`finance.price` at its defaults, which searches until each row meets 1e-4."""
-    table = puts.table(rows)
-    run = lambda: finance.price(*_american(*table.T), progress=False)
-    return _table_task(run, table, puts.values, "to 1e-4, checked")
+    table, right = batches.TABLES[name](rows), batches.TABLES[name].answer(min(rows, _JUDGED))[0]
+    error = lambda result: abs(result[: len(right)] - right).max()
+    return Task(lambda: finance.price(*table, progress=False), error, "to 1e-4, checked")
+
+
+def nonlinear_batch(rows):
+    params, right = batches.NONLINEAR(rows), batches.NONLINEAR.answer(min(rows, _JUDGED))[0]
+    run = lambda: fj.solve_batch(batches.family, params, POINTS, 1e-6, progress=False).y
+    return Task(run, lambda result: abs(result[: len(right)] - right).max(), "to 1e-6, checked")
 
 
 @functools.cache
-def _mapped_puts(gradient):
+def _mapped_puts():
     """`fj.sweep` would do, but it traces at every call, which would hide the device's time."""
     *terms, _ = _american(*np.mean(list(puts.RANGES.values()), axis=1))
     solver = fj.tune(finance.problem(*terms), tuple(np.log(puts.RANGES["spot"])), 1e-3)
 
     def price(row):
         *terms, spot = _american(*row)
-        return solver(finance.problem(*terms)).y(jnp.log(spot))
+        return solver(finance.problem(*terms), check=False).y(jnp.log(spot))
 
-    mapped = jax.vmap(jax.grad(price) if gradient else price)
+    mapped = jax.vmap(jax.grad(price))
     if jax.default_backend() == "cpu":
         mesh, split = Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows")
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.jit(mapped), _setting(solver)
+    return jax.jit(mapped), f"{_setting(solver)}, unchecked"
 
 
-def mapped_table(rows, gradient=False):
+def mapped_gradients(rows):
     """One setting, tuned to 1e-3 on the middle put, mapped over all. Nothing checks the rows."""
-    (mapped, setting), table = _mapped_puts(gradient), puts.table(rows)
-    if jax.default_backend() == "cpu":
-        chunk = 8 * jax.device_count()  # It fits the caches, and one program serves every size.
-    else:
-        chunk = min(rows, 1000 if gradient else 10_000)
+    (mapped, setting), table = _mapped_puts(), puts.table(rows)
+    # On a CPU it fits the caches, and one program serves every size.
+    chunk = 8 * jax.device_count() if jax.default_backend() == "cpu" else min(rows, 1000)
     chunks = np.resize(table, (-(-rows // chunk), chunk, table.shape[1]))
 
     def run():
         results = np.concatenate([mapped(each) for each in chunks])
-        return results[:, 1] if gradient else results  # Of five derivatives, vega is checked.
+        return results[:, 1]  # Of five derivatives, vega is checked.
 
-    return _table_task(run, table, puts.vegas if gradient else puts.values, setting)
+    return _table_task(run, table, puts.vegas, setting)
 
 
 def numba_table(rows, digits):
@@ -196,17 +204,23 @@ def _and_gradient(name, build, *rest):
     return Work(name, build, *rest), Work(f"{name}, gradient", gradient, *rest)
 
 
+def _table(name):
+    build, needs = functools.partial(checked_table, name=name), "numba"  # For the answers.
+    return Work(f"A table of {name}", build, "rows", _FEW, _ROWS, needs=needs)
+
+
 def _numba(digits):
     build = functools.partial(numba_table, digits=digits)
     return Work(f"Americans in Numba, to 1e-{digits}", build, "rows", _FEW, _ROWS, True, "numba")
 
 
-_FEW, _ROWS = (4, 40), (100, 1000, 10_000, 100_000)
+_FEW, _ROWS = (4, 40), (1000, 10_000, 100_000)
 # The groups run in this order, and share the time equally. In each, list the slow to compile first.
 GROUPS = {
-    "Tables of American puts": [
-        *_and_gradient("Americans at one setting", mapped_table, "rows", _FEW, _ROWS),
-        Work("Americans by finance.price", checked_table, "rows", (1, 10), (4, *_ROWS)),
+    "Batches": [
+        *map(_table, batches.TABLES),
+        Work("Nonlinear problems by solve_batch", nonlinear_batch, "members", _FEW, _ROWS),
+        Work("Gradients of Americans at one setting", mapped_gradients, "rows", _FEW, _ROWS),
         _numba(3),
         _numba(4),
     ],

@@ -69,7 +69,7 @@ _MESSAGES = {
         "more can be added. Raise `steps`, or tune the solver on a problem with as many switches."
     ),
     Status.TOLERANCE_MISSED: (
-        "The estimated error is over ten times `tol`, and under `jit`, `vmap` or `grad` the setting "
-        "cannot be refined. Tune the solver on a problem more like this one, or use `solve_batch`."
+        "The estimated error is over ten times `tol`, and under a transformation nothing can be "
+        "refined. Tune the solver on a problem more like this one, or use `solve_batch`."
     ),
 }

@@ -97,8 +97,8 @@ def common_length(batch: Any) -> int:
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(
-            f"The arrays in `params` must have the same length, but {found}. Let the function close "
-            "over an array that all members share."
+            f"The arrays in `params` must have the same length, but {found}. Close the function "
+            "over any array that all members share."
         )
     return len(leaves[0][1])
 

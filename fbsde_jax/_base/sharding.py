@@ -1,6 +1,5 @@
 """Spreading chunks of a batch over the devices, hosts and cores that there are."""
 
-import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .boundary import entry_point
 from .checks import epsilon
 from .devices import on_cpu
-from .trees import concatenated, rows_of
+from .trees import concatenated
 
 _BATCH = PartitionSpec("batch")
 # Nodes at once: on a CPU as many as its caches hold, and on a GPU enough to fill it.
@@ -86,8 +85,7 @@ def in_parallel(
         rows = np.minimum(np.arange(start, start + size), length - 1)
         # Threads do not inherit JAX's settings, and the caller's mesh would clash with this one.
         with jax.enable_x64(double), jax.default_device(device), jax.set_mesh(None):
-            spread = functools.partial(distributed, rows, mesh)
-            chunk = jax.tree.map(spread, batch) if mesh else rows_of(batch, rows)
+            chunk = jax.tree.map(lambda a: distributed(rows, mesh, a) if mesh else a[rows], batch)
             results = jax.tree.map(lambda a: np.asarray(a)[: length - start], call(chunk, mesh))
         done(min(size, length - start))
         return results

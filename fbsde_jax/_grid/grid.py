@@ -238,10 +238,10 @@ def padded(grid: Grid, shape: Shape) -> Grid:
     return assemble(list(map(pad, grid.dimensions, shape)), grid.state_shape)
 
 
-def region_points(lower: Any, upper: Any, on_a_line: int | None = None) -> Any:
+def region_points(lower: Any, upper: Any) -> Any:
     """Points that fill a region, with x's shape after a first axis."""
     q = np.size(lower)
-    count = {1: on_a_line or 257, 2: 25}.get(q, 7)
+    count = {1: 257, 2: 25}.get(q, 7)
     fractions = np.indices((count,) * q).reshape(q, -1).T / (count - 1)
     return (lower * (1 - fractions) + upper * fractions).reshape(-1, *np.shape(lower))
 

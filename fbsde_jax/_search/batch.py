@@ -1,6 +1,7 @@
 """`solve_batch`: the search, for a family of problems."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +12,15 @@ import numpy as np
 
 from .._base.arrays import xp
 from .._base.boundary import entry_point, warn
-from .._base.checks import as_choice, as_floats, as_scalar, enforce, positive, require_concrete
+from .._base.checks import (
+    as_choice,
+    as_floats,
+    as_scalar,
+    enforce,
+    finite,
+    positive,
+    require_concrete,
+)
 from .._base.columns import name_rows
 from .._base.errors import SolveError
 from .._base.params import check_processes_agree, common_length, read_params
@@ -141,21 +150,20 @@ def solve_batch(
         progress: Whether to show progress. By default it appears after two seconds.
     """
     if not callable(family):
-        raise TypeError(
-            f"`family` must be a function from one member to its problem, not {family!r}."
-        )
+        raise TypeError(f"`family` must be a function of one member, not {family!r}.")
     tolerance, message = (
         as_scalar("tol", tol),
         (
-            "`solve_batch` searches with concrete values. Call it outside `jit`, `grad` and `vmap`, "
+            "`solve_batch` needs concrete values. Call it outside `jit`, `grad` and `vmap`, "
             "and call its result's `solver` inside them."
         ),
     )
     require_concrete((params, x, tolerance), message, outside_jit=True)
     enforce([positive("tol", tolerance)])
-    points = (x, None) if callable(x) else (None, as_floats("x", x))
-    enforce([] if callable(x) else [(np.isfinite(points[1]), "`x` must be finite.")])
-    solver = BatchSolver(family, *points, float(tolerance), as_fields(fields))
+    if not callable(x):
+        enforce([finite("x", x := as_floats("x", x))])
+    where: Any = {"points": x, "x": None} if callable(x) else {"points": None, "x": x}
+    solver = BatchSolver(family=family, **where, tol=float(tolerance), fields=as_fields(fields))
     members, shape = solver._members(params)
     if not members.eager:
         raise TypeError(message)
@@ -164,12 +172,12 @@ def solve_batch(
     reports = jax.process_index() == 0 and progress
     with progress_bar("solve_batch", reports, unit=" solves") as bar:
         answer, plans = search(members, np.arange(members.count), solver.fields, bar, Limits())
-    solver = BatchSolver(family, *points, solver.tol, solver.fields, members.count, plans)
+    solver = dataclasses.replace(solver, count=members.count, plans=plans)
     return solver._batch(members, shape, answer, True)
 
 
 def _task(problem: Any, x: Any, tol: float) -> Task:
-    """The last axis of x is for points or for states. If the problem allows both, a row is a point."""
+    """x's last axis is for points or for states. If the problem allows both, a row is a point."""
     states: list[Shape] = [(), x.shape[-1:]]
     likely, other = states[::-1] if x.ndim > 1 else states
     try:
@@ -185,7 +193,7 @@ def _warn_of(answer: Answer, failed: np.ndarray, tol: float) -> None:
     if answer.reason is None:
         return warn(f"The result is NaN in {name_rows(failed)}, where the solve failed.")
     causes = np.full(len(failed), "", object)
-    for row in np.flatnonzero(failed):
+    for row in np.flatnonzero(failed).tolist():
         reached = answer.reason[row] not in (Reason.INVALID, Reason.FAILED)
         causes[row] = f"`tol`={tol:.1e} is out of reach: " * reached + answer.explained(row)
     named = (

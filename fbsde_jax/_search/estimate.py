@@ -114,7 +114,7 @@ class Bench:
     def solve(
         self, rows: np.ndarray, setting: Setting, vicinity: Vicinity, like: Setting | None = None
     ) -> tuple[Probe, Any]:
-        """The values, and the status. A companion shares the programs of the setting it is `like`."""
+        """The values and the status. A companion takes the programs of the setting it is `like`."""
         parts = []
         for chosen, room, at_once in self._rooms(setting, like or setting):
             own, options = rows_of((setting, vicinity), chosen), {"done": self.bar.update}
@@ -153,7 +153,7 @@ class Bench:
             first = rows_of(setting, chosen[0])
             room = first.room(self.method.scheme, None)._replace(shape=tuple(key[3:].tolist()))
             at_once = _at_once(model, room, first, self.members.count)
-            yield chosen, room._replace(steps=int(key[2]), split=None), at_once
+            yield chosen, room._replace(steps=int(key[2]), mapped=True), at_once
 
     def _rungs(self) -> np.ndarray:
         model = self.members.outline.model

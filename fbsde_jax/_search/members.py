@@ -12,7 +12,7 @@ from .._base import loops
 from .._base.arrays import frozen, take, xp
 from .._base.checks import is_eager
 from .._base.compiling import REPEATED, Program, to_host
-from .._base.sharding import in_parallel, mesh_of_all, on_shards
+from .._base.sharding import in_parallel, mesh_of_all, on_shards, rows_at_once
 from .._base.trees import concatenated, pytree, rows_of
 from .._problem.build import build_model
 from .._problem.model import Model
@@ -20,7 +20,7 @@ from .._tracing.staging import hoisted
 
 # So few are solved one by one, by the program that a single problem uses. It compiles far sooner.
 _FEW = 32
-_TRACED_AT_ONCE = 16
+_TRACED_NODES = 256  # That a traced member counts for.
 
 
 @pytree
@@ -99,7 +99,7 @@ class Members:
                 done(1)
             return concatenated(results)
         # All chunks have one size, so that the function is traced once.
-        chunks = -(-len(rows) // _TRACED_AT_ONCE)
+        chunks = -(-len(rows) // rows_at_once(_TRACED_NODES, len(rows)))
         size = -(-len(rows) // chunks)
         even = np.minimum(np.arange(chunks * size), len(rows) - 1)
         inputs = rows_of(self._params, rows[even]), rows_of(own, even)

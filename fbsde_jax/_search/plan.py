@@ -51,7 +51,7 @@ def plans_of(
         pair = own, bench.method.companion(own)
         rooms: Any = tuple(each.room(bench.method.scheme, bench.capacity) for each in pair)
         rest = rows_of((safety, following), chosen)
-        plans.append(Plan(*pair, *rest, tuple(rows[chosen].tolist()), rooms))  # type: ignore[call-arg]
+        plans.append(Plan(*pair, *rest, tuple(rows[chosen].tolist()), rooms))
     return plans
 
 

@@ -92,22 +92,16 @@ def _replayed(
     first, second = frozen(first), solve(1)[0]
     errors = plan.safety[:, None] * first.gap(second, first.held)
     errors = errors + 4 * epsilon() * abs(frozen(values)).max(axis=-1)
-    steps = (
-        settings[0].steps * settings[0].split if members.eager else rooms[0].steps * rooms[0].split
-    )
-    unseen = (needed > steps) | blind(rooms[0], model)
-    return Answer(values, xp.where(unseen[:, None] | xp.isnan(errors), np.inf, errors), tol, status)
-
-
-def blind(room: Any, model: Any) -> bool:
-    """Whether a setting takes one step where that is not exact, so that its check is no test."""
-    return room.steps == room.split == 1 and not room.scheme.exact_in_time(model)
+    # Concrete members take their own steps, which may be fewer than the room's.
+    room = rooms[0]._replace(steps=settings[0].steps) if members.eager else rooms[0]
+    unknown = room.is_blind(model, needed)[:, None] | xp.isnan(errors)
+    return Answer(values, xp.where(unknown, np.inf, errors), tol, status)
 
 
 def _fitted(task: Task, own: tuple[Following, Setting, Setting]) -> tuple[Any, ...]:
     following, *settings = own
     valid = task.model.valid() & xp.isfinite(task.x).all()
-    return *following.fitted(task.model, task.region, *settings), frozen(task.tol), valid  # type: ignore[attr-defined]
+    return *following.fitted(task.model, task.region, *settings), frozen(task.tol), valid
 
 
 def _without_derivatives(task: Task, own: Any, *shared: Any) -> Any:

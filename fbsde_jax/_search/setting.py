@@ -21,14 +21,22 @@ _MOST_PADDED = 2**14  # Past this many nodes a solve outweighs its compilation.
 
 
 class Room(NamedTuple):
-    """What is static in a solve. Without a `split`, the counts are data, and these their limits."""
+    """What is static in a solve."""
 
     scheme: Scheme
     order: int
     shape: Shape
     steps: int
-    split: int | None = None
-    capacity: Shape | None = None  # What a concrete solve is padded to, to share a program.
+    split: int
+    capacity: Shape | None  # What a concrete solve is padded to, to share a program.
+    mapped: bool = False  # Then the setting's counts are data, and these are only their limits.
+
+    def is_blind(self, model: Model, needed: Any) -> Any:
+        """Whether a solve and its check would be wrong alike, if pulses have `needed` steps."""
+        single = (
+            self.split == 1 and np.max(self.steps) == 1 and not self.scheme.exact_in_time(model)
+        )
+        return (needed > self.steps * self.split) | single
 
 
 @pytree
@@ -80,15 +88,16 @@ class Setting:
         return Room(scheme, order, shape, steps, split, capacity)
 
     def grid(self, room: Room, state: Shape) -> Grid:
-        counts = [room.shape] if room.split else [self.points, room.shape]
+        counts = [self.points, room.shape] if room.mapped else [room.shape]
         return assemble([*map(Extent.axis, self.extents, *counts)], state)
 
     def request(self, model: Model, room: Room, save: Any, stops: Any, fewest: int = 1) -> Request:
         """For one member, with a node at the ends of `fewest` equal steps."""
-        counts = (
-            (room.split, room.steps, None) if room.split else (self.split, self.steps, room.steps)
+        counts: Any = self if room.mapped else room
+        limit = room.steps if room.mapped else None
+        timing = Timing(
+            fewest, save, self.knots, counts.split, stops, self.excess, counts.steps, limit
         )
-        timing = Timing(fewest, save, self.knots, counts[0], stops, self.excess, *counts[1:])
         grid, scheme = self.grid(room, model.shapes.state), room.scheme
         # The general scheme takes any problem, and can do so on this one's grid.
         if scheme._shortcut and scheme.objection(model, grid):

@@ -1,6 +1,7 @@
 """A tuned setting, which solves problems and checks each answer."""
 
 import dataclasses
+import sys
 from typing import Any
 
 import equinox as eqx
@@ -28,7 +29,7 @@ from .driver import Limits, search
 from .members import Members, Task
 from .plan import Plan
 from .reasons import Reason
-from .replay import FAR_OFF, blind
+from .replay import FAR_OFF
 
 # A tuned setting may take one step or six, too few to interpolate between or to draw paths at.
 _FEWEST_SAVED = 64
@@ -76,7 +77,7 @@ class Solver(eqx.Module):
         """Solve `problem`, and check the answer against a cheaper solve.
 
         If a concrete problem misses `tol`, the search is run again for it. Under `jit`, `vmap` or
-        `grad` it cannot be, so a solution whose `error` passes ten times `tol` is NaN, and not `ok`.
+        `grad` it cannot be, so a solution whose `error` passes 10·`tol` is NaN, and not `ok`.
 
         Args:
             problem: One of the kind that was tuned.
@@ -88,14 +89,16 @@ class Solver(eqx.Module):
         """
         model = build_model(problem, self.grid.state_shape)
         solution = self._solved(model, save, as_choice("check", check))
+        # The best solver of a refusal answers for the accuracy that it reached.
+        error: Any = solution.error
+        allowed = self.tol if self.error <= self.tol else 2 * self.error
         if check and not is_eager((self, model)):
-            return solution._failing(
-                ~(solution.error <= FAR_OFF * self.tol), Status.TOLERANCE_MISSED
-            )  # type: ignore[operator]
-        if check and not solution.error <= self.tol and self.error <= self.tol:  # type: ignore[operator]
+            return solution._failing(~(error <= FAR_OFF * allowed), Status.TOLERANCE_MISSED)
+        if check and not error <= allowed:
             extents = rows_of(self._plan.setting.extents, 0)
             domain = np.transpose([np.where(each.pinned, each.edges, np.nan) for each in extents])
-            solution = tuned(model, self._goal, Limits(domain), None)._solved(model, save, True)
+            goal = dataclasses.replace(self._goal, tol=allowed)
+            solution = tuned(model, goal, Limits(domain), None)._solved(model, save, True)
         raise_if_failed(solution)
         return solution
 
@@ -127,7 +130,7 @@ class Solver(eqx.Module):
         companion = compute(frozen(other.request(model, rooms[1], *times)))[0]
         halo = setting.vicinity().halo.reshape(model.shapes.state) if model.american else None
         accuracy = Accuracy(goal, companion, plan.safety, halo)
-        unseen = (needed > rooms[0].steps * rooms[0].split) | blind(rooms[0], model)
+        unseen = rooms[0].is_blind(model, needed)
         error = to_device(xp.where(unseen, np.inf, accuracy.largest(frozen(solution))))
         return dataclasses.replace(solution, error=error, _accuracy=accuracy)
 
@@ -136,7 +139,7 @@ def tuned(
     model: Model, goal: Goal, limits: Limits, progress: bool | None, options: tuple[str, ...] = ()
 ) -> Solver:
     """The search, for a batch of one. `options` are the caller's arguments, for a refusal."""
-    x, t = goal.points(None if np.any(np.subtract(*goal.region)) else 2)
+    x, t = goal.points(1 if np.any(np.subtract(*goal.region)) else sys.maxsize)
     save = None if goal.save is None else np.minimum(goal.save, model.horizon)
     task = Task(to_host(model), x, t, np.full(len(x), goal.tol), save)
     with progress_bar("tune", progress, delay=10, unit=" solves") as bar:
@@ -146,11 +149,9 @@ def tuned(
     error = float(answer.errors.max())
     solver = _solver(task, goal, plans[0], error) if plans else None
     if solver is None or not error <= goal.tol:
+        message = f"`tol`={goal.tol:.1e} is out of reach: {answer.explained(0, options)}"
         best = f" The best error reached is {error:.1e}; this exception's `solver` attains it."
-        raise ToleranceError(
-            f"`tol`={goal.tol:.1e} is out of reach: {answer.explained(0, options)}{best * bool(plans)}",
-            solver,
-        )
+        raise ToleranceError(message + best * bool(plans), solver)
     return solver
 
 

@@ -169,7 +169,7 @@ def _points(
 
 
 def _points_for_bumps(profile: Any) -> Any:
-    """A narrow bump can hide between the nodes of two grids alike, but not from its own integral."""
+    """A narrow bump can hide between the nodes of two grids alike, but not from its integral."""
     weighted = profile * np.sin(np.linspace(0, np.pi, len(profile)))[:, None] ** 8
     points: Any = 4 * _SAMPLES
     for stride in (2, 4, 8, 16, 32):

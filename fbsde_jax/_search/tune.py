@@ -70,7 +70,7 @@ def tune(
 
 def _as_domain(domain: Any, lower: Any, upper: Any) -> np.ndarray:
     """In shape (2, q), with NaN for the edges that are left to the search."""
-    if not (np.iterable(domain) and len(domain) == 2):
+    if not (np.iterable(domain) and len([*domain]) == 2):
         raise TypeError(f"`domain` must be a pair `(lower, upper)`, or None, not {domain!r}.")
     low, high = (as_floats("domain", side, max_ndim=1) for side in domain)
     if not {low.shape, high.shape} <= {(), lower.shape}:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 FIELDS = ("y", "z", "gamma")
 _NEARBY = np.array([0, -1.7, -0.6, 0.6, 1.7])  # In cells.
 _AFAR = np.array([-1, -0.6, -0.3, 0.3, 0.6, 1])  # In halos.
-_CHECKED = 65  # Points on a line. Reading more would cost as much as a small solve.
+_STRIDE = 4  # Of a check, among a line's points. Reading all would cost as much as a solve.
 _FAR_OFF = 10  # Times the tolerance.
 
 
@@ -46,9 +46,9 @@ class Goal:
         later = [time for time in self.times if time > 0]
         return np.array(later) if later else None
 
-    def points(self, count: int | None = None) -> tuple[Any, Any]:
+    def points(self, stride: int) -> tuple[Any, Any]:
         """Where it applies, in shape (n, q), and when: at one time, or one for each point."""
-        x = region_points(*map(xp.ravel, to_host(self.region)), count)
+        x = region_points(*map(xp.ravel, to_host(self.region)))[::stride]
         if not any(self.times):
             return x, np.zeros(())
         return xp.tile(x, (len(self.times), 1)), np.repeat(self.times, len(x))
@@ -111,7 +111,8 @@ class Accuracy:
 
     def largest(self, solution: "Solution") -> Array:
         """Over all that the goal covers."""
-        (x, t), axes = self.goal.points(_CHECKED), to_host(solution.grid.dimensions)
+        axes = to_host(solution.grid.dimensions)
+        x, t = self.goal.points(1 if axes[1:] else _STRIDE)
         ends = (xp.stack([getattr(axis, end) for axis in axes]) for end in ("lower", "upper"))
         near = Vicinity(None, self.halo if self.halo is None else xp.ravel(self.halo), *ends)
         own, other = (probe(each, self.goal.fields, x, t, near) for each in (solution, self.check))

@@ -38,7 +38,9 @@ def sweep(recurrence: Recurrence, entries: Map, reverse: bool = False, axis: int
 
 
 @sweep.defjvp
-def _sweep_jvp(recurrence: Recurrence, reverse: bool, axis: int, primals: Any, tangents: Any) -> Any:
+def _sweep_jvp(
+    recurrence: Recurrence, reverse: bool, axis: int, primals: Any, tangents: Any
+) -> Any:
     """A change meets the linearised recurrence, whose transpose runs the other way."""
     (entries,), (changes,) = primals, tangents
     x = sweep(recurrence, entries, reverse, axis)
@@ -51,7 +53,9 @@ def _sweep_jvp(recurrence: Recurrence, reverse: bool, axis: int, primals: Any, t
         lambda change: change - slope * previous(change, reverse, axis),
         source,
         lambda _, values: _on_platform(LINEAR, (slope, values), reverse, axis),
-        lambda _, values: _on_platform(LINEAR, (previous(slope, not reverse, axis), values), not reverse, axis),
+        lambda _, values: _on_platform(
+            LINEAR, (previous(slope, not reverse, axis), values), not reverse, axis
+        ),
     )
 
 
@@ -71,7 +75,9 @@ def sequentially(recurrence: Recurrence, entries: Map, reverse: bool, axis: int 
     def visit(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         i = shape[axis] - 1 - i if reverse else i
         last = recurrence.rule(carry[0], *(row(each, i) for each in entries))
-        return last, lax.dynamic_update_index_in_dim(carry[1], last, i, axis, allow_negative_indices=False)
+        return last, lax.dynamic_update_index_in_dim(
+            carry[1], last, i, axis, allow_negative_indices=False
+        )
 
     return loops.fori_loop(0, shape[axis], visit, (row(results, 0), results))[1]
 

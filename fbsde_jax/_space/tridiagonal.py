@@ -36,7 +36,9 @@ class Tridiagonal:
         diagonal = sums - above
         earlier_sum = previous(jnp.broadcast_to(sums, below.shape), False, axis)
         scale = previous(1 / diagonal, False, axis)
-        excess = sweep(FRACTIONAL, (-below * scale, -below * scale * earlier_sum, scale), False, axis)
+        excess = sweep(
+            FRACTIONAL, (-below * scale, -below * scale * earlier_sum, scale), False, axis
+        )
         self.axis = axis
         self.pivot = 1 / (diagonal + excess)
         self.inward = -below * self.pivot

@@ -29,7 +29,9 @@ def solver_fields(
     seen = Following(**{name: np.asarray(each) for name, each in following.items()})
     pair = [_setting(each, knots) for each in (setting, check)]
     rooms = pair[0].room(setting["scheme"], capacity), pair[1].room(check["scheme"], capacity)
-    plan = Plan(*pair, np.asarray(safety), dataclasses.replace(seen, knots=pulses), (0,), rooms)  # type: ignore[call-arg]
+    plan = Plan(
+        pair[0], pair[1], np.asarray(safety), dataclasses.replace(seen, knots=pulses), (0,), rooms
+    )
     return setting | rest | {"plan": rows_of(plan, None)}
 
 

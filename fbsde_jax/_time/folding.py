@@ -63,7 +63,7 @@ def only_if(wanted: Any, change: Callable[[_Carry], _Carry], carry: _Carry) -> _
 def _meeting_at_dates(
     advance: Callable[[_Carry, Step], _Carry], carry: _Carry, steps: Step, count: Any
 ) -> _Carry:
-    """A date costs dozens of steps, so under `vmap` members wait there until all have reached one."""
+    """A date costs dozens of steps, so under `vmap` members wait for one another there."""
 
     def trip(loop: tuple[Any, _Carry]) -> tuple[Any, _Carry]:
         index, carry = loop

@@ -97,7 +97,7 @@ class Rational(_Linear):
     def of(cls, numerator: Sequence[float], denominator: Sequence[float], parts: int = 1) -> Self:
         """For exp(z) as a ratio of polynomials with simple poles, which may be complex."""
         above, below = Polynomial(numerator), Polynomial(denominator)
-        poles = below.roots()
+        poles: Any = below.roots()
         return cls(1 / poles, -(above(poles) / (poles**2 * below.deriv()(poles)))[None], parts)
 
     @classmethod

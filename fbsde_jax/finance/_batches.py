@@ -67,7 +67,7 @@ def priced(
             if not np.any(needed):
                 continue
             members = np.flatnonzero(np.broadcast_to(needed, len(groups.rows)))
-            known = settings and _settings_for(groups, settings, table.eager)
+            known = _settings_for(groups, settings, table.eager) if settings else None
             price = _by_inversion if groups.leg.one_step else _by_search
             parts, plans, cause = price(table, groups, members, tol, shifts, known, check, bar)
             found += [Settings(groups.leg, groups.rows.shape, plans)] if plans else []
@@ -129,7 +129,7 @@ def _by_inversion(
     own["spot"] = own["spot"] * np.exp(shifts)[:, None]
     model = in_row(table.model, first)
     *parts, step = inverted(
-        model, own, tol[rows][:, None], known and known.plans, check, table.eager
+        model, own, tol[rows][:, None], known.plans if known else None, check, table.eager
     )
     remedy = "Raise `tol`." if epsilon() < 1e-10 else "Raise `tol`, or set `jax_enable_x64`."
     missed = table.eager and not (parts[1] <= tol[rows][:, None]).all()

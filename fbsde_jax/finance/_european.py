@@ -63,6 +63,7 @@ def inverted(
     x = xp.log(rows["spot"] / rows["strike"]) + rate - dividend
     cash, forward = rows["strike"] * xp.exp(-rate), xp.where(rows["kind"] > 0, xp.expm1(x), 0)
     laws = unchecked(model, rate=None, dividend=None), maturity.ravel()
+    step: Any
     if not eager:
         step = known or OneStep(2**11, _NEGLIGIBLE)
         put, error = _puts(step, laws, x, _traced, check)

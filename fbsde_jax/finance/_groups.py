@@ -89,7 +89,7 @@ def group(model: Model, contract: Contract, given: dict[str, Any], layout: Layou
 
 
 def _solves(keys: np.ndarray, maturities: np.ndarray, chains: bool) -> Iterator[tuple[Any, Any]]:
-    """For the narrow groups and for the wide: their rows, and a row for each of their maturities."""
+    """For the narrow groups, then the wide: their rows, and a row for each of their maturities."""
     if not maturities.size:
         return
     order = np.lexsort([-maturities, *keys])
@@ -111,7 +111,9 @@ def _solves(keys: np.ndarray, maturities: np.ndarray, chains: bool) -> Iterator[
         begins[:, None] + np.arange(width), ends[:, None] - 1
     )
     ends = np.append(first[1:], len(order))
-    dated = dates[padded(*np.searchsorted(dates, [first, ends]), _MOST_MATURITIES)]
+    dated = dates[
+        padded(np.searchsorted(dates, first), np.searchsorted(dates, ends), _MOST_MATURITIES)
+    ]
     for chosen in (narrow := ends - first <= _FEW_ROWS), ~narrow:
         if chosen.any():
             width = (ends - first)[chosen].max()

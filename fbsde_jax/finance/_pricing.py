@@ -110,7 +110,7 @@ def price(
     """The prices, each to within `tol`, shaped like all the numbers broadcast together.
 
     By default `tol` is 1e-4, but tighter for spots below 100, and it may be looser above 1,000. A
-    row that cannot be priced is NaN, with a warning. Under `jit`, `grad` and `vmap`, use a `Pricer`.
+    row that cannot be priced is NaN, with a warning. Under a transformation, use a `Pricer`.
     """
     table = _concrete(model, contract, spot)
     return jax.device_put(table.layout.shaped(_prices(table, tol, progress=progress).value[0]))
@@ -183,7 +183,7 @@ def _greeks(table: Table, tol: Any, progress: bool | None = None) -> Greeks:
     found = priced(table, finer, SHIFTS, progress=progress)
     missed = missed_rows(table, found._replace(error=found.error[:1]), limit)
     # A change of setting would enter the differences. But one for expiry serves no other maturity.
-    options = {"settings": found.settings, "check": not (table.columns["maturity"] > 0).all()}
+    options: Any = {"settings": found.settings, "check": not (table.columns["maturity"] > 0).all()}
     bumped = lambda table, wanted, shifts=_ENDS: priced(
         table, finer, shifts, wanted=wanted, **options
     )

@@ -11,7 +11,8 @@ HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
 TODAY = record.programs(ROOT)
 PAGES = sorted(HERE.glob("*/manual/*.md"))
-WITHDRAWN, NEW_DEFAULTS = {"finance.Pricer.solvers"}, {"memory_limit"}
+WITHDRAWN, NEW_DEFAULTS = {"finance.Pricer.solvers"}, {"memory_limit", "tol"}
+LOST_ARGUMENTS = {"budget", "trim"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parts[-3]}/{page.name}")
@@ -23,7 +24,11 @@ def test_the_examples_run(page):
 
 
 def comparable(arguments):
-    return [(name, kind, name in NEW_DEFAULTS or default) for name, kind, default in arguments]
+    return [
+        (name, kind, name in NEW_DEFAULTS or default)
+        for name, kind, default in arguments
+        if name not in LOST_ARGUMENTS
+    ]
 
 
 @pytest.mark.parametrize("names", sorted(HERE.glob("*/names.json")), ids=lambda p: p.parent.name)
@@ -41,4 +46,6 @@ def test_documented_names_and_arguments_are_kept(names):
 
 def test_each_exception_has_a_step_for_upgrading():
     changelog = (ROOT / "CHANGELOG.md").read_text("utf-8")
-    assert [name for name in WITHDRAWN | NEW_DEFAULTS if f"`{name}`" not in changelog] == []
+    assert [
+        name for name in WITHDRAWN | NEW_DEFAULTS | LOST_ARGUMENTS if f"`{name}`" not in changelog
+    ] == []
