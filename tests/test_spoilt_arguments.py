@@ -150,6 +150,14 @@ ROWS = {
         initial=1.0,
         observed=X,
     ),
+    "solve_batch": lambda: row(
+        fj.solve_batch,
+        allows={"params": "sign shape nan complex", "x": "sign shape"},
+        family=lambda _: PROBLEM,
+        params=X,
+        x=X,
+        tol=1e-3,
+    ),
     "sweep": lambda: row(
         fj.sweep, allows={"params": "sign shape nan complex"}, function=jnp.sin, params=X
     ),
@@ -219,5 +227,13 @@ def test_a_spoilt_argument_is_named(title):
 
 def test_everything_that_users_call_has_a_row():
     results = {"AccuracyWarning", "SolveError", "ToleranceError", "Status", "MarkLaw", "Solution"}
-    results |= {"ConvergenceStudy", "Fit", "Paths", "finance.Greeks", "examples", "finance"}
+    results |= {
+        "Batch",
+        "ConvergenceStudy",
+        "Fit",
+        "Paths",
+        "finance.Greeks",
+        "examples",
+        "finance",
+    }
     assert {*fj.__all__, *(f"finance.{name}" for name in fin.__all__)} - results <= set(ROWS)

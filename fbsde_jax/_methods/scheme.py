@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from .._grid.grid import Grid
 from .._problem.model import JumpModel, Model
@@ -14,9 +14,6 @@ from .._time.operator import Operator
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Scheme(abc.ABC):
     """The settings of a way to take expectations. Subclasses are frozen dataclasses."""
-
-    # The power of the step that extrapolation cancels first. At a free boundary `tune` tries 3/2.
-    _leading_order: float = dataclasses.field(default=2, repr=False)
 
     _meets_bounds: ClassVar[bool] = False  # Whether its expectations stay above an obstacle.
     _cubic: ClassVar[bool] = False  # Whether cubics put a kink on the grid well enough for it.
@@ -103,10 +100,6 @@ class Scheme(abc.ABC):
 
     def _rule_size(self, model: Model, jumps: JumpModel) -> int:
         return rule_size(jumps, share_of(self._nodes(model), model, jumps))
-
-    def _leading(self, order: float) -> Self:
-        same = order == self._leading_order
-        return self if same else dataclasses.replace(self, _leading_order=order)
 
 
 def kinds_of_kinks(model: Model) -> int:

@@ -190,11 +190,9 @@ def _task(problem: Any, x: Any, tol: float) -> Task:
 
 def _warn_of(answer: Answer, failed: np.ndarray, tol: float) -> None:
     """One warning, with a sentence for each cause."""
-    if answer.reason is None:
-        return warn(f"The result is NaN in {name_rows(failed)}, where the solve failed.")
     causes = np.full(len(failed), "", object)
     for row in np.flatnonzero(failed).tolist():
-        reached = answer.reason[row] not in (Reason.INVALID, Reason.FAILED)
+        reached = answer.reason[row] not in (Reason.NONE_YET, Reason.INVALID, Reason.FAILED)
         causes[row] = f"`tol`={tol:.1e} is out of reach: " * reached + answer.explained(row)
     named = (
         f"The result is NaN in {name_rows(causes == c)}. {c}" for c in dict.fromkeys(causes[failed])

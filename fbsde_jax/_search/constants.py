@@ -12,6 +12,7 @@ MORE_NODES = 2  # In the rule on the marks.
 # An error is its difference times a safety, which follows from the order at which it was seen to
 # fall. Until it has been seen, these orders are assumed. That in time is a free boundary's.
 CAUTIOUS_ORDERS = {"time": 1.5, "spacing": 2, "truncation": 10, "marks": 4}
+ERRATIC_ORDER = 1  # The most that is believed of an error that comes and goes.
 SAFETIES = 1, 4  # No order is trusted to make the error less than the difference.
 
 AIM = 0.7  # Of a refinement, for the sum of the errors: a second one would cost a whole round.
@@ -22,16 +23,16 @@ LEAST_ORDER = 2  # To plan with: a lower one is more often noise than real, and 
 SMOOTH_ORDER = 7  # Of spacing, to plan with, where nothing kinks anew.
 
 # Extrapolation from k − 1 runs pays from about this many digits on. Few orders mean few programs.
-ORDERS = {3: 0, 4: 4.5, 6: 7.5, 8: 11}
+ORDERS = {3: 0, 4: 4.5, 6: 7.5}
 ROUGH_ORDER = 3  # With new kinks at every step, or a layer, more would only amplify the error.
 
 WILD = 30  # Solves that differ by so many times their size have blown up, short of failing.
-ROUND_OFF = 16  # Epsilons of Y that a solve loses.
+ROUND_OFF = 16  # Epsilons of Y that a solve loses, up to order 4. Each higher one triples that.
 
 # A member is given up when it passes one of these. So every search ends.
 MOST_ROUNDS = 16  # At the most growth, enough to get from any first setting to the limits below.
 MOST_STALLS = 3  # Refinements in a row that do not help. Two are common before Y is resolved.
-MOST_STEPS = 2**16  # In a run.
-PATIENCE = 512  # Steps at which a linear problem's failure is not put down to their length.
+MOST_STEPS = 2**15  # In the first run. Stiffness can call for so many.
+PATIENCE = 2048  # Steps at which a linear problem's failure is not put down to their length.
 MOST_WORK = 2e8  # Points × steps, or about a minute for a round. `time_limit` takes its place.
 MOST_NODES = 2048  # Of a rule on the marks. One that needs more is on a function with jumps.

@@ -18,13 +18,15 @@ from .estimate import Bench, Measured, bytes_needed
 from .members import Members
 from .plan import Plan, plans_of
 from .reasons import Reason, explained
-from .refine import Trend, first_setting, refine
+from .refine import Refined, Trend, first_setting, refine
 from .setting import Setting, capacity_for
-from .sources import TIME, Method
+from .sources import KINDS, Method
 from .survey import Survey, survey
 
 _POINTS_AT_ONCE = 2**18  # Of all the members whose solves are compared together.
 _PULSED = 64  # Steps, beyond which a member's pulses had better have their own.
+_SOLVES_A_ROUND = 3  # In cost.
+_SMALL = 1000  # Nodes, for which any scheme has the memory.
 _SURVEYED = 64  # The nodes that the survey of a member counts for.
 
 
@@ -35,8 +37,12 @@ class Answer(NamedTuple):
     errors: Any  # At each point.
     tol: Any
     status: Any  # Of the last solve.
-    reason: Any = None  # Why it is no better, after a search.
-    source: Any = None  # The error that is to blame.
+    reason: Any  # Why a search got no further.
+    source: Any  # The kind of error that is to blame.
+
+    @classmethod
+    def of(cls, values: Any, errors: Any, tol: Any, status: Any) -> "Answer":
+        return cls(values, errors, tol, status, np.zeros(len(tol), int), np.zeros(len(tol), int))
 
     @property
     def miss(self) -> Any:
@@ -45,7 +51,7 @@ class Answer(NamedTuple):
 
     def explained(self, row: int, options: tuple[str, ...] = ()) -> str:
         reason, status = Reason(self.reason[row]), Status(self.status[row])
-        return explained(reason, str(self.source[row]), status, options)
+        return explained(reason, KINDS[self.source[row]], status, options)
 
 
 class Limits(NamedTuple):
@@ -68,7 +74,7 @@ def search(
 
     Each takes the most special scheme that suits it, unless that fails or rounds badly.
     """
-    model, answer = members.outline.model, _blank(members, len(rows), fields)
+    model, answer = members.outline.model, unsolved(members, len(rows), fields)
     todo, winner, found = np.ones(len(rows), bool), np.full(len(rows), -1), []
     for number, scheme in enumerate(schemes_for(model)):
         if not todo.any():
@@ -104,7 +110,8 @@ def search(
     return answer, tuple(plans)
 
 
-def _blank(members: Members, count: int, fields: tuple[str, ...]) -> Answer:
+def unsolved(members: Members, count: int, fields: tuple[str, ...]) -> Answer:
+    """The answer of so many invalid members."""
     points, (_, noise, value) = len(members.outline.x), members.outline.model.shapes
     entries = sum(math.prod(value + noise * (field == "z")) for field in fields)
     return Answer(
@@ -113,7 +120,7 @@ def _blank(members: Members, count: int, fields: tuple[str, ...]) -> Answer:
         tol=np.ones((count, points)),
         status=np.full(count, Status.INVALID_PARAMETER),
         reason=np.full(count, Reason.INVALID),
-        source=np.full(count, TIME, "U10"),
+        source=np.full(count, 0),
     )
 
 
@@ -152,27 +159,17 @@ def _rounds(
         bench = bench.with_capacity(capacity_for(model, method.scheme, shape, bench.capacity))
         measured = bench.measure(rows[active], setting)
         now, trend = _estimated(bench, rows[active], seen.tol, setting, measured, trend)
-        floor = c.ROUND_OFF * epsilon() * measured.size / seen.tol.min(axis=1)
-        finer, trend, (reason, blamed), work = refine(model, method, seen, setting, trend, floor)
-        goes_on = (now.answer.miss > 1) & (reason == Reason.NONE_YET)
-        hindrance = _hindrance(bench, setting, finer, work, goes_on, measured, limits)
-        reason = np.where(reason == Reason.NONE_YET, hindrance, reason)
-        reason = np.where((reason == Reason.NONE_YET) & (not rounds_left), Reason.TOO_SLOW, reason)
-        # A failure that more steps cannot mend is not to be waited for.
-        reason = np.where(
-            (reason > 0) & np.isinf(now.answer.miss) & (now.answer.status > 0),
-            Reason.FAILED,
-            reason,
-        )
-        kinds = np.array([source.kind for source in method.sources], "U10")
+        size = measured.size / seen.tol.min(axis=1)
+        finer = refine(model, method, seen, setting, trend, size)
+        misses = now.answer.miss > 1
+        reason = _hindered(bench, setting, finer, misses, measured, limits, rounds_left)
         best = best or now
         better = now.answer.miss <= best.answer.miss[active]
         best = with_rows(best, active[better], rows_of(now, better))
-        best.answer.reason[active], best.answer.source[active] = reason, kinds[blamed]
-        goes_on &= reason == Reason.NONE_YET
-        if not goes_on.any():
+        best.answer.reason[active], best.answer.source[active] = reason, finer.blamed
+        if not (going := misses & (reason == Reason.NONE_YET)).any():
             break
-        active, seen, setting, trend = rows_of((active, seen, finer, trend), goes_on)
+        active, seen, setting, trend = rows_of((active, seen, finer.setting, finer.trend), going)
     return best, bench  # type: ignore[return-value]
 
 
@@ -189,10 +186,7 @@ def _estimated(
     safeties = np.stack([every[:, :1], every[:, 1:].max(axis=1, keepdims=True)])
     errors = safeties[0] * by_time + safeties[1] * by_rest
     errors += c.ROUND_OFF / 4 * epsilon() * measured.size[:, None]
-    zeros = np.zeros(len(rows), int)
-    answer = Answer(
-        measured.solve.values[:, 0], errors, tol, measured.status, zeros, zeros.astype("U10")
-    )
+    answer = Answer.of(measured.solve.values[:, 0], errors, tol, measured.status)
     unclear = np.flatnonzero((answer.miss > 1) & (changes[:, 1] > c.NEGLIGIBLE))
     if unclear.size:
         parts = rows_of((rows, setting, measured, tol), unclear)
@@ -204,26 +198,32 @@ def _estimated(
     return _Best(answer, setting, safety), trend
 
 
-def _hindrance(
+def _hindered(
     bench: Bench,
     setting: Setting,
-    finer: Setting,
-    work: Any,
-    wanted: Any,
+    finer: Refined,
+    misses: Any,
     measured: Measured,
     limits: Limits,
+    rounds_left: int,
 ) -> Any:
-    """Why each member cannot have the finer setting, if it cannot. `work` is what `tol` takes."""
-    model, too_large = bench.members.outline.model, np.zeros(len(work), bool)
-    for i in np.flatnonzero(wanted & (finer.points.prod(axis=1, dtype=float) > 1000)):
-        own = rows_of(finer, i)
-        room = own.room(bench.method.scheme, None)
-        too_large[i] = bytes_needed(model, room, own) > device_memory()
-    # The timed solve had ⅔ of the steps, and a round is worth four of it.
-    seconds = 4 * np.sum(measured.seconds * finer.work / setting.work, where=wanted)
-    reasons = {
-        Reason.TOO_LARGE: too_large,
-        Reason.OUT_OF_TIME: wanted & (time.monotonic() + seconds > (limits.deadline or math.inf)),
-        Reason.TOO_DEAR: (work > c.MOST_WORK) & (limits.deadline is None),
-    }
-    return np.select([*reasons.values()], [*reasons], Reason.NONE_YET)
+    """Why each member is not to have its finer setting, if it is not."""
+    model, wanted = bench.members.outline.model, misses & (finer.reason == Reason.NONE_YET)
+    too_large = np.zeros(len(wanted), bool)
+    for i in np.flatnonzero(wanted & (finer.setting.points.prod(axis=1, dtype=float) > _SMALL)):
+        own = rows_of(finer.setting, i)
+        too_large[i] = (
+            bytes_needed(model, own.room(bench.method.scheme, None), own) > device_memory()
+        )
+    growth = finer.setting.work / setting.work
+    seconds = _SOLVES_A_ROUND * np.sum(measured.seconds * growth, where=wanted)
+    too_dear = (finer.work > c.MOST_WORK) & (limits.deadline is None)
+    reasons = [
+        (~wanted, finer.reason),
+        (time.monotonic() + seconds > (limits.deadline or math.inf), Reason.OUT_OF_TIME),
+        ((too_large | too_dear) & np.isinf(finer.trend.changes[:, 0]), Reason.FAILED),
+        (too_large, Reason.TOO_LARGE),
+        (too_dear, Reason.TOO_DEAR),
+    ]
+    otherwise = Reason.NONE_YET if rounds_left else Reason.TOO_SLOW
+    return np.select([each[0] for each in reasons], [each[1] for each in reasons], otherwise)

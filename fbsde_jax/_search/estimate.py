@@ -11,8 +11,9 @@ import numpy as np
 from tqdm import tqdm
 
 from .._base.devices import bytes_of, device_memory, on_cpu
+from .._base.errors import Status
 from .._base.sharding import nodes_at_once, rows_at_once
-from .._base.trees import Shape, in_order, rows_of
+from .._base.trees import Shape, in_order, rows_of, with_rows
 from .._problem.model import Model
 from .._solution.accuracy import Probe, Vicinity, probe
 from .._solve.core import compute
@@ -25,7 +26,6 @@ from .sources import SPACING, TRUNCATION, Method
 # the first two. The rest are few, so spare nodes cost them less than another program would.
 _RUNGS = 1, 2, 8, 32, 128
 _LEAST = {1: (64, 160), 2: (32, 64)}  # By dimension: without kinks or sides, and with them.
-_FEW_POINTS = 32  # Differences pass through 0, so fewer points are read with their neighbours.
 
 
 class Measured(NamedTuple):
@@ -36,7 +36,7 @@ class Measured(NamedTuple):
     shorter: Probe  # With ⅔ of the steps,
     shortest: Probe  # and with ⅓.
     check: Probe  # `shorter`, with every other source changed too.
-    seconds: Any  # That `shorter` took, for each member.
+    seconds: Any  # About what a solve took, for each member.
 
     def gap(self, first: Probe, second: Probe) -> Any:
         """At each point. It is infinite where one of the two has failed."""
@@ -84,16 +84,23 @@ class Bench:
     def measure(self, rows: np.ndarray, setting: Setting) -> Measured:
         exact, vicinity = self.method.exact_in_time, setting.vicinity()
         self._expect(len(rows) * (2 if exact else 4))
-        solve, status = self.solve(rows, setting, vicinity)
+        start, (solve, status) = time.monotonic(), self.solve(rows, setting, vicinity)
+        solvable = np.flatnonzero(status == Status.OK)
 
-        def with_split(split: int) -> Probe:
-            fewer = setting.replace(split=0 * setting.split + split)
-            return solve if exact else self.solve(rows, fewer, vicinity)[0]
+        def beside(companion: Setting) -> Probe:
+            """A solve that has failed needs no companions."""
+            if not solvable.size:
+                return solve
+            own = rows_of((rows, companion, vicinity, setting), solvable)
+            return with_rows(solve, solvable, self.solve(*own)[0])
 
-        start, shorter = time.monotonic(), with_split(SPLITS[1])
-        seconds = np.full(len(rows), (time.monotonic() - start) / len(rows))
-        check = self.solve(rows, self.method.companion(setting), vicinity, setting)[0]
-        return Measured(status, solve, shorter, with_split(SPLITS[2]), check, seconds)
+        first = time.monotonic()
+        fewer = (setting.replace(split=np.full(len(rows), split)) for split in SPLITS[1:])
+        shorter, shortest = (solve, solve) if exact else map(beside, fewer)
+        check = beside(self.method.companion(setting))
+        # Either the solve or its check may have had to compile.
+        seconds = min(first - start, time.monotonic() - first) / len(rows)
+        return Measured(status, solve, shorter, shortest, check, np.full(len(rows), seconds))
 
     def attribute(self, rows: np.ndarray, setting: Setting, measured: Measured, tol: Any) -> Any:
         """The change by each source but time, in units of `tol`. It takes a solve for each."""
@@ -150,6 +157,7 @@ class Bench:
         keys = np.column_stack([setting.order, setting.nodes, steps, shapes])
         for key in np.unique(keys[mapped], axis=0):
             chosen = np.flatnonzero(mapped & (keys == key).all(axis=1))
+            chosen = chosen[np.argsort(setting.steps[chosen])]  # A chunk waits for its slowest.
             first = rows_of(setting, chosen[0])
             room = first.room(self.method.scheme, None)._replace(shape=tuple(key[3:].tolist()))
             at_once = _at_once(model, room, first, self.members.count)
@@ -170,8 +178,6 @@ def solved(
 ) -> tuple[Probe, Any]:
     setting, vicinity = own
     solution = compute(setting.request(task.model, room, task.save, task.save))[0]
-    if len(task.x) >= _FEW_POINTS:
-        vicinity = vicinity._replace(cell=None)
     return probe(solution, fields, task.x, task.t, vicinity), solution.status
 
 

@@ -51,6 +51,7 @@ def explained(reason: Reason, source: str, status: Status, options: tuple[str, .
         cause = _FAILURES.get(status, _FAILURES[Status.NOT_FINITE])
         return f"However short the steps, {cause}"
     return {
+        Reason.NONE_YET: status.message,
         Reason.INVALID: Status.INVALID_PARAMETER.message,
         Reason.ROUND_OFF: "round-off dominates. Raise `tol`."
         if epsilon() < 1e-10

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.checks import epsilon
 from .._problem.model import Model
 from .._problem.term import GAMMA, Y, Z
 from . import constants as c
 from .reasons import Reason
 from .setting import Setting, round_points
-from .sources import MARKS, SPACING, TIME, TRUNCATION, Method
+from .sources import KINDS, MARKS, SPACING, TIME, TRUNCATION, Method
 from .survey import Survey
 
 
@@ -46,6 +47,7 @@ class Trend(NamedTuple):
         """Each error, over the change that its companion makes."""
         cautious = [c.CAUTIOUS_ORDERS[source.kind] for source in method.sources]
         orders = np.clip(np.where(np.isnan(self.orders), cautious, self.orders), 0.1, 30)
+        orders[:, 0] = np.minimum(orders[:, 0], c.ERRATIC_ORDER if method.erratic else np.inf)
         ratios = np.array([source.ratio for source in method.sources])
         return np.clip(1 / abs(1 - ratios**-orders), *c.SAFETIES)
 
@@ -63,7 +65,7 @@ def first_setting(model: Model, method: Method, survey: Survey) -> Setting:
     order = max(order for order, least in c.ORDERS.items() if digits >= least)
     layers = [extent.layers.any(axis=1) for extent in survey.extents if extent.layers is not None]
     rough = np.any([model.keeps_kinking * ones, *layers], axis=0)
-    setting = Setting(
+    return Setting(
         survey.extents,
         round_points(c.COARSER * np.nan_to_num(survey.points, nan=32)),
         _whole_stretches(steps, survey),
@@ -72,39 +74,31 @@ def first_setting(model: Model, method: Method, survey: Survey) -> Setting:
         nodes=ones * scheme._nodes(model) * method.of_kind(MARKS).any(),
         knots=survey.knots,
     )
-    return setting
+
+
+class Refined(NamedTuple):
+    setting: Setting
+    trend: Trend
+    work: Any  # That `tol` looks likely to take.
+    reason: Any  # Any `Reason` not to go on.
+    blamed: Any  # The kind of source that keeps the error up.
 
 
 def refine(
-    model: Model, method: Method, survey: Survey, setting: Setting, trend: Trend, floor: Any
-) -> tuple[Setting, Trend, Any, Any]:
-    """The next setting and its trend, any `Reason` to give up, and the source that is to blame.
-
-    `floor` is the round-off.
-    """
+    model: Model, method: Method, survey: Survey, setting: Setting, trend: Trend, size: Any
+) -> Refined:
+    """`size` is that of the values."""
     errors = trend.changes * trend.safeties(method)
+    floor = c.ROUND_OFF * epsilon() * size * 3.0 ** np.maximum(setting.order - 4, 0)
     sharing = np.maximum((errors > c.NEGLIGIBLE).sum(axis=1), 1)
-    target = np.maximum(c.AIM / sharing, floor)[:, None]
-    blamed, worst = errors.argmax(axis=1), errors.max(axis=1, keepdims=True)
+    target, worst = np.maximum(c.AIM / sharing, floor)[:, None], errors.max(axis=1, keepdims=True)
     pending = (errors == worst) | ((errors > target) & (errors >= worst / c.DOMINANT))
-
+    stalls = np.where(pending, trend.stalls, 0)
     orders = np.where(np.isnan(trend.orders), _hoped(model, method, setting), trend.orders)
     orders[:, 0] = np.minimum(orders[:, 0], setting.order + 1)
-    growth = (errors / target) ** (1 / np.maximum(orders, c.LEAST_ORDER))
-    ratios = np.array([source.ratio for source in method.sources])
-    most = np.where(
-        method.of_kind(SPACING), c.MOST_GROWTH ** (1 / len(setting.extents)), c.MOST_GROWTH
-    )
-    growth = np.where(pending, np.clip(growth, np.maximum(ratios, c.LEAST_GROWTH), most), 1)
-    # Each count of nodes is a program of its own, so they keep to those of the companions.
-    marks = method.of_kind(MARKS) & pending
-    growth = np.where(marks, ratios ** np.ceil(np.log(growth) / np.log(ratios) - 0.2), growth)
-    # Errors in time and in space can pass for one another, as when a free boundary sticks to nodes.
-    coupled = method.of_kind(SPACING) | (method.of_kind(TIME) & (not method.exact_in_time))
-    stuck = (pending & coupled & (trend.stalls > 0)).any(axis=1) & np.isfinite(errors[:, 0])
-    growth = np.where(stuck[:, None] & coupled, np.maximum(growth, c.COARSER), growth)
 
-    finer, trend = _reordered(model, method, setting, trend, pending[:, 0], errors[:, 0])
+    growth = _growth(method, np.where(pending, errors / target, 0), orders, stalls)
+    finer, trend_next = _reordered(model, method, setting, trend, pending[:, 0], errors[:, 0])
     growth[:, 0] = np.where(finer.order > setting.order, c.LEAST_GROWTH, growth[:, 0])
     for source, factor in zip(method.sources, growth.T, strict=True):
         finer = source.scaled(finer, factor)
@@ -112,28 +106,48 @@ def refine(
     finer = finer.replace(points=points, steps=_whole_stretches(finer.steps, survey))
 
     # An order that has been seen twice tells early what the tolerance would take.
-    known = pending & (trend.seen > 1) & (trend.stalls == 0) & ~method.of_kind(MARKS)
+    known = pending & (trend.seen > 1) & (stalls == 0) & ~method.of_kind(MARKS)
     needed = np.where(known, np.maximum(errors, 1) ** (1 / (orders + 0.5)), 1).prod(axis=1)
-    needed = np.maximum(needed * setting.work, finer.work)
-    stalls = np.where(pending, trend.stalls, 0)
-    blamed = np.where(stalls.max(axis=1) >= c.MOST_STALLS, stalls.argmax(axis=1), blamed)
-    fails, steps = np.isinf(errors[:, 0]), finer.steps * finer.split
-    pinned = [(extent.pinned | extent.closed).all(axis=1) for extent in setting.extents]
+    blamed = np.where(stalls >= c.MOST_STALLS, np.inf, errors).argmax(axis=1)
+    return Refined(
+        finer,
+        trend_next,
+        work=np.maximum(needed * setting.work, finer.work),
+        reason=_reason(model, method, finer, errors, stalls, floor),
+        blamed=np.array([KINDS.index(source.kind) for source in method.sources])[blamed],
+    )
+
+
+def _growth(method: Method, excess: Any, orders: Any, stalls: Any) -> Any:
+    """Of each resolution, for errors that are `excess` times their targets. 0 is for no change."""
+    ratios, spacing = np.array([each.ratio for each in method.sources]), method.of_kind(SPACING)
+    most = c.MOST_GROWTH ** (1 / np.where(spacing, spacing.sum(), 1))
+    growth = excess ** (1 / np.maximum(orders, c.LEAST_ORDER))
+    growth = np.where(excess > 0, np.clip(growth, np.maximum(ratios, c.LEAST_GROWTH), most), 1)
+    # Each count of nodes is a program of its own, so they keep to those of the companions.
+    whole = ratios ** np.ceil(np.log(growth) / np.log(ratios) - 0.2)
+    growth = np.where(method.of_kind(MARKS), whole, growth)
+    # Errors in time and in space can pass for one another, as when a free boundary sticks to nodes.
+    coupled = spacing | (method.of_kind(TIME) & (not method.exact_in_time))
+    stuck = (coupled & (stalls > 0)).any(axis=1) & np.isfinite(excess[:, 0])
+    return np.where(stuck[:, None] & coupled, np.maximum(growth, c.COARSER), growth)
+
+
+def _reason(
+    model: Model, method: Method, finer: Setting, errors: Any, stalls: Any, floor: Any
+) -> Any:
+    """Why the finer setting would not help, if it would not. The first that holds counts."""
+    fails, steps, worst = np.isinf(errors[:, 0]), finer.steps * finer.split, errors.max(axis=1)
+    pinned = np.transpose([(each.pinned | each.closed).all(axis=1) for each in finer.extents])
+    confined = pinned & (errors == worst[:, None])[:, method.of_kind(TRUNCATION)]
     reasons = {
         Reason.FAILED: fails & (steps > _patience(model)),
         Reason.NONE_YET: fails,
-        Reason.ROUND_OFF: (worst[:, 0] < floor)
-        | (stalls.any(axis=1) & (worst[:, 0] < 100 * floor)),
-        Reason.STALLED: (stalls.max(axis=1) >= c.MOST_STALLS)
-        | ((errors == worst)[:, method.of_kind(TRUNCATION)] & np.transpose(pinned)).any(axis=1),
-        Reason.TOO_SLOW: (steps * finer.order > 2 * c.MOST_STEPS) | (finer.nodes > c.MOST_NODES),
+        Reason.ROUND_OFF: worst < np.where(stalls.any(axis=1), 100, 1) * floor,
+        Reason.STALLED: (stalls >= c.MOST_STALLS).any(axis=1) | confined.any(axis=1),
+        Reason.TOO_SLOW: (steps > c.MOST_STEPS) | (finer.nodes > c.MOST_NODES),
     }
-    return (
-        finer,
-        trend,
-        (np.select([*reasons.values()], [*reasons], Reason.NONE_YET), blamed),
-        needed,
-    )
+    return np.select([*reasons.values()], [*reasons], Reason.NONE_YET)
 
 
 def _hoped(model: Model, method: Method, setting: Setting) -> Any:
@@ -158,6 +172,10 @@ def _reordered(
     lower = (seen < setting.order - 2) & (trend.seen[:, 0] > 1)
     order = ladder[np.clip(rung + higher - lower, 0, len(ladder) - 1)]
     order = np.where(pending & np.isfinite(error) & (setting.order > 2), order, setting.order)
+    # Only more steps can mend a failure, and those are cheapest at a low order.
+    order = np.where(
+        np.isinf(error) & (trend.stalls[:, 0] > 2), np.minimum(order, c.ROUGH_ORDER), order
+    )
     changed = (order != setting.order)[:, None] & method.of_kind(TIME)
     blank = Trend.blank(len(order), method)._replace(stalls=trend.stalls)
     return setting.replace(order=order), Trend(*np.where(changed, blank, trend))
@@ -171,4 +189,4 @@ def _whole_stretches(steps: Any, survey: Survey) -> Any:
 def _patience(model: Model) -> int:
     """The most steps that might mend a solve that failed."""
     explosive = model.generator.degree(Y, Z, GAMMA) > 1 or model.generator.degree(Z, GAMMA)
-    return c.MOST_STEPS // 2 if explosive or model.feedback else 4 * c.PATIENCE
+    return c.MOST_STEPS if explosive or model.feedback else c.PATIENCE

@@ -1,6 +1,6 @@
 """Solving at the settings of a plan, for new numbers, and checking the result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from .._base.sharding import rows_at_once
 from .._base.trees import in_order, rows_of, with_rows
 from .._methods.choose import schemes_for
 from .constants import ROUGH_ORDER, SPLITS, WIDER
-from .driver import Answer, Limits, search
+from .driver import Answer, Limits, search, unsolved
 from .estimate import Bench, solved
 from .following import Following
 from .members import Members, Task
@@ -36,11 +36,7 @@ def replay(
     places = np.split(np.argsort(np.argsort(rows)), np.cumsum([len(p.rows) for p in plans]))
     answers = [_replayed(members, plan, fields, check, bar) for plan in plans]
     answer: Answer = in_order([*zip(places, answers, strict=False)])
-    if not (check and members.eager):
-        return answer
-    zeros = np.zeros(len(rows), int)
-    answer = answer._replace(reason=zeros, source=zeros.astype("U10"))
-    if (missed := np.flatnonzero(~(answer.miss <= 1))).size:
+    if check and members.eager and (missed := np.flatnonzero(~(answer.miss <= 1))).size:
         again = search(members, np.sort(rows)[missed], fields, bar, Limits())[0]
         return with_rows(answer, missed, again)
     return answer
@@ -72,30 +68,41 @@ def _replayed(
     own = plan.following, plan.setting, plan.check
     with np.errstate(all="ignore"):
         settings, needed, tol, valid = members.map(_fitted, rows, own, at_once=at_once)
-    vicinity, rooms = settings[0].vicinity(), plan.rooms
-    if members.eager:  # As in the search, so that its programs serve.
-        scheme = rooms[0].scheme
-        bench = Bench(members, Method.of(scheme, model), fields, rooms[0].capacity, bar)
-        # A concrete member that is invalid would raise, so another stands in.
-        stand_in = np.where(valid, np.arange(len(rows)), np.argmax(valid))
-        rows, settings, vicinity = rows_of((rows, settings, vicinity), stand_in)
-        solve = lambda i: bench.solve(rows, settings[i], vicinity, settings[0])
-    else:
+    if not members.eager:
+        vicinity, functions = settings[0].vicinity(), (solved, _without_derivatives)
         solve = lambda i: members.map(
-            (solved, _without_derivatives)[i], rows, (settings[i], vicinity), rooms[i], fields
+            functions[i], rows, (settings[i], vicinity), plan.rooms[i], fields
         )
+        blind = plan.rooms[0].is_blind(model, needed)
+        return _checked(solve, plan.safety if check else None, blind, tol, valid)
+
+    # Concrete members take their own counts, so that the programs of the search serve.
+    answer, chosen, room = (
+        unsolved(members, len(rows), fields),
+        np.flatnonzero(valid),
+        plan.rooms[0],
+    )
+    if not chosen.size:
+        return answer
+    rows, settings, needed, tol, safety = rows_of(
+        (rows, settings, needed, tol, plan.safety), chosen
+    )
+    bench = Bench(members, Method.of(room.scheme, model), fields, room.capacity, bar)
+    solve = lambda i: bench.solve(rows, settings[i], settings[0].vicinity(), settings[0])
+    blind = room._replace(steps=settings[0].steps).is_blind(model, needed)
+    return with_rows(answer, chosen, _checked(solve, safety if check else None, blind, tol, True))
+
+
+def _checked(solve: Callable[[int], Any], safety: Any, blind: Any, tol: Any, valid: Any) -> Answer:
+    """`solve(0)` is the solve, and `solve(1)` its check. Without a `safety`, that is left out."""
     first, status = solve(0)
-    values = first.values[:, 0] * xp.where(valid, 1, np.nan)[:, None, None]
-    status = xp.where(valid, status, Status.INVALID_PARAMETER)
-    if not check:
-        return Answer(values, 0 * frozen(values[..., 0]), tol, status)
-    first, second = frozen(first), solve(1)[0]
-    errors = plan.safety[:, None] * first.gap(second, first.held)
-    errors = errors + 4 * epsilon() * abs(frozen(values)).max(axis=-1)
-    # Concrete members take their own steps, which may be fewer than the room's.
-    room = rooms[0]._replace(steps=settings[0].steps) if members.eager else rooms[0]
-    unknown = room.is_blind(model, needed)[:, None] | xp.isnan(errors)
-    return Answer(values, xp.where(unknown, np.inf, errors), tol, status)
+    values = first.values[:, 0] * xp.reshape(xp.where(valid, 1, np.nan), (-1, 1, 1))
+    errors = 0 * abs(frozen(values)).max(axis=-1)
+    if safety is not None:
+        errors += safety[:, None] * frozen(first).gap(solve(1)[0], first.held)
+        errors += 4 * epsilon() * abs(frozen(values)).max(axis=-1)
+        errors = xp.where(blind[:, None] | xp.isnan(errors), np.inf, errors)
+    return Answer.of(values, errors, tol, xp.where(valid, status, Status.INVALID_PARAMETER))
 
 
 def _fitted(task: Task, own: tuple[Following, Setting, Setting]) -> tuple[Any, ...]:

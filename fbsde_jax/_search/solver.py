@@ -1,7 +1,6 @@
 """A tuned setting, which solves problems and checks each answer."""
 
 import dataclasses
-import sys
 from typing import Any
 
 import equinox as eqx
@@ -128,10 +127,11 @@ class Solver(eqx.Module):
         if not check:
             return solution
         companion = compute(frozen(other.request(model, rooms[1], *times)))[0]
-        halo = setting.vicinity().halo.reshape(model.shapes.state) if model.american else None
+        near = setting.vicinity()
+        halo = near.halo.reshape(model.shapes.state) if model.american else None
         accuracy = Accuracy(goal, companion, plan.safety, halo)
         unseen = rooms[0].is_blind(model, needed)
-        error = to_device(xp.where(unseen, np.inf, accuracy.largest(frozen(solution))))
+        error = to_device(xp.where(unseen, np.inf, accuracy.largest(frozen(solution), near)))
         return dataclasses.replace(solution, error=error, _accuracy=accuracy)
 
 
@@ -139,7 +139,7 @@ def tuned(
     model: Model, goal: Goal, limits: Limits, progress: bool | None, options: tuple[str, ...] = ()
 ) -> Solver:
     """The search, for a batch of one. `options` are the caller's arguments, for a refusal."""
-    x, t = goal.points(1 if np.any(np.subtract(*goal.region)) else sys.maxsize)
+    x, t = goal.points()
     save = None if goal.save is None else np.minimum(goal.save, model.horizon)
     task = Task(to_host(model), x, t, np.full(len(x), goal.tol), save)
     with progress_bar("tune", progress, delay=10, unit=" solves") as bar:

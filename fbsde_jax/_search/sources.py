@@ -11,7 +11,7 @@ from .._problem.model import Model
 from .constants import COARSER, MORE_NODES, SPLITS, WIDER
 from .setting import Setting
 
-TIME, SPACING, TRUNCATION, MARKS = "time", "spacing", "truncation", "marks"
+KINDS = TIME, SPACING, TRUNCATION, MARKS = "time", "spacing", "truncation", "marks"
 
 
 class Source(NamedTuple):
@@ -71,6 +71,7 @@ class Method:
     scheme: Scheme
     sources: tuple[Source, ...]  # Time comes first.
     exact_in_time: bool
+    erratic: bool  # Whether the error in time has no steady order, as when Y is clipped to a bound.
 
     @classmethod
     def of(cls, scheme: Scheme, model: Model) -> "Method":
@@ -81,7 +82,8 @@ class Method:
         if summed := [jumps for jumps in model.jumps if scheme._sums_marks(model, jumps)]:
             dimensions = max(math.prod(jumps.marks.shape) for jumps in summed)
             sources.append(Source(MARKS, MORE_NODES ** (1 / dimensions)))
-        return cls(scheme, tuple(sources), scheme.exact_in_time(model))
+        erratic = model.american and not scheme._meets_bounds
+        return cls(scheme, tuple(sources), scheme.exact_in_time(model), erratic)
 
     def of_kind(self, kind: str) -> np.ndarray:
         return np.array([source.kind == kind for source in self.sources])

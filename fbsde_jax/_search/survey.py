@@ -85,6 +85,8 @@ def _axis(
         gaps = abs(walls - centre[a])
         focus = xp.where(gaps.min() < spread, take(walls, xp.argmin(gaps)), focus)
         reach, spread = 2 * reach, xp.minimum(gaps.min(), spread)
+    # Where the problem is not defined even in the region, the solve is to say so.
+    walls = xp.where(walls[0] < walls[1], walls, outwards(np.inf))
     pinned, graded = xp.isfinite(domain), banded or scheme._grades_grid(model)
     reach = xp.where(pinned, outwards(domain - region), reach)
     walls = xp.where(outwards(domain) > outwards(walls), domain, walls)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import frozen, xp
-from .._base.checks import describe, epsilon
+from .._base.checks import describe, epsilon, surely
 from .._base.compiling import to_host
 from .._base.trees import pytree
 from .._grid.grid import region_points
@@ -23,6 +23,7 @@ FIELDS = ("y", "z", "gamma")
 _NEARBY = np.array([0, -1.7, -0.6, 0.6, 1.7])  # In cells.
 _AFAR = np.array([-1, -0.6, -0.3, 0.3, 0.6, 1])  # In halos.
 _STRIDE = 4  # Of a check, among a line's points. Reading all would cost as much as a solve.
+_FEW_POINTS = 32
 _FAR_OFF = 10  # Times the tolerance.
 
 
@@ -46,9 +47,10 @@ class Goal:
         later = [time for time in self.times if time > 0]
         return np.array(later) if later else None
 
-    def points(self, stride: int) -> tuple[Any, Any]:
+    def points(self, stride: int = 1) -> tuple[Any, Any]:
         """Where it applies, in shape (n, q), and when: at one time, or one for each point."""
-        x = region_points(*map(xp.ravel, to_host(self.region)))[::stride]
+        lower, upper = map(xp.ravel, to_host(self.region))
+        x = lower[None] if surely(lower == upper) else region_points(lower, upper)[::stride]
         if not any(self.times):
             return x, np.zeros(())
         return xp.tile(x, (len(self.times), 1)), np.repeat(self.times, len(x))
@@ -57,7 +59,7 @@ class Goal:
 class Vicinity(NamedTuple):
     """Where else to compare two solves, for the error at a point. Each has shape (q,)."""
 
-    cell: Any  # This far either way, if it is not None, since a difference passes through zero.
+    cell: Any  # This far either way if the points are few, since a difference passes through zero.
     halo: Any  # And this far if Y is on a bound, since its free boundary may be that far off.
     lower: Any  # But not beyond these.
     upper: Any
@@ -82,7 +84,7 @@ def probe(solution: "Solution", fields: tuple[str, ...], x: Any, t: Any, near: V
     model = solution._model
     t = xp.minimum(t, to_host(model.horizon)) if t.ndim else t
     wary = model.american and "y" in fields
-    distances = [each for each in (near.cell, near.halo if wary else None) if each is not None]
+    distances = [near.cell] * (len(x) < _FEW_POINTS) + [near.halo] * wary
     around = [frozen(x) + side * distance for distance in distances for side in (-1, 1)]
     points = xp.stack([x, *(xp.clip(each, near.lower, near.upper) for each in around)])
     # Beyond a side Y is known, however it varies within.
@@ -109,12 +111,9 @@ class Accuracy:
     safety: Any  # The error, over the difference from the check.
     halo: Any = None  # With an obstacle: how far the edge of where it binds may be misplaced.
 
-    def largest(self, solution: "Solution") -> Array:
+    def largest(self, solution: "Solution", near: Vicinity) -> Array:
         """Over all that the goal covers."""
-        axes = to_host(solution.grid.dimensions)
-        x, t = self.goal.points(1 if axes[1:] else _STRIDE)
-        ends = (xp.stack([getattr(axis, end) for axis in axes]) for end in ("lower", "upper"))
-        near = Vicinity(None, self.halo if self.halo is None else xp.ravel(self.halo), *ends)
+        x, t = self.goal.points(1 if solution.grid.shape[1:] else _STRIDE)
         own, other = (probe(each, self.goal.fields, x, t, near) for each in (solution, self.check))
         error = self.safety * own.gap(other, own.held) + 4 * epsilon() * abs(own.values[0]).max()
         ok, check_ok = to_host((solution.ok, self.check.ok))

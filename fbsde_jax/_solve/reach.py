@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import iterated, xp
-from .._base.checks import fresh, tiny
+from .._base.checks import tiny
 from .._base.chunks import pointwise
 from .._problem.model import Model
 from .._problem.samples import known_values
 
-_EXPONENTS = np.geomspace(0.1, 2000, 20)  # Values of θ·distance at which to try Chernoff's bound.
+_EXPONENTS, _THETAS = (0.1, 2000), 48  # The range of θ·distance for Chernoff, and the samples.
 _SHARES = np.geomspace(2e-3, 1, 16)  # Of the θ that is best for a normal law.
 # A spread that is this share of the span counts as none. Users often floor a variance at 1e-12.
 STILL = 1e-4
@@ -94,15 +94,15 @@ class Motion(NamedTuple):
         return _memory(self.reversion)
 
     def log_tail(self, distances: Any) -> Any:
-        """At one point, Chernoff's bound on the log-probability of ever moving each distance."""
-        exponents = fresh(_EXPONENTS)
-        theta = exponents / distances[:, None]
+        """At one point, Chernoff's bound on the log-probability of going increasing distances."""
+        theta = xp.geomspace(_EXPONENTS[0] / distances[-1], _EXPONENTS[1] / distances[0], _THETAS)
+        exponents, within = distances[:, None] * theta, self.sizes <= distances[:, None]
         # A jump past the distance might as well land on it, which keeps heavy tails finite.
-        sizes = xp.minimum(self.sizes, distances[:, None])[:, None]
-        powers = xp.minimum(theta[..., None] * sizes, -2 * np.log(tiny()))
-        jumps = self.summed(xp.expm1(powers) - powers)
+        jumps = xp.matmul(self.counts * within, _convex(self.sizes[:, None] * theta))
+        jumps += self.summed(~within)[:, None] * _convex(exponents)
         cumulant = self._memory * (theta * self.mean + theta**2 * self.variance / 2 + jumps)
-        return xp.minimum(xp.min(xp.maximum(cumulant, 0) - exponents, axis=1), 0)
+        bounds = xp.where(exponents < _EXPONENTS[1], xp.maximum(cumulant, 0) - exponents, 0)
+        return xp.minimum(bounds.min(axis=1), 0)
 
 
 def motions(model: Model, points: Any, axis: int, side: int, span: Any) -> Motion:
@@ -147,8 +147,8 @@ def travel(model: Model, x: Any, span: Any, rarity: Any) -> Any:
     memory = _memory(reversion)
     spread = xp.sqrt(memory * (variance + xp.sum(counts[:, None] * sizes**2, axis=0)))
     theta = xp.sqrt(2 * exponent) * _SHARES[:, None, None] / xp.maximum(spread, tiny())
-    powers = xp.minimum(theta[:, :, None] * np.array([-1, 1])[:, None, None] * sizes, 60)
-    jumps = xp.sum(counts[:, None] * (xp.expm1(powers) - powers), axis=2)
+    powers = theta[:, :, None] * np.array([-1, 1])[:, None, None] * sizes
+    jumps = xp.sum(counts[:, None] * _convex(xp.minimum(powers, 60)), axis=2)
     cumulant = memory * (theta**2 * variance / 2 + jumps)
     return memory * abs(mean) + xp.min((cumulant + exponent) / theta, axis=0)
 
@@ -171,6 +171,12 @@ def truncation_errors(distances: Any, profile: Any, log_tail: Any) -> Any:
 def placed(points: Any, axis: int, places: Any) -> Any:
     """Points of shape (n, q), or one of shape (q,), moved along an axis to one place or to n."""
     return xp.where(np.arange(points.shape[-1]) == axis, xp.reshape(places, (-1, 1)), points)
+
+
+def _convex(power: Any) -> Any:
+    """exp(power) − 1 − power, short of overflow."""
+    power = xp.minimum(power, -2 * np.log(tiny()))
+    return xp.expm1(power) - power
 
 
 def _memory(reversion: Any) -> Any:

@@ -43,11 +43,11 @@ class Runs(NamedTuple):
         return Runs(legs, np.asarray(self.legs.weight.size))
 
 
-def extrapolation_weights(order: int, leading: float = 2) -> np.ndarray:
-    """Weights on runs with steps h/1, …, h/(order − 1) that cancel h^leading, h^(leading + 1), …"""
+def extrapolation_weights(order: int) -> np.ndarray:
+    """Weights on runs with steps h/1, …, h/(order − 1) that cancel h², h³, …"""
     splits = range(1, order)
-    # Divided differences in h of y/h^leading, scaled to sum to one.
-    weights = [(-1) ** m * math.comb(order - 1, m) * m ** (order + leading - 2) for m in splits]
+    # Divided differences in h of y/h², scaled to sum to one.
+    weights = [(-1) ** m * math.comb(order - 1, m) * m**order for m in splits]
     return np.array(weights, float) / sum(weights)
 
 
@@ -58,14 +58,14 @@ def legs_of(order: int) -> tuple[tuple[int, int], ...]:
     return tuple((m, j) for pair in pairs for m in pair for j in range(m))
 
 
-def plan_runs(order: int, values: int, leading: float = 2) -> Runs:
+def plan_runs(order: int, values: int) -> Runs:
     """For few `values`, the pairs of runs go side by side."""
     split, part = np.array(legs_of(order)).T
     legs = (
         np.arange(len(part)),
         part == 0,
         part == split - 1,
-        extrapolation_weights(order, leading)[split - 1],
+        extrapolation_weights(order)[split - 1],
     )
     lanes = order // 2 if values <= _MOST_SIDE_BY_SIDE else 1
     return Runs(Leg(*(each.reshape(lanes, -1) for each in legs)))

@@ -169,11 +169,11 @@ def _by_search(
             value = xp.where(knocked, own["rebate"] * (1 - own["knock"]), value)
             error = xp.where(knocked, 0, error)
         value = value * (1 - 2 * own["knock"])
-    return (value, error), tuple(plans), _cause(answer)
+    return (value, error), tuple(plans), _cause(answer) if table.eager else ""
 
 
 def _cause(answer: Answer) -> str:
-    if answer.reason is None or (answer.miss <= 1).all():
+    if (answer.miss <= 1).all():
         return ""
     return answer.explained(int(np.argmax(np.nan_to_num(answer.miss, nan=np.inf))))
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import is_concrete
-from ._columns import Layout
 from ._contracts import Barrier, Bermudan, Contract, European, watched_always
 from ._market import Curve
 from ._models import LocalVolatility, Model, borrows
@@ -47,14 +45,13 @@ class Groups:
         return self.leg, self.rows.shape, self.rows.tobytes(), self.dated.tobytes()
 
 
-def group(model: Model, contract: Contract, given: dict[str, Any], layout: Layout) -> list[Groups]:
-    """`given` are the columns, before broadcasting. A knock-in is in two groups."""
-    # Traced entries are known to be equal only where they come from one by broadcasting.
-    known = {name for name, column in given.items() if is_concrete(column)}
-    labels = {
-        name: layout.flat(c if name in known else np.arange(c.size).reshape(c.shape))
-        for name, c in given.items()
-    }
+def group(
+    model: Model, contract: Contract, labels: dict[str, Any], known: set[str]
+) -> list[Groups]:
+    """`labels` are equal where the columns are, and are the `known` columns themselves.
+
+    A knock-in is in two groups.
+    """
     paid, batches = model.discrete_dividends, []
     steady = "maturity" in known and not (
         paid is not None

@@ -12,7 +12,7 @@ from jax.scipy.special import ndtr
 from .._base import loops
 from .._base.arrays import xp
 from .._base.boundary import entry_point
-from .._base.checks import epsilon, is_eager
+from .._base.checks import epsilon
 from .._base.compiling import Program
 from .._search.replay import FAR_OFF
 from ._batches import priced
@@ -165,7 +165,7 @@ class _Search(NamedTuple):
 
 def _by_solves(table: Table, price: Any, round_off: Any) -> Any:
     aim, limit = tolerances(table, None)
-    if is_eager((table, price)):
+    if table.changed(sigma=price).eager:
         search, settings = _start(table, price, aim), None
         for _ in range(_MOST_SOLVES):
             if search.active.any():

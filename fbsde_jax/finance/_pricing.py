@@ -179,7 +179,7 @@ def _greeks(table: Table, tol: Any, progress: bool | None = None) -> Greeks:
     aim, limit = tolerances(table, tol)
     # On one axis the error swings as a free boundary passes nodes, and differences magnify that.
     swings = exercised_at_will(table.contract) and not isinstance(table.model, Heston)
-    finer = aim / 2 if swings else aim
+    finer = aim / 4 if swings else aim
     found = priced(table, finer, SHIFTS, progress=progress)
     missed = missed_rows(table, found._replace(error=found.error[:1]), limit)
     # A change of setting would enter the differences. But one for expiry serves no other maturity.

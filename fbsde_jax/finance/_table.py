@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._base.checks import enforce, is_eager, surely
+from .._base.checks import enforce, is_concrete, is_eager, surely
 from ._columns import MOST_ROWS, POSITIVE, Layout, lay_out, read_column, unchecked
 from ._contracts import Contract
 from ._groups import Groups, group
@@ -86,5 +86,11 @@ def tabulate(
     given: dict[str, Any] = columns_of(model, contract, spot) | {"stretch": 1.0}
     layout = layout or lay_out(given, most)
     columns = {name: layout.flat(column) for name, column in given.items()}
-    groups = group(model, contract, given, layout) if grouped else ()
+    # Traced entries are known to be equal only where they come from one by broadcasting.
+    known = {name for name, column in given.items() if is_concrete(column)}
+    labels = {
+        name: columns[name] if name in known else layout.flat(np.arange(c.size).reshape(c.shape))
+        for name, c in given.items()
+    }
+    groups = group(model, contract, labels, known) if grouped else ()
     return Table(model, contract, columns, layout, tuple(groups))

@@ -78,7 +78,7 @@ def test_no_loop_has_an_unknown_length(name):
 
 
 def test_a_sweep_is_a_loop_over_the_nodes_only_on_a_cpu():
-    loop = r"stablehlo\.while.*tensor<128x2x1xf64>.*tensor<2x1xf64>"
+    loop = r"stablehlo\.while.*tensor<2x1x1xf64>.*tensor<2x1x128xf64>"
 
     def loops_over_nodes(platform):
         export = jax.export.export(jax.jit(METHODS["Compact"]()), platforms=[platform])

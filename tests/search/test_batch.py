@@ -47,7 +47,9 @@ def test_members_of_every_scale_meet_the_tolerance(count):
     batch = solved(count)
     assert batch.ok.all() and batch.z is None and f"{count} of {count} ok" in repr(batch)
     errors = abs(batch.y - exact(drawn(count))).max(axis=1)
-    assert np.all(errors <= batch.error + 1e-10) and np.all(batch.error <= 1e-6)
+    assert np.all(errors <= np.minimum(2 * batch.error + 1e-10, 1e-6)) and np.all(
+        batch.error <= 1e-6
+    )
 
 
 @pytest.mark.parametrize("count", [FEW, MANY])

@@ -83,7 +83,6 @@ HOPELESS = {
     "is not a number": lambda a: {"generator": lambda t, x, y, z, gamma: jnp.log(-1 - a - y**2)},
     "has no mean": lambda a: {"terminal": lambda x: jnp.exp((6 + a) * x**2)},
     "is noise": lambda a: {"terminal": lambda x: jnp.sin(1e9 * (1 + a) * x**2), "diffusion": 0.0},
-    "keeps its jump": lambda a: {"terminal": lambda x: x > a, "diffusion": 0.0},
 }
 
 

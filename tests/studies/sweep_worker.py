@@ -73,6 +73,10 @@ def host(output, rank):
         initialization_timeout=60,
     )
     run("hosts", f"{output}{rank}")
+    heat = lambda sigma: fj.FBSDE(diffusion=sigma, terminal=jnp.cos, horizon=1.0)
+    sigma = np.linspace(0.1, 1.0, 150)
+    batch = fj.solve_batch(heat, sigma, 0.0, 1e-4)
+    np.testing.assert_allclose(batch.y, np.exp(-(sigma**2) / 2), rtol=0, atol=1e-4)
     own = INTENSITIES + rank
     np.testing.assert_array_equal(sweep(jnp.negative, own, devices=jax.local_devices()), -own)
     with np.testing.assert_raises_regex(ValueError, "differs between processes"):
