@@ -21,7 +21,7 @@ from tqdm import tqdm
 import fbsde_jax as fj
 from benchmarks.feedback_problems import KINDS
 from fbsde_jax._search import members
-from fbsde_jax._search.driver import Limits, search
+from fbsde_jax._search.driver import search
 from tests.hard_problems import hard_case
 from tests.random_problems import Case, log_uniform, random_case
 
@@ -77,7 +77,7 @@ def judge_together(cases: dict[int, Case], family: str) -> list[Verdict]:
     for (*_, fields), batch in batches.items():
         tasks = jax.tree.map(lambda *leaves: np.stack(leaves), *(task for _, task, _ in batch))
         together, rows = members.Members(lambda task: task, tasks), np.arange(len(batch))
-        answer = search(together, rows, fields, tqdm(disable=True), Limits())[0]
+        answer = search(together, rows, fields, tqdm(disable=True))[0]
         for (seed, task, known), values, miss in zip(
             batch, answer.values, answer.miss, strict=True
         ):

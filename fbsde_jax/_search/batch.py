@@ -29,7 +29,8 @@ from .._base.trees import Shape, pytree
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Controlled
 from .._solution.accuracy import as_fields
-from .driver import Answer, Limits, search
+from .answer import Answer
+from .driver import search
 from .members import Members, Task
 from .plan import Plan, assigned
 from .reasons import Reason
@@ -171,7 +172,7 @@ def solve_batch(
         check_processes_agree(read_params(params)[0], members.count)
     reports = jax.process_index() == 0 and progress
     with progress_bar("solve_batch", reports, unit=" solves") as bar:
-        answer, plans = search(members, np.arange(members.count), solver.fields, bar, Limits())
+        answer, plans = search(members, np.arange(members.count), solver.fields, bar)
     solver = dataclasses.replace(solver, count=members.count, plans=plans)
     return solver._batch(members, shape, answer, True)
 

@@ -12,8 +12,9 @@ from .._base.errors import Status
 from .._base.sharding import rows_at_once
 from .._base.trees import in_order, rows_of, with_rows
 from .._methods.choose import schemes_for
+from .answer import Answer, unsolved
 from .constants import ROUGH_ORDER, SPLITS, WIDER
-from .driver import Answer, Limits, search, unsolved
+from .driver import search
 from .estimate import Bench, solved
 from .following import Following
 from .members import Members, Task
@@ -37,7 +38,7 @@ def replay(
     answers = [_replayed(members, plan, fields, check, bar) for plan in plans]
     answer: Answer = in_order([*zip(places, answers, strict=False)])
     if check and members.eager and (missed := np.flatnonzero(~(answer.miss <= 1))).size:
-        again = search(members, np.sort(rows)[missed], fields, bar, Limits())[0]
+        again = search(members, np.sort(rows)[missed], fields, bar)[0]
         return with_rows(answer, missed, again)
     return answer
 

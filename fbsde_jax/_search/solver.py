@@ -24,11 +24,12 @@ from .._solution.accuracy import Accuracy, Goal
 from .._solution.solution import Solution
 from .._solve.core import compute, schedule_for
 from .._solve.entry import raise_if_failed, within_memory
-from .driver import Limits, search
+from .driver import search
 from .members import Members, Task
 from .plan import Plan
 from .reasons import Reason
 from .replay import FAR_OFF
+from .rounds import Limits
 
 # A tuned setting may take one step or six, too few to interpolate between or to draw paths at.
 _FEWEST_SAVED = 64

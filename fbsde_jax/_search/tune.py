@@ -13,7 +13,7 @@ from .._problem.build import build_model
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.feedback import Controlled
 from .._solution.accuracy import Goal, as_fields
-from .driver import Limits
+from .rounds import Limits
 from .solver import Solver, tuned
 
 

@@ -13,7 +13,8 @@ from .._base.checks import enforce, epsilon
 from .._base.errors import SolveError
 from .._base.progress import progress_bar
 from .._base.trees import rows_of
-from .._search.driver import Answer, Limits, search
+from .._search.answer import Answer
+from .._search.driver import search
 from .._search.members import Members, Task
 from .._search.plan import assigned
 from .._search.replay import generous_plan, replay
@@ -157,7 +158,7 @@ def _by_search(
         plans = assigned(known.plans, members, known.shape == groups.rows.shape)
         answer = replay(batch, plans, ("y",), check, bar)
     elif table.eager:
-        answer, plans = search(batch, members, ("y",), bar, Limits())  # type: ignore[assignment]
+        answer, plans = search(batch, members, ("y",), bar)  # type: ignore[assignment]
     else:
         answer = replay(batch, plans := [generous_plan(batch)], ("y",), check, bar)
     own, unit = rows_of((own, unit), members)

@@ -30,7 +30,7 @@ def test_order_two_in_time_and_high_order_in_space():
     solver = fj.tune(case.problem, (-1, 1), 1e-2)
     runs = (
         fj.solve(case.problem, fj.Grid(-12, 12, n), 8, order=5, scheme=solver.scheme)
-        for n in (120, 240)
+        for n in (60, 120)
     )
     coarse, fine = (case.errors(run, x) for run in runs)
     assert np.log2(coarse / fine).min() > 4 and fine.max() < 2e-5

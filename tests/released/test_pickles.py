@@ -183,6 +183,8 @@ def test_models_contracts_grids_and_laws_equal_new_ones(path):
             return [*map(contents, value)]
         if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             return np.asarray(jax.random.key_data(value))
+        if isinstance(value, np.ndarray | np.floating) and value.dtype.kind == "f":
+            return value.round(13)  # The last digit of NumPy's sinh depends on the processor.
         return value.func if isinstance(value, jax.tree_util.Partial) else value
 
     made = cases.values(record.format_of(path.parent.name))
