@@ -26,7 +26,7 @@ Options = tuple[tuple[str, Any], ...]
 # These are XLA's debug options, so any that a later version refuses is left out.
 _OPTIMISED: Options = (
     ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 8)),
-    ("xla_cpu_use_fusion_emitters", False),
+    *[("xla_cpu_use_fusion_emitters", False)] * (jax.__version_info__ < (0, 11)),
 )
 _UNOPTIMISED: Options = (
     *_OPTIMISED,

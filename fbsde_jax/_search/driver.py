@@ -42,7 +42,9 @@ def search(
         with np.errstate(all="ignore"):
             seen = _surveyed(members, rows[places], method, limits.domain)
             todo[places[~seen.valid]] = False
-            if not (chosen := seen.valid & seen.suited).any():
+            # Members of like horizons meet their dates at like steps, and so share chunks well.
+            order = np.argsort(seen.horizon, kind="stable")
+            if not (chosen := order[(seen.valid & seen.suited)[order]]).size:
                 continue
             places, seen = places[chosen], rows_of(seen, chosen)
             bench = Bench(members, method, fields, None, bar)

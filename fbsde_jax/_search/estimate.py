@@ -19,13 +19,12 @@ from .._solution.accuracy import Probe, Vicinity, probe
 from .._solve.core import compute
 from .constants import SPLITS, WILD
 from .members import Members, Task
-from .setting import Room, Setting
+from .setting import MOST_PADDED, Room, Setting, capacity_for
 from .sources import SPACING, TRUNCATION, Method
 
-# The sizes of mapped programs along an axis, as multiples of the least. Most members take one of
+# Along an axis, a mapped program has 1, 2, 8, 32, … times the usual size. Most members take one of
 # the first two. The rest are few, so spare nodes cost them less than another program would.
-_RUNGS = 1, 2, 8, 32, 128
-_LEAST = {1: (64, 160), 2: (32, 64)}  # By dimension: without kinks or sides, and with them.
+_LEAST = {1: (64, 160), 2: (32, 64)}  # Of that size, by dimension: if smooth, and if not.
 
 
 class Measured(NamedTuple):
@@ -78,8 +77,18 @@ class Bench:
     capacity: Shape | None
     bar: tqdm
 
-    def with_capacity(self, capacity: Shape | None) -> "Bench":
-        return dataclasses.replace(self, capacity=capacity)
+    def with_room_for(self, setting: Setting) -> "Bench":
+        """The first setting decides the sizes of the mapped programs."""
+        model, scheme = self.members.outline.model, self.method.scheme
+        if not self.members.many:
+            shape = setting.room(scheme, None).shape
+            return dataclasses.replace(
+                self, capacity=capacity_for(model, scheme, shape, self.capacity)
+            )
+        least = _LEAST.get(len(setting.extents), (16, 24))[bool(model.kinked or model.box)]
+        doublings = np.ceil(np.log2(np.median(setting.points, axis=0) / least)).clip(0)
+        usual = tuple((least * 2**doublings).astype(int).tolist())
+        return dataclasses.replace(self, capacity=self.capacity or usual)
 
     def measure(self, rows: np.ndarray, setting: Setting) -> Measured:
         exact, vicinity = self.method.exact_in_time, setting.vicinity()
@@ -135,38 +144,41 @@ class Bench:
         """With the points that a mapped program would spend its time on anyway."""
         if not self.members.many or len(setting.extents) > 1:
             return setting
-        sizes = self._rungs()[:2]
-        points = np.append(sizes, 0)[np.searchsorted(sizes, setting.points)]
-        return setting.replace(points=np.maximum(points, setting.points))
+        shapes = self._shapes(setting.points)
+        usual = shapes <= 2 * np.array(self.capacity)
+        return setting.replace(points=np.where(usual, shapes, setting.points))
 
     def _rooms(self, setting: Setting, like: Setting) -> Iterator[tuple[Any, Room, int | None]]:
         """Members that share a program, with how many to solve at once, if they are mapped."""
-        model, rungs = self.members.outline.model, self._rungs()
-        points = np.maximum(setting.points, like.points)
-        shapes = np.append(rungs, 2**30)[np.searchsorted(rungs, points)]
+        model, scheme = self.members.outline.model, self.method.scheme
+        shapes = self._shapes(np.maximum(setting.points, like.points))
         nodes = shapes.prod(axis=1, dtype=float)
         mapped = self.members.many & (nodes <= nodes_at_once() / (1 if on_cpu() else 8))
         for i in np.flatnonzero(~mapped):
-            yield np.array([i]), rows_of(setting, i).room(self.method.scheme, self.capacity), None
+            padded = tuple(shapes[i].tolist()) if nodes[i] <= MOST_PADDED else None
+            capacity = padded if self.members.many else self.capacity
+            yield np.array([i]), rows_of(setting, i).room(scheme, capacity), None
         # Laying out this many steps costs little beside taking even a few.
         saved = self.members.outline.save
         extra = 1 + model.dates.size + setting.knots.shape[1] + np.size(saved)
-        least = shapes.max(axis=1) + 2 * SPLITS[0] * extra
+        least = 2 * (shapes.max(axis=1) + SPLITS[0] * extra)
         needed = SPLITS[0] * (like.steps + extra) / least
         steps = least * 8 ** np.maximum(np.ceil(np.log2(needed) / 3), 0).astype(int)
         keys = np.column_stack([setting.order, setting.nodes, steps, shapes])
         for key in np.unique(keys[mapped], axis=0):
             chosen = np.flatnonzero(mapped & (keys == key).all(axis=1))
-            chosen = chosen[np.argsort(setting.steps[chosen])]  # A chunk waits for its slowest.
+            if not model.dates.size:  # A chunk waits for its slowest member, and at each date.
+                chosen = chosen[np.argsort(setting.steps[chosen])]
             first = rows_of(setting, chosen[0])
-            room = first.room(self.method.scheme, None)._replace(shape=tuple(key[3:].tolist()))
+            room = first.room(scheme, None)._replace(shape=tuple(key[3:].tolist()))
             at_once = _at_once(model, room, first, self.members.count)
-            yield chosen, room._replace(steps=int(key[2]), mapped=True), at_once
+            yield chosen, room._replace(steps=int(key[2]), split=SPLITS[0], mapped=True), at_once
 
-    def _rungs(self) -> np.ndarray:
-        model = self.members.outline.model
-        least = _LEAST.get(model.drift.shape[0], (16, 24))[bool(model.kinked or model.box)]
-        return least * np.array(_RUNGS)
+    def _shapes(self, points: np.ndarray) -> np.ndarray:
+        """The rung that holds each count."""
+        least = np.array(self.capacity or points[0])
+        doublings = np.ceil(np.log2(points / least)).clip(0).astype(int)
+        return least * np.where(doublings > 1, 2 ** (doublings | 1), 2**doublings)
 
     def _expect(self, solves: int) -> None:
         if self.members.many:

@@ -89,6 +89,7 @@ def _replayed(
         (rows, settings, needed, tol, plan.safety), chosen
     )
     bench = Bench(members, Method.of(room.scheme, model), fields, room.capacity, bar)
+    bench = bench if room.capacity else bench.with_room_for(settings[0])
     solve = lambda i: bench.solve(rows, settings[i], settings[0].vicinity(), settings[0])
     blind = room._replace(steps=settings[0].steps).is_blind(model, needed)
     return with_rows(answer, chosen, _checked(solve, safety if check else None, blind, tol, True))

@@ -14,7 +14,7 @@ from .answer import Answer
 from .estimate import Bench, Measured, bytes_needed
 from .reasons import Reason
 from .refine import Refined, Trend, first_setting, refine
-from .setting import Setting, capacity_for
+from .setting import Setting
 from .survey import Survey
 
 _POINTS_AT_ONCE = 2**18  # Of all the members whose solves are compared together.
@@ -56,9 +56,8 @@ def _rounds(
     model, method = bench.members.outline.model, bench.method
     active, trend, best = np.arange(len(rows)), Trend.blank(len(rows), method), None
     for rounds_left in reversed(range(c.MOST_ROUNDS)):
+        bench = bench.with_room_for(setting)
         setting = bench.filled(setting)
-        shape = setting.room(method.scheme, None).shape
-        bench = bench.with_capacity(capacity_for(model, method.scheme, shape, bench.capacity))
         measured = bench.measure(rows[active], setting)
         now, trend = _estimated(bench, rows[active], seen.tol, setting, measured, trend)
         size = measured.size / seen.tol.min(axis=1)

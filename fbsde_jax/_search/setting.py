@@ -17,7 +17,7 @@ from .._solve.entry import request_for
 from .._time.schedule import Timing
 from .extent import Extent
 
-_MOST_PADDED = 2**14  # Past this many nodes a solve outweighs its compilation.
+MOST_PADDED = 2**14  # Past this many nodes a solve outweighs its compilation.
 
 
 class Room(NamedTuple):
@@ -136,4 +136,4 @@ def capacity_for(model: Model, scheme: Scheme, shape: Shape, present: Shape | No
     else:
         pairs = zip(shape, present or (0,) * len(shape), strict=True)
         capacity = tuple(m if n <= m else int(round_points(np.float64(1.5 * n))) for n, m in pairs)
-    return capacity if math.prod(capacity) <= _MOST_PADDED else None
+    return capacity if math.prod(capacity) <= MOST_PADDED else None

@@ -31,6 +31,7 @@ class Survey(NamedTuple):
     stretches: Any  # Into which they and the dates cut the horizon.
     steps: Any  # That it takes to see all that happens in time. Infinite if there is too much.
     following: Following
+    horizon: Any
     tol: Any  # At each point.
     valid: Any
     suited: Any  # Whether the scheme suits these numbers.
@@ -65,6 +66,7 @@ def survey(task: Task, domain: Any, scheme: Scheme) -> Survey:
         stretches=xp.maximum(apart.sum(), 1),
         steps=steps if excess is None else xp.where(excess > 0, np.inf, steps),
         following=dataclasses.replace(following, knots=pulses),
+        horizon=model.horizon,
         tol=task.tol,
         valid=model.valid() & xp.isfinite(task.x).all(),
         suited=_diffuses(model, centre, edges) if scheme._needs_diffusion else np.True_,

@@ -104,7 +104,7 @@ def test_its_solver_is_right_or_nan_under_jit_and_grad():
 def test_a_larger_batch_with_other_constants_compiles_nothing(compilations):
     family = lambda strike: lambda p: merton(strike=strike, sigma=p)
     fj.solve_batch(family(100.0), np.linspace(0.2, 0.3, MANY), X, 1e-4)
-    assert 0 < len(compilations) <= 4
+    assert 0 < len(compilations) <= 3
     compilations.clear()
     sigma = np.linspace(0.2, 0.3, 5 * MANY)
     batch = fj.solve_batch(family(95.0), sigma, X + 0.01, 2e-4)
