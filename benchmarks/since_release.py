@@ -3,8 +3,8 @@
 python -m benchmarks.since_release CHECKOUT [PART_OF_A_NAME ...]
 
 Each case runs in fresh processes with no compilation cache, the two checkouts in turn. A first
-answer is `tune` and one checked call, or one `solve`. A warm one is under `jit`, unchecked. The
-times are geometric means over three problems of each kind.
+answer is `tune` and one checked call, or one `solve`. A warm one is under `jit`, where fff29c7
+drops the check. The times are geometric means over three problems of each kind.
 """
 
 import argparse

@@ -214,7 +214,7 @@ def _numba(digits):
     return Work(f"Americans in Numba, to 1e-{digits}", build, "rows", _FEW, _ROWS, True, "numba")
 
 
-_FEW, _ROWS = (4, 40), (1000, 10_000, 100_000)
+_FEW, _ROWS = (4, 80), (1000, 10_000, 100_000)
 # The groups run in this order, and share the time equally. In each, list the slow to compile first.
 GROUPS = {
     "Batches": [

@@ -47,7 +47,6 @@ diffrax_spectral = _entry(
 numpy_imex = _entry("NumPy IMEX", imex.build)
 numpy_bumped = _entry("NumPy IMEX, bumped", bumped(imex.build))
 fd_bates = _entry("QuantLib `FdBatesVanillaEngine`", quantlib.build, solves=_SPOTS)
-fixed_point = _entry("QuantLib `QdFpAmericanEngine`", quantlib.build_table)
 cos_european = _entry("fourier-option-pricer, COS", cos.build)
 cos_chain = _entry("fourier-option-pricer, COS on a chain", cos.build_american, solves=_SPOTS)
 
@@ -77,14 +76,6 @@ CASES = {
                 fd_bates(points=150, variances=16, steps=150, scheme="ModifiedHundsdorfer"),
             ]
         },
-    ),
-    "table": Case(
-        "500 Black–Scholes American puts",
-        problems.AmericanTable(),
-        references.american_table,
-        1e-4,
-        pricer(tol=1e-4),
-        {3: [fixed_point(nodes=7, iterations=3, boundary=7, tail=27)]},
     ),
     "american": Case(
         "Merton American put",

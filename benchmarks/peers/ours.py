@@ -13,7 +13,7 @@ from fbsde_jax import finance
 
 from .bumping import shifted
 from .harness import Solver
-from .problems import AmericanTable, BatesPut, Manufactured, Merton, Problem1D, SpreadGradient
+from .problems import BatesPut, Manufactured, Merton, Problem1D, SpreadGradient
 
 
 def tuned(problem: Problem1D | BatesPut, *, tol: float) -> Solver:
@@ -29,16 +29,13 @@ def gradient(problem: SpreadGradient, *, tol: float) -> Solver:
     return lambda problem: jax.jacfwd(lambda shifts: solve(shifted(problem, shifts)))(origin)
 
 
-def priced(problem: Merton | AmericanTable | BatesPut, *, tol: float) -> Solver:
+def priced(problem: Merton | BatesPut, *, tol: float) -> Solver:
     pricer = finance.Pricer(*_option(problem), tol=tol, progress=False)
     return lambda problem: pricer.price(*_option(problem))
 
 
 def _option(p: Any) -> tuple[Any, Any, Any]:
     """The model, the contract and the spots."""
-    if isinstance(p, AmericanTable):
-        model = finance.BlackScholes(p.sigma, rate=p.rate, dividend=p.dividend)
-        return model, finance.American("put", p.strikes, p.days[:, None] / 360), 100.0
     jumps = p.intensity, p.jump_mean, p.jump_std
     if isinstance(p, BatesPut):
         bates = finance.Bates(p.variance, p.kappa, p.theta, p.xi, p.rho, *jumps, rate=p.rate)

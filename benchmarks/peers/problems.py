@@ -199,19 +199,6 @@ class StrikeStrip(Merton):
 
 @register_dataclass
 @dataclass(frozen=True)
-class AmericanTable:
-    """Black-Scholes American puts on a spot of 100, at 10 maturities by 50 strikes."""
-
-    sigma: float = 0.25
-    rate: float = 0.05
-    dividend: float = 0.01
-
-    days: ClassVar = np.array([30, 60, 90, 120, 180, 270, 360, 450, 540, 720])  # 360 to a year.
-    strikes: ClassVar = np.linspace(75.0, 124.0, 50)
-
-
-@register_dataclass
-@dataclass(frozen=True)
 class BatesPut:
     """A put under Bates's model with mild jumps, in x = (log(S / strike), variance)."""
 
@@ -239,7 +226,7 @@ class AmericanBatesPut(BatesPut):
 
 
 Problem1D = Manufactured | Merton
-Problem = Problem1D | AmericanTable | BatesPut
+Problem = Problem1D | BatesPut
 
 
 def family(problem: Problem) -> list[Problem]:

@@ -11,7 +11,6 @@ from . import imex, quantlib
 from .bumping import bumped
 from .problems import (
     AmericanBatesPut,
-    AmericanTable,
     BatesPut,
     Manufactured,
     Merton,
@@ -59,11 +58,6 @@ def bates_put(problem: BatesPut) -> np.ndarray:
 
 def american_bates_put(problem: AmericanBatesPut) -> np.ndarray:
     return np.array(_AMERICAN_BATES_PUTS[family(AmericanBatesPut()).index(problem)])
-
-
-def american_table(problem: AmericanTable) -> np.ndarray:
-    """The peer on far finer rules than its own "accurate" ones."""
-    return quantlib.build_table(problem, nodes=41, iterations=10, boundary=20, tail=121)(problem)
 
 
 def merton_calls(problem: StrikeStrip) -> np.ndarray:

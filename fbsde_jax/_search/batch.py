@@ -113,10 +113,8 @@ class BatchSolver:
             _warn_of(answer, ~ok, self.tol)
         # Multiplying by NaN, unlike selecting it, spoils the derivatives too.
         values = answer.values * xp.where(ok, 1, np.nan)[:, None, None]
-        values, (_, noise, value) = (
-            values.astype(jax.dtypes.canonicalize_dtype(float)),
-            members.outline.model.shapes,
-        )
+        values = values.astype(jax.dtypes.canonicalize_dtype(float))
+        _, noise, value = members.outline.model.shapes
         shapes = {name: value + noise * (name == "z") for name in self.fields}
         parts = xp.split(values, np.cumsum([*map(math.prod, shapes.values())])[:-1], axis=-1)
         read = {
@@ -152,12 +150,10 @@ def solve_batch(
     """
     if not callable(family):
         raise TypeError(f"`family` must be a function of one member, not {family!r}.")
-    tolerance, message = (
-        as_scalar("tol", tol),
-        (
-            "`solve_batch` needs concrete values. Call it outside `jit`, `grad` and `vmap`, "
-            "and call its result's `solver` inside them."
-        ),
+    tolerance = as_scalar("tol", tol)
+    message = (
+        "`solve_batch` needs concrete values. Call it outside `jit`, `grad` and `vmap`, and call "
+        "its result's `solver` inside them."
     )
     require_concrete((params, x, tolerance), message, outside_jit=True)
     enforce([positive("tol", tolerance)])

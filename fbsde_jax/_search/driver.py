@@ -16,10 +16,9 @@ from .plan import Plan, plans_of
 from .reasons import Reason
 from .rounds import NO_LIMITS, Limits, refined_in_rounds
 from .sources import Method
-from .survey import Survey, survey
+from .survey import LOOKED_AT, Survey, survey
 
 _PULSED = 64  # Steps, beyond which a member's pulses had better have their own.
-_SURVEYED = 64  # The nodes that the survey of a member counts for.
 
 
 def search(
@@ -70,7 +69,7 @@ def search(
 def _surveyed(members: Members, rows: np.ndarray, method: Method, domain: Any) -> Survey:
     """A mapped survey only tells that a member has pulses. One by one, it finds them."""
     domain = np.broadcast_to(domain, (len(rows), 2, members.outline.x.shape[1]))
-    at_once = rows_at_once(_SURVEYED, members.count) if members.many else None
+    at_once = rows_at_once(LOOKED_AT, members.count) if members.many else None
     seen = members.map(survey, rows, domain, method.scheme, at_once=at_once)
     if at_once and (pulsed := np.flatnonzero(seen.valid & (seen.steps > _PULSED))).size:
         closer = members.map(survey, rows[pulsed], domain[pulsed], method.scheme)

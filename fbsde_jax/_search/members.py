@@ -19,7 +19,7 @@ from .._problem.model import Model
 from .._tracing.staging import hoisted
 
 # So few are solved one by one, by the program that a single problem uses. It compiles far sooner.
-_FEW = 32
+_FEW = 64
 _TRACED_NODES = 256  # That a traced member counts for.
 
 

@@ -47,7 +47,8 @@ class Trend(NamedTuple):
         """Each error, over the change that its companion makes."""
         cautious = [c.CAUTIOUS_ORDERS[source.kind] for source in method.sources]
         orders = np.clip(np.where(np.isnan(self.orders), cautious, self.orders), 0.1, 30)
-        orders[:, 0] = np.minimum(orders[:, 0], c.ERRATIC_ORDER if method.erratic else np.inf)
+        erratic = [source.erratic for source in method.sources]
+        orders = np.where(erratic, np.minimum(orders, c.ERRATIC_ORDER), orders)
         ratios = np.array([source.ratio for source in method.sources])
         return np.clip(1 / abs(1 - ratios**-orders), *c.SAFETIES)
 

@@ -21,7 +21,7 @@ from .members import Members, Task
 from .plan import Plan
 from .setting import Setting
 from .sources import Method
-from .survey import Survey, survey
+from .survey import LOOKED_AT, Survey, survey
 
 # Under a transformation nothing can be refined. An answer is given until its estimate passes this
 # many times `tol`, since the estimate errs on the safe side.
@@ -65,7 +65,7 @@ def _replayed(
     members: Members, plan: Plan, fields: tuple[str, ...], check: bool, bar: tqdm
 ) -> Answer:
     rows, model = np.array(plan.rows), members.outline.model
-    at_once = rows_at_once(64, members.count) if members.many else None
+    at_once = rows_at_once(LOOKED_AT, members.count) if members.many else None
     own = plan.following, plan.setting, plan.check
     with np.errstate(all="ignore"):
         settings, needed, tol, valid = members.map(_fitted, rows, own, at_once=at_once)
@@ -78,16 +78,11 @@ def _replayed(
         return _checked(solve, plan.safety if check else None, blind, tol, valid)
 
     # Concrete members take their own counts, so that the programs of the search serve.
-    answer, chosen, room = (
-        unsolved(members, len(rows), fields),
-        np.flatnonzero(valid),
-        plan.rooms[0],
-    )
+    answer, chosen = unsolved(members, len(rows), fields), np.flatnonzero(valid)
     if not chosen.size:
         return answer
-    rows, settings, needed, tol, safety = rows_of(
-        (rows, settings, needed, tol, plan.safety), chosen
-    )
+    known, room = (rows, settings, needed, tol, plan.safety), plan.rooms[0]
+    rows, settings, needed, tol, safety = rows_of(known, chosen)
     bench = Bench(members, Method.of(room.scheme, model), fields, room.capacity, bar)
     bench = bench if room.capacity else bench.with_room_for(settings[0])
     solve = lambda i: bench.solve(rows, settings[i], settings[0].vicinity(), settings[0])

@@ -20,6 +20,7 @@ class Source(NamedTuple):
     kind: str
     ratio: float  # By which a companion's resolution differs: it is coarser if this is below 1.
     axis: int = 0
+    erratic: bool = False  # Whether its error swings with where a kink falls among nodes or steps.
 
     def resolution(self, setting: Setting) -> Any:
         extent = setting.extents[self.axis]
@@ -71,19 +72,19 @@ class Method:
     scheme: Scheme
     sources: tuple[Source, ...]  # Time comes first.
     exact_in_time: bool
-    erratic: bool  # Whether the error in time has no steady order, as when Y is clipped to a bound.
 
     @classmethod
     def of(cls, scheme: Scheme, model: Model) -> "Method":
         axes = range(model.drift.shape[0])
-        sources = [Source(TIME, SPLITS[1] / SPLITS[0])]
-        sources += [Source(SPACING, 1 / COARSER, a) for a in axes]
+        clipped = model.american and not scheme._meets_bounds
+        jumps_in_x = any(term.may_jump() for term in model.functions.values())
+        sources = [Source(TIME, SPLITS[1] / SPLITS[0], erratic=clipped)]
+        sources += [Source(SPACING, 1 / COARSER, a, jumps_in_x) for a in axes]
         sources += [Source(TRUNCATION, WIDER, a) for a in axes]
         if summed := [jumps for jumps in model.jumps if scheme._sums_marks(model, jumps)]:
             dimensions = max(math.prod(jumps.marks.shape) for jumps in summed)
             sources.append(Source(MARKS, MORE_NODES ** (1 / dimensions)))
-        erratic = model.american and not scheme._meets_bounds
-        return cls(scheme, tuple(sources), scheme.exact_in_time(model), erratic)
+        return cls(scheme, tuple(sources), scheme.exact_in_time(model))
 
     def of_kind(self, kind: str) -> np.ndarray:
         return np.array([source.kind == kind for source in self.sources])

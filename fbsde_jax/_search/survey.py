@@ -16,6 +16,7 @@ from .extent import Extent, outwards
 from .following import Following
 from .members import Task
 
+LOOKED_AT = 64  # The nodes that a look at one member counts for, in sizing a chunk.
 _THINNEST = 400  # The ratio of cells in the interior to those by a side of the box.
 _LOOSEST = 1e-3  # Y is taken to be at least `tol` over this, whatever its final value.
 _PRECISIONS = 1e-12, 1e-5  # At the second, any pulse that a sample meets is still seen.

@@ -108,7 +108,7 @@ def test_float32_works_and_says_what_is_out_of_reach():
         assert refusal.value.solver.error < 1e-3
 
 
-@pytest.mark.parametrize("seed", [4, 5, 7, 8, 21, 154])
+@pytest.mark.parametrize("seed", [4, 5, 7, 8, 21, 154, 2135])
 def test_hard_problems_meet_their_tolerance(seed):
     case = hard_case(seed)
     solution = fj.tune(case.problem, case.region, case.tol, progress=False)(case.problem)
