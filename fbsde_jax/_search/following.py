@@ -12,6 +12,7 @@ from .._base.trees import pytree
 from .._problem.model import Model
 from .._solve.reach import travel
 from .._time.switches import find_switches
+from .constants import SAFETIES
 from .extent import Extent, outwards
 from .pulses import find_pulses, steps_for_pulses
 from .setting import Setting
@@ -31,8 +32,11 @@ class Following:
     precision: Any  # The tolerance, relative to Y.
     size: Any  # Of Y.
 
-    def fitted(self, model: Model, region: Any, *settings: Setting) -> tuple[list[Setting], Any]:
-        """The settings for this problem and region, and the steps that its pulses call for."""
+    def fitted(self, model: Model, region: Any, *settings: Setting) -> tuple[Any, Any, Any]:
+        """The settings for this problem, the steps that its pulses call for, and a least safety.
+
+        The orders that the search saw say nothing of a problem of quite another scale.
+        """
         fixed = to_host(frozen(model))
         here = dataclasses.replace(self, places=self.places - self.places[0] + region.mean(axis=0))
         distances = travel(fixed, here.places[0], self.span, self.precision)
@@ -46,7 +50,8 @@ class Following:
             extents = tuple(map(_moved, setting.extents, *where))
             return setting.replace(extents=extents, knots=knots, excess=excess)
 
-        return [*map(fit, settings)], steps
+        alike = abs(xp.log2(scales)).max() <= 1
+        return [*map(fit, settings)], steps, xp.where(alike, *SAFETIES)
 
     def in_time(self, model: Model) -> tuple[Any, Any, Any]:
         """Times to step through, a count of any that had no room, and the steps needed besides.

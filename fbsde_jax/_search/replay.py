@@ -68,20 +68,21 @@ def _replayed(
     at_once = rows_at_once(LOOKED_AT, members.count) if members.many else None
     own = plan.following, plan.setting, plan.check
     with np.errstate(all="ignore"):
-        settings, needed, tol, valid = members.map(_fitted, rows, own, at_once=at_once)
+        settings, needed, least, tol, valid = members.map(_fitted, rows, own, at_once=at_once)
+    safety = xp.maximum(plan.safety, least)
     if not members.eager:
         vicinity, functions = settings[0].vicinity(), (solved, _without_derivatives)
         solve = lambda i: members.map(
             functions[i], rows, (settings[i], vicinity), plan.rooms[i], fields
         )
         blind = plan.rooms[0].is_blind(model, needed)
-        return _checked(solve, plan.safety if check else None, blind, tol, valid)
+        return _checked(solve, safety if check else None, blind, tol, valid)
 
     # Concrete members take their own counts, so that the programs of the search serve.
     answer, chosen = unsolved(members, len(rows), fields), np.flatnonzero(valid)
     if not chosen.size:
         return answer
-    known, room = (rows, settings, needed, tol, plan.safety), plan.rooms[0]
+    known, room = (rows, settings, needed, tol, safety), plan.rooms[0]
     rows, settings, needed, tol, safety = rows_of(known, chosen)
     bench = Bench(members, Method.of(room.scheme, model), fields, room.capacity, bar)
     bench = bench if room.capacity else bench.with_room_for(settings[0])

@@ -119,7 +119,7 @@ class Solver(eqx.Module):
         fixed = to_host(frozen(model))
         region = xp.clip(xp.stack(to_host(self.region)).reshape(2, -1), *fixed.walls)
         with np.errstate(all="ignore"):
-            (setting, other), needed = plan.following.fitted(
+            (setting, other), needed, least = plan.following.fitted(
                 model, region, plan.setting, plan.check
             )
         fewest = max(_FEWEST_SAVED, rooms[0].steps) if isinstance(save, str) else 1
@@ -130,7 +130,7 @@ class Solver(eqx.Module):
         companion = compute(frozen(other.request(model, rooms[1], *times)))[0]
         near = setting.vicinity()
         halo = near.halo.reshape(model.shapes.state) if model.american else None
-        accuracy = Accuracy(goal, companion, plan.safety, halo)
+        accuracy = Accuracy(goal, companion, xp.maximum(plan.safety, least), halo)
         unseen = rooms[0].is_blind(model, needed)
         error = to_device(xp.where(unseen, np.inf, accuracy.largest(frozen(solution), near)))
         return dataclasses.replace(solution, error=error, _accuracy=accuracy)

@@ -18,6 +18,7 @@ def test_a_stored_pricer_keeps_its_default_tolerance():
 
 
 def test_a_derivative_outside_jit_is_nan_far_from_the_tuning():
+    """The tuned setting is off by 0.25 there, and its check by little more."""
     table = lambda sigma, years: (
         fin.BlackScholes(sigma, rate=0.04),
         fin.American("put", 100, years),
