@@ -101,10 +101,11 @@ class Members:
         # All chunks have one size, so that the function is traced once.
         chunks = -(-len(rows) // rows_at_once(_TRACED_NODES, len(rows)))
         size = -(-len(rows) // chunks)
-        even = np.minimum(np.arange(chunks * size), len(rows) - 1)
+        even = np.minimum(np.arange(chunks * size), len(rows) - 1).reshape(chunks, size)
         inputs = rows_of(self._params, rows[even]), rows_of(own, even)
         one = lambda each: function(self._family(each[0]), each[1], *shared)
-        return rows_of(loops.map(one, inputs, batch_size=size), np.arange(len(rows)))
+        # Before JAX 0.12, `batch_size` fails on an array without entries, such as no knots.
+        return rows_of(loops.map(jax.vmap(one), inputs), np.divmod(np.arange(len(rows)), size))
 
     @property
     def _alone(self) -> bool:
