@@ -31,7 +31,7 @@ class Plan:
     @property
     def work(self) -> float:
         room = self.rooms[0]
-        return float(np.prod(room.shape)) * room.steps * (room.split or 1) * room.order**2
+        return float(np.prod(room.shape)) * room.steps * room.split * room.order**2
 
     def on(self, rows: Sequence[int], sources: Any) -> "Plan":
         """For these rows, each with the settings of the member that is its source."""

@@ -116,6 +116,13 @@ def test_hard_problems_meet_their_tolerance(seed):
     assert abs(solution.y(x) - case.exact(x)).max() <= case.tol
 
 
+def test_z_meets_its_tolerance_where_the_drift_jumps():
+    case = hard_case(2135)
+    solver = fj.tune(case.problem, case.region, case.tol, fields=("y", "z"))
+    x = np.linspace(*case.region, 33)
+    assert abs(solver(case.problem).z(x) - case.fluxes(x)[0]).max() <= case.tol
+
+
 @pytest.mark.parametrize(("a", "expected"), [(5.0, 0.210329), (30.0, -0.085073)])
 def test_a_trial_that_blows_up_leads_to_shorter_steps(a, expected):
     problem = fj.FBSDE(
