@@ -166,7 +166,7 @@ def _points(
             wanted = xp.maximum((extent.length / width) ** 1.5, 12 * growth)
             fewest, most = xp.maximum(wanted, 256 if model.american else 48), 512
         if model.events and not model.american and q == 1:
-            fewest = max(fewest, min(16 * np.sqrt(model.dates.size), 240))  # Each may kink anew.
+            fewest = max(fewest, min(int(16 * model.dates.size**0.5), 240))  # Each may kink anew.
         precision = tol / xp.maximum(size, 1e3 * tol)
         spacing = 2.5 * width * precision ** (1 / scheme._order_at_kinks(model))
         points = xp.where(varies, xp.clip(extent.length / spacing, fewest, most), points)
