@@ -19,15 +19,18 @@ class Case(NamedTuple):
     within: float
     origin: str
     quantity: str = "y"
+    region: Any = None  # If it is more than the box around the points.
+    entry: Any = ...  # Of a system.
 
     def solve(self):
         """Our values, through `tune`. It controls Y, so for Z it is asked for a digit more."""
         tol = self.within / (1 if self.quantity == "y" else 10)
         points = np.array(self.points, float)
-        if not isinstance(self.subject, fj.FBSDE):
+        if isinstance(self.subject, tuple):
             return np.asarray(fin.price(*self.subject, points, tol=tol, progress=False))
-        solver = fj.tune(self.subject, (points.min(0), points.max(0)), tol, progress=False)
-        return np.asarray(getattr(solver(self.subject), self.quantity)(points))
+        region = self.region or (points.min(0), points.max(0))
+        solver = fj.tune(self.subject, region, tol, progress=False)
+        return np.asarray(getattr(solver(self.subject), self.quantity)(points))[:, self.entry]
 
     def is_met(self, ours):
         return abs(ours - np.array(self.values)).max() <= self.within + self.own_error

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     COUPLING_TOO_STRONG = 7
     TOO_MANY_SWITCHES = 8
     TOLERANCE_MISSED = 9
+    FRONT_TOO_SHARP = 10
 
     @property
     def message(self) -> str:
@@ -60,9 +61,12 @@ _MESSAGES = {
         "`steps`."
     ),
     Status.COUPLING_TOO_STRONG: (
-        "The coupling is too strong: the solution blows up, or forms a front that the grid and the "
-        "steps cannot follow. Raise `steps` and `points`. If that does not help, there may be no "
-        "solution over this `horizon`."
+        "The coupling is too strong for steps this long. Raise `steps`. If that does not help, the "
+        "solution may blow up within this `horizon`."
+    ),
+    Status.FRONT_TOO_SHARP: (
+        "The coupling makes a front that is sharper than the grid's cells. Use more `points`. "
+        "Without `diffusion`, there may be no solution over this `horizon`."
     ),
     Status.TOO_MANY_SWITCHES: (
         "A function switches in time more often than there are steps, and under `jit` or `vmap` no "

@@ -20,6 +20,7 @@ class Scheme(abc.ABC):
     _approximate_resolvent: ClassVar[bool] = False  # Then its error in time depends on the grid.
     _averages: ClassVar[bool] = False  # Whether it averages coefficients next to their kinks.
     _needs_diffusion: ClassVar[bool] = False  # That outweighs the drift and the jumps.
+    _spreads_round_off: ClassVar[bool] = False  # From large values of Y to small ones.
     _bears_any_grading: ClassVar[bool] = False
     _shortcut: ClassVar[bool] = (
         False  # Whether the general scheme may take its place, grid and all.

@@ -28,6 +28,8 @@ _LARGEST_GRID = 2**40  # Beyond it, even the search for a fast length of FFT tak
 
 
 class _SpectralScheme(Scheme):
+    _spreads_round_off = True
+
     def grades_steps(self, model: Model) -> bool:
         return model.kinked and model.generator.degree(Y, Z, GAMMA) > 1
 

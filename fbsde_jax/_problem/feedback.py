@@ -34,7 +34,7 @@ from .fbsde import FBSDE
 from .model import Model
 from .term import GAMMA, Term, Y, Z
 
-_SCANNED = 9  # Evenly spaced controls with which the search of an interval begins.
+SCANNED = 9  # Evenly spaced controls with which the search of an interval begins, at least.
 _STEERED = "drift", "diffusion", "generator", "jumps"
 _USERS_NAMES = {"box": "absorbing", "bounds": "obstacle", "law": "marks"}
 
@@ -178,9 +178,15 @@ class Coupling:
         return dataclasses.replace(model, drift=drift, diffusion=diffusion, feedback=None)  # type: ignore[arg-type]
 
     def typical(self, model: Model, x: Array, span: Array) -> tuple[Array, ...]:
-        """What the coefficients see at the horizon, at x and to either side."""
-        points = x + span / 16 * np.array([[0], [-1], [1]])
+        """What the coefficients see at the horizon: at x, to either side, and far away.
+
+        A front brings the far values, which count if they level off.
+        """
+        points = x + span * np.array([0, -1 / 16, 1 / 16, -64, 64, -16, 16])[:, None]
         fed = jax.vmap(lambda x: self.at_horizon(model, model.horizon, x))(points)
+        sizes = abs(fed[0]).max(axis=1)
+        near = jnp.where(sizes[3:5] <= 2 * sizes[5:], np.arange(3, 5), 0)
+        fed = tuple(each[jnp.append(np.arange(3), near)] for each in fed)
         return tuple(jnp.where(jnp.isfinite(each), each, each[0]) for each in fed)
 
     def switches(self, model: Model) -> bool:
@@ -224,7 +230,7 @@ def _controlled_model(problem: Controlled, state: Shape) -> Model:
     problem = fresh(problem)
     undecided, samples = enforce(problem.requirements()), problem.controls
     if continuous := isinstance(problem.controls, Interval):
-        share = np.linspace(0, 1, _SCANNED)
+        share = np.linspace(0, 1, SCANNED)
         samples = problem.controls.low * (1 - share) + problem.controls.high * share
     assert not isinstance(samples, Interval)
 

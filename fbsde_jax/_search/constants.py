@@ -7,11 +7,11 @@ COARSER = 1.5
 # These errors fall so fast that a companion with less would show only its own. This one has no more
 # points than the solve.
 WIDER = 1.4
-MORE_NODES = 2  # In the rule on the marks.
+MORE_NODES = 2  # In the rule on the marks, and among the samples of a control.
 
 # An error is its difference times a safety, which follows from the order at which it was seen to
 # fall. Until it has been seen, these orders are assumed. That in time is a free boundary's.
-CAUTIOUS_ORDERS = {"time": 1.5, "spacing": 2, "truncation": 10, "marks": 4}
+CAUTIOUS_ORDERS = {"time": 1.5, "spacing": 2, "truncation": 10, "marks": 4, "controls": 4}
 ERRATIC_ORDER = 1  # The most that is believed of an error that comes and goes.
 SAFETIES = 1, 4  # No order is trusted to make the error less than the difference.
 
@@ -26,6 +26,8 @@ SMOOTH_ORDER = 7  # Of spacing, to plan with, where nothing kinks anew.
 ORDERS = {3: 0, 4: 4.5, 6: 7.5}
 ROUGH_ORDER = 3  # With new kinks at every step, or a layer, more would only amplify the error.
 
+CELLS_A_STEP = 2  # That a switch of control may cross in the longest step, and not fall behind.
+
 WILD = 30  # Solves that differ by so many times their size have blown up, short of failing.
 ROUND_OFF = 16  # Epsilons of Y that a solve loses, up to order 4. Each higher one triples that.
 
@@ -34,5 +36,6 @@ MOST_ROUNDS = 16  # At the most growth, enough to get from any first setting to 
 MOST_STALLS = 3  # Refinements in a row that do not help. Two are common before Y is resolved.
 MOST_STEPS = 2**15  # In the first run. Stiffness can call for so many.
 PATIENCE = 2048  # Steps at which a linear problem's failure is not put down to their length.
+COARSE = 100  # Points on a line, below which a failure may be the grid's.
 MOST_WORK = 2e8  # Points × steps, or about a minute for a round. `time_limit` takes its place.
 MOST_NODES = 2048  # Of a rule on the marks. One that needs more is on a function with jumps.

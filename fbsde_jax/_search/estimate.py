@@ -170,7 +170,9 @@ class Bench:
             if not model.dates.size:  # A chunk waits for its slowest member, and at each date.
                 chosen = chosen[np.argsort(setting.steps[chosen])]
             first = rows_of(setting, chosen[0])
-            room = first.room(scheme, None)._replace(shape=tuple(key[3:].tolist()))
+            room = (
+                rows_of(setting, chosen).room(scheme, None)._replace(shape=tuple(key[3:].tolist()))
+            )
             at_once = _at_once(model, room, first, self.members.count)
             yield chosen, room._replace(steps=int(key[2]), split=SPLITS[0], mapped=True), at_once
 

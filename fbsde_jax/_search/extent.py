@@ -10,13 +10,9 @@ from .._base.arrays import take, xp
 from .._base.checks import surely
 from .._base.trees import pytree
 from .._grid.grid import Axis
+from .._solve.reach import outwards
 
 _LAYER = 0.3  # The share of the nodes that a boundary layer gets.
-
-
-def outwards(pair: Any) -> Any:
-    """Places on the lower and the upper side as distances outwards, or the reverse."""
-    return pair * np.array([-1, 1])
 
 
 @pytree

@@ -10,10 +10,10 @@ from .._base.checks import is_eager, tiny
 from .._base.compiling import to_host
 from .._base.trees import pytree
 from .._problem.model import Model
-from .._solve.reach import travel
+from .._solve.reach import outwards, travel
 from .._time.switches import find_switches
 from .constants import SAFETIES
-from .extent import Extent, outwards
+from .extent import Extent
 from .pulses import find_pulses, steps_for_pulses
 from .setting import Setting
 

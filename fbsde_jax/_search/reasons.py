@@ -24,6 +24,7 @@ _SOURCES = {
     "spacing": ("the error of the grid's spacing", "Is the solution continuous where it is read?"),
     "truncation": ("the error of cutting the domain off", "Does the solution grow too fast in x?"),
     "marks": ("the error of the quadrature over the marks", "Are `size` and `weight` smooth?"),
+    "controls": ("the error of sampling the controls", "Can their `Interval` be narrower?"),
 }
 _FAILURES = {
     Status.NOT_FINITE: (
@@ -37,6 +38,10 @@ _FAILURES = {
     Status.COUPLING_TOO_STRONG: (
         "the coupling is too strong. There may be no solution over this `horizon`."
     ),
+    Status.FRONT_TOO_SHARP: (
+        "the coupling makes a front that is sharper than the cells. Without `diffusion`, there may "
+        "be no solution over this `horizon`."
+    ),
     Status.TOO_MANY_JUMPS: "the jumps are too frequent. Is the intensity right?",
 }
 
@@ -49,7 +54,7 @@ def explained(reason: Reason, source: str, status: Status, options: tuple[str, .
         question = "Widen `domain`, or leave it out."
     if reason == Reason.FAILED:
         cause = _FAILURES.get(status, _FAILURES[Status.NOT_FINITE])
-        return f"However short the steps, {cause}"
+        return f"However fine the steps and the grid, {cause}"
     return {
         Reason.NONE_YET: status.message,
         Reason.INVALID: Status.INVALID_PARAMETER.message,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import epsilon
+from .._base.errors import Status
 from .._problem.model import Model
 from .._problem.term import GAMMA, Y, Z
 from . import constants as c
@@ -66,15 +67,18 @@ def first_setting(model: Model, method: Method, survey: Survey) -> Setting:
     order = max(order for order, least in c.ORDERS.items() if digits >= least)
     layers = [extent.layers.any(axis=1) for extent in survey.extents if extent.layers is not None]
     rough = np.any([model.keeps_kinking * ones, *layers], axis=0)
-    return Setting(
+    setting = Setting(
         survey.extents,
         round_points(c.COARSER * np.nan_to_num(survey.points, nan=32)),
-        _whole_stretches(steps, survey),
+        steps,
         split=ones * (1 if method.exact_in_time else c.SPLITS[0]),
         order=2 * ones if method.exact_in_time else np.where(rough, c.ROUGH_ORDER, order),
         nodes=ones * scheme._nodes(model) * method.of_kind(MARKS).any(),
         knots=survey.knots,
+        controls=survey.controls,
+        staggered=None if survey.controls is None else 0 * ones,
     )
+    return _in_step(setting, survey)
 
 
 class Refined(NamedTuple):
@@ -86,9 +90,15 @@ class Refined(NamedTuple):
 
 
 def refine(
-    model: Model, method: Method, survey: Survey, setting: Setting, trend: Trend, size: Any
+    model: Model,
+    method: Method,
+    survey: Survey,
+    setting: Setting,
+    trend: Trend,
+    size: Any,
+    status: Any,
 ) -> Refined:
-    """`size` is that of the values."""
+    """`size` is that of the values, and `status` the solve's."""
     errors = trend.changes * trend.safeties(method)
     floor = c.ROUND_OFF * epsilon() * size * 3.0 ** np.maximum(setting.order - 4, 0)
     sharing = np.maximum((errors > c.NEGLIGIBLE).sum(axis=1), 1)
@@ -101,10 +111,11 @@ def refine(
     growth = _growth(method, np.where(pending, errors / target, 0), orders, stalls)
     finer, trend_next = _reordered(model, method, setting, trend, pending[:, 0], errors[:, 0])
     growth[:, 0] = np.where(finer.order > setting.order, c.LEAST_GROWTH, growth[:, 0])
+    growth = _after_failure(method, setting, trend, status, growth)
     for source, factor in zip(method.sources, growth.T, strict=True):
         finer = source.scaled(finer, factor)
     points = np.where(finer.points > setting.points, round_points(finer.points), setting.points)
-    finer = finer.replace(points=points, steps=_whole_stretches(finer.steps, survey))
+    finer = _in_step(finer.replace(points=points), survey)
 
     # An order that has been seen twice tells early what the tolerance would take.
     known = pending & (trend.seen > 1) & (stalls == 0) & ~method.of_kind(MARKS)
@@ -134,6 +145,15 @@ def _growth(method: Method, excess: Any, orders: Any, stalls: Any) -> Any:
     return np.where(stuck[:, None] & coupled, np.maximum(growth, c.COARSER), growth)
 
 
+def _after_failure(method: Method, setting: Setting, trend: Trend, status: Any, growth: Any) -> Any:
+    """Most failures are of steps that are too long. One that lasts may be of cells too wide."""
+    spacing, sharp = method.of_kind(SPACING), (status == Status.FRONT_TOO_SHARP)[:, None]
+    lasts = np.isinf(trend.changes[:, :1]) & (trend.stalls[:, :1] > 1)
+    coarse = setting.points.prod(axis=1, keepdims=True) < c.COARSE ** (1 + np.log2(spacing.sum()))
+    growth = np.where(spacing & (sharp | (lasts & coarse)), 2.5 ** (1 / spacing.sum()), growth)
+    return np.where(sharp & method.of_kind(TIME), 2.5, growth)
+
+
 def _reason(
     model: Model, method: Method, finer: Setting, errors: Any, stalls: Any, floor: Any
 ) -> Any:
@@ -141,12 +161,13 @@ def _reason(
     fails, steps, worst = np.isinf(errors[:, 0]), finer.steps * finer.split, errors.max(axis=1)
     pinned = np.transpose([(each.pinned | each.closed).all(axis=1) for each in finer.extents])
     confined = pinned & (errors == worst[:, None])[:, method.of_kind(TRUNCATION)]
+    samples = finer.nodes if finer.controls is None else np.maximum(finer.nodes, finer.controls - 1)
     reasons = {
-        Reason.FAILED: fails & (steps > _patience(model)),
+        Reason.FAILED: fails & ((steps > _patience(model)) | (finer.work > c.MOST_WORK / 8)),
         Reason.NONE_YET: fails,
         Reason.ROUND_OFF: worst < np.where(stalls.any(axis=1), 100, 1) * floor,
         Reason.STALLED: (stalls >= c.MOST_STALLS).any(axis=1) | confined.any(axis=1),
-        Reason.TOO_SLOW: (steps > c.MOST_STEPS) | (finer.nodes > c.MOST_NODES),
+        Reason.TOO_SLOW: (steps > c.MOST_STEPS) | (samples > c.MOST_NODES),
     }
     return np.select([*reasons.values()], [*reasons], Reason.NONE_YET)
 
@@ -182,9 +203,15 @@ def _reordered(
     return setting.replace(order=order), Trend(*np.where(changed, blank, trend))
 
 
-def _whole_stretches(steps: Any, survey: Survey) -> Any:
-    """Otherwise more steps might leave each stretch with as many as before."""
-    return survey.stretches * np.ceil(steps / survey.stretches).astype(int)
+def _in_step(setting: Setting, survey: Survey) -> Setting:
+    """A control is frozen for a step, so the steps have to keep up with the cells.
+
+    They come in whole stretches, or else more might leave each stretch with as many as before.
+    """
+    distance, width = np.moveaxis(survey.sweep, 1, 0)
+    cells = distance / np.maximum(setting.lengths / setting.points, width)
+    steps = np.fmax(setting.steps, cells.max(axis=1) / c.CELLS_A_STEP)
+    return setting.replace(steps=survey.stretches * np.ceil(steps / survey.stretches).astype(int))
 
 
 def _patience(model: Model) -> int:

@@ -61,7 +61,7 @@ def _rounds(
         measured = bench.measure(rows[active], setting)
         now, trend = _estimated(bench, rows[active], seen.tol, setting, measured, trend)
         size = measured.size / seen.tol.min(axis=1)
-        finer = refine(model, method, seen, setting, trend, size)
+        finer = refine(model, method, seen, setting, trend, size, measured.status)
         misses = now.answer.miss > 1
         reason = _hindered(bench, setting, finer, misses, measured, limits, rounds_left)
         best = best or now

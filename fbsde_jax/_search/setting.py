@@ -12,6 +12,7 @@ from .._grid.grid import Grid, assemble
 from .._methods.scheme import Scheme
 from .._problem.model import Model
 from .._solution.accuracy import Vicinity
+from .._solve.controls import resampled
 from .._solve.core import Request
 from .._solve.entry import request_for
 from .._time.schedule import Timing
@@ -30,6 +31,7 @@ class Room(NamedTuple):
     split: int
     capacity: Shape | None  # What a concrete solve is padded to, to share a program.
     mapped: bool = False  # Then the setting's counts are data, and these are only their limits.
+    controls: int = 0
 
     def is_blind(self, model: Model, needed: Any) -> Any:
         """Whether a solve and its check would be wrong alike, if pulses have `needed` steps."""
@@ -51,6 +53,8 @@ class Setting:
     nodes: Any  # Of the rule on the marks, or 0 for the scheme's own count.
     knots: Any
     excess: Any = None  # See `Timing`.
+    controls: Any = None  # Samples of an interval of them.
+    staggered: Any = None  # Whether those lie between the usual ones.
 
     @property
     def lengths(self) -> Any:
@@ -85,7 +89,8 @@ class Setting:
             int(np.max(each)) for each in (self.order, self.steps, self.split, self.nodes)
         )
         scheme = dataclasses.replace(scheme, mark_nodes=nodes) if nodes else scheme  # type: ignore[call-arg]
-        return Room(scheme, order, shape, steps, split, capacity)
+        controls = 0 if self.controls is None else int(np.max(self.controls))
+        return Room(scheme, order, shape, steps, split, capacity, controls=controls)
 
     def grid(self, room: Room, state: Shape) -> Grid:
         counts = [self.points, room.shape] if room.mapped else [room.shape]
@@ -98,6 +103,7 @@ class Setting:
         timing = Timing(
             fewest, save, self.knots, counts.split, stops, self.excess, counts.steps, limit
         )
+        model = resampled(model, room.controls, self.staggered) if room.controls else model
         grid, scheme = self.grid(room, model.shapes.state), room.scheme
         # The general scheme takes any problem, and can do so on this one's grid.
         if scheme._shortcut and scheme.objection(model, grid):

@@ -8,10 +8,17 @@ import numpy as np
 
 from .._methods.scheme import Scheme
 from .._problem.model import Model
+from .._solve.controls import has_interval
 from .constants import COARSER, MORE_NODES, SPLITS, WIDER
 from .setting import Setting
 
-KINDS = TIME, SPACING, TRUNCATION, MARKS = "time", "spacing", "truncation", "marks"
+KINDS = TIME, SPACING, TRUNCATION, MARKS, CONTROLS = (
+    "time",
+    "spacing",
+    "truncation",
+    "marks",
+    "controls",
+)
 
 
 class Source(NamedTuple):
@@ -29,11 +36,14 @@ class Source(NamedTuple):
             SPACING: setting.points[:, self.axis] / extent.length,
             TRUNCATION: extent.reach.sum(axis=-1),
             MARKS: setting.nodes,
+            CONTROLS: setting.controls,
         }[self.kind]
 
     def in_companion(self, setting: Setting) -> Setting:
         if self.kind == TIME:
             return setting.replace(split=np.minimum(setting.split, SPLITS[1]))
+        if self.kind == CONTROLS:  # As many samples share the solve's program.
+            return setting.replace(staggered=np.ones_like(setting.staggered))
         if self.kind != TRUNCATION:
             return self.scaled(setting, np.array(self.ratio))
         # A companion looks beyond the user's edges too, even one that touches the region.
@@ -47,6 +57,10 @@ class Source(NamedTuple):
             return setting.replace(steps=np.ceil(factor * setting.steps).astype(int))
         if self.kind == MARKS:
             return setting.replace(nodes=np.ceil(factor * setting.nodes).astype(int))
+        if self.kind == CONTROLS:
+            return setting.replace(
+                controls=1 + np.ceil(factor * (setting.controls - 1)).astype(int)
+            )
         if self.kind == SPACING:
             return self._with_points(setting, factor)
         extent = setting.extents[self.axis]
@@ -84,6 +98,8 @@ class Method:
         if summed := [jumps for jumps in model.jumps if scheme._sums_marks(model, jumps)]:
             dimensions = max(math.prod(jumps.marks.shape) for jumps in summed)
             sources.append(Source(MARKS, MORE_NODES ** (1 / dimensions)))
+        if has_interval(model):
+            sources.append(Source(CONTROLS, MORE_NODES))
         return cls(scheme, tuple(sources), scheme.exact_in_time(model))
 
     def of_kind(self, kind: str) -> np.ndarray:

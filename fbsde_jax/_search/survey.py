@@ -6,13 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import take, xp
-from .._base.checks import epsilon
+from .._base.checks import epsilon, tiny
 from .._methods.scheme import Scheme
+from .._problem.feedback import Control
 from .._problem.model import Model
-from .._solve.reach import STILL, Motion, final_profile, motions, natural_length, placed, travel
+from .._solve.controls import has_interval, samples_needed
+from .._solve.domain import Domain, domain_around
+from .._solve.influence import largest
+from .._solve.reach import (
+    STILL,
+    Motion,
+    final_profile,
+    motions,
+    natural_length,
+    outwards,
+    placed,
+    travel,
+)
 from .._time.switches import switch_gap, without_switches
-from .domain import largest, reach_and_walls
-from .extent import Extent, outwards
+from .extent import Extent
 from .following import Following
 from .members import Task
 
@@ -22,6 +34,8 @@ _LOOSEST = 1e-3  # Y is taken to be at least `tol` over this, whatever its final
 _PRECISIONS = 1e-12, 1e-5  # At the second, any pulse that a sample meets is still seen.
 # Past these, explicit jumps need short steps, and even cells are too wide for a boundary layer.
 _MOST_JUMPS, _OUTDONE = 30, 12
+# The fewest and the most along an axis, by dimension.
+_POINTS, _FEW_POINTS = {1: (32, 4096), 2: (18, 160)}, (12, 36)
 _SAMPLES = 1024  # Cells in which the terminal value is looked at, along each axis.
 
 
@@ -31,6 +45,8 @@ class Survey(NamedTuple):
     knots: Any  # Times to step through. Those at 0 only make up the count.
     stretches: Any  # Into which they and the dates cut the horizon.
     steps: Any  # That it takes to see all that happens in time. Infinite if there is too much.
+    controls: Any  # The samples that an interval of them needs, or None.
+    sweep: Any  # Along each axis: how far a switch of control may move, and the width it has.
     following: Following
     horizon: Any
     tol: Any  # At each point.
@@ -43,11 +59,8 @@ def survey(task: Task, domain: Any, scheme: Scheme) -> Survey:
     """`domain` has the grid's edges, in shape (2, q), or NaN for those that are to be found."""
     model, region = task.model, task.region
     tol, centre = xp.maximum(task.tol.min(), 10 * epsilon()), region.mean(axis=0)
-    reach, walls = reach_and_walls(model, region, tol)
-    axes = [
-        _axis(model, region, a, reach[:, a], walls[:, a], domain[:, a], tol, scheme)
-        for a in range(len(centre))
-    ]
+    found = domain_around(model, region, tol)
+    axes = [_axis(model, region, a, found, domain[:, a], tol, scheme) for a in range(len(centre))]
     extents, points, peaks = zip(*axes, strict=True)
     edges = xp.stack([extent.edges for extent in extents], axis=1)
     places = xp.concatenate([centre[None], region, region + (edges - region) / 4])
@@ -60,29 +73,37 @@ def survey(task: Task, domain: Any, scheme: Scheme) -> Survey:
     pulses = without_switches(knots, model.horizon) if model.switching else knots
     ends = xp.sort(xp.concatenate([model.horizon * np.arange(2), model.dates, knots]))
     apart = xp.diff(xp.minimum(ends, model.horizon)) > 3 * switch_gap(model.horizon)
+    suited = _diffuses(model, centre, edges) if scheme._needs_diffusion else np.True_
+    if scheme._spreads_round_off and not model.only_discounts:
+        suited &= found.lasting < xp.log(xp.maximum(tol / (epsilon() * size), 1e5) / 1e3)
+    steps = xp.maximum(steps, found.growth)
     return Survey(
         extents,
         xp.stack(points),
         knots,
         stretches=xp.maximum(apart.sum(), 1),
         steps=steps if excess is None else xp.where(excess > 0, np.inf, steps),
+        controls=samples_needed(model, places) if has_interval(model) else None,
+        sweep=xp.stack([_sweep(model, centre, a, span) for a in range(len(centre))], axis=1),
         following=dataclasses.replace(following, knots=pulses),
         horizon=model.horizon,
         tol=task.tol,
         valid=model.valid() & xp.isfinite(task.x).all(),
-        suited=_diffuses(model, centre, edges) if scheme._needs_diffusion else np.True_,
+        suited=suited,
         grows=xp.stack(peaks).max() > 1e3 * largest(profile[:3]),
     )
 
 
 def _axis(
-    model: Model, region: Any, a: int, reach: Any, walls: Any, domain: Any, tol: Any, scheme: Scheme
+    model: Model, region: Any, a: int, found: Domain, domain: Any, tol: Any, scheme: Scheme
 ) -> tuple[Extent, Any, Any]:
     """The extent, the points that it needs, and the largest terminal value along it."""
     centre, region = region.mean(axis=0), region[:, a]
+    reach, leap, walls = (each[:, a] for each in found[:3])
     motion = motions(model, centre[None], a, 1, xp.ptp(region) + reach.sum()).at(0)
     # A heavy tail's variance says little about where the bulk is. A drift carries it along.
-    spread = xp.fmin(xp.maximum(motion.spread, motion.shift), reach.max() / 3)
+    spread = xp.maximum(motion.spread * xp.sqrt(1 + found.growth), motion.shift)
+    spread = xp.fmin(xp.maximum(spread, leap.max() / 3), reach.max() / 3)
     banded, focus = a == scheme._banded_axis, np.nan * spread
     if banded:  # Short waves vary quickly by a wall, and far nodes cost little.
         gaps = abs(walls - centre[a])
@@ -102,6 +123,11 @@ def _axis(
     profile = xp.nan_to_num(final_profile(model, placed(centre, a, nodes)))
     near = abs(nodes - centre[a]) <= spread + xp.ptp(nodes) / _SAMPLES
     points = _points(model, extent, profile, near, a, motion, tol, scheme)
+    # On cells that are wider than a front, it would stand still.
+    fronts = (
+        extent.length * xp.sqrt(found.growth) / xp.where(motion.spread > 0, motion.spread, np.inf)
+    )
+    points = xp.maximum(points, xp.minimum(fronts, _POINTS.get(len(centre), _FEW_POINTS)[1]))
     if model.feedback and model.kinked:
         extent = _at_jump(extent, nodes, profile)
     return extent, points, abs(profile).max()
@@ -149,7 +175,7 @@ def _points(
 ) -> Any:
     """Enough to see the terminal value's features, and to resolve a kink once it has spread."""
     (q,), varies = model.drift.shape, (xp.ptp(profile, axis=0) > 0).any()
-    fewest, most = {1: (32, 4096), 2: (18, 160)}.get(q, (12, 36))
+    fewest, most = _POINTS.get(q, _FEW_POINTS)
     fewest *= 1 + scheme._bears_any_grading  # Its layers take up many.
     planar = scheme._banded_axis is not None and q == 2
     points = xp.clip(_points_for_bumps(profile), fewest, most)
@@ -194,3 +220,13 @@ def _diffuses(model: Model, centre: Any, edges: Any) -> Any:
     drifts_off = there.is_still(span) & (abs(there.mean) > STILL**2 * span)
     outweighs = (motion.summed(1) < _MOST_JUMPS) & (others < _OUTDONE * motion.diffusive_spread)
     return outweighs & ~drifts_off.any()
+
+
+def _sweep(model: Model, centre: Any, axis: int, span: Any) -> Any:
+    """Noise lets the nodes ahead of a switch see it coming, from a few times variance / drift."""
+    control = model.feedback
+    if not (isinstance(control, Control) and control.moves("drift") and model.keeps_kinking):
+        return np.array([0.0, 1.0])
+    down, up = (motions(model, centre[None], axis, side, span).at(0) for side in (-1, 1))
+    distance, variance = xp.maximum(down.shift, up.shift), up.diffusive_spread**2
+    return xp.stack([distance, 4 * variance / xp.maximum(distance, tiny())])

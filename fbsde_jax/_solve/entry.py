@@ -7,8 +7,10 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
+from .._base.arrays import frozen, xp
 from .._base.boundary import entry_point, warn
-from .._base.checks import as_count, as_floats, as_scalar, enforce, fresh, is_concrete
+from .._base.checks import as_count, as_floats, as_scalar, enforce, fresh, is_concrete, is_eager
+from .._base.compiling import to_host
 from .._base.devices import bytes_of, device_memory
 from .._base.errors import SolveError, Status
 from .._cloud.cloud import Cloud
@@ -25,6 +27,7 @@ from .._solution.solution import Solution
 from .._time.extrapolation import HIGHEST_ORDER
 from .._time.schedule import Timing
 from .._time.switches import find_switches
+from .controls import has_interval, resampled, samples_needed, with_narrowest_peak
 from .core import NEWTON_ITERATIONS, Request, compute
 from .diagnostics import diagnostics
 
@@ -104,10 +107,19 @@ def check_request(
     if not isinstance(grid, Grid):
         raise TypeError(f"`grid` must be a `Grid(lower, upper, points)`, not {grid!r}.")
     model = build_model(problem, grid.state_shape)
+    model = _sampled_for(model, grid) if has_interval(model) else model
     request = request_for(model, grid, Timing(steps, save), order, scheme, newton_iterations)
     if (switches := find_switches(model, _count(request.timing.steps))) is None:
         return request
     return request._replace(timing=request.timing._replace(**switches._asdict()))
+
+
+def _sampled_for(model: Model, grid: Grid) -> Model:
+    lower, upper = (xp.ravel(corner) for corner in to_host((grid.lower, grid.upper)))
+    points = lower + (upper - lower) * np.linspace(0.1, 0.9, 5)[:, None]
+    if is_eager(frozen((model, points))):
+        return resampled(model, int(samples_needed(model, points)))
+    return with_narrowest_peak(model, points)
 
 
 def request_for(

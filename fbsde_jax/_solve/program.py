@@ -67,7 +67,7 @@ def compute_fields(
     outcome = march(stepper, final, schedule, runs)
 
     unfit = operator.status(outcome.last.later.y, schedule.longest)
-    status = jnp.where(unfit, unfit, policy.status(outcome.status) if policy else outcome.status)
+    status = jnp.where(unfit, unfit, policy.status(outcome) if policy else outcome.status)
     status = jnp.where(model.valid(), status, Status.INVALID_PARAMETER)
     times = jnp.where(model.horizon > 0, schedule.saved, 0)
     known = jax.vmap(lambda y, t: _with_known_values(model, grid, y, t))

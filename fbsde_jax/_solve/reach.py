@@ -173,6 +173,11 @@ def placed(points: Any, axis: int, places: Any) -> Any:
     return xp.where(np.arange(points.shape[-1]) == axis, xp.reshape(places, (-1, 1)), points)
 
 
+def outwards(pair: Any) -> Any:
+    """Places on the lower and the upper side as distances outwards, or the reverse."""
+    return pair * np.array([-1, 1])
+
+
 def _convex(power: Any) -> Any:
     """exp(power) − 1 − power, short of overflow."""
     power = xp.minimum(power, -2 * np.log(tiny()))

@@ -17,7 +17,7 @@ from .._problem.model import Model
 from .._problem.term import T
 from .coefficients import averaged
 from .interface import Coefficients, Field, Generator, ZGamma
-from .sides import free_nodes
+from .sides import facing, leaves
 
 
 class JumpIntegral(Protocol):
@@ -119,14 +119,14 @@ class Nodal:
 
     def _parts(self, coefficients: Coefficients) -> Parts:
         sources, drift = self._sources(coefficients), coefficients.drift
-        # A control is chosen without regard to the sides, so all of them have to absorb.
-        steered = coefficients.control is not None
-        restless = [steered | (coefficients.covariance[a, a] > 0) for a in range(len(drift))]
+        restless = [coefficients.covariance[a, a] > 0 for a in range(len(drift))]
         for jumps, source, intensity in zip(
             self.model.jumps, sources, coefficients.intensities, strict=True
         ):
             drift = drift + intensity * source.drift()
             for a in jumps.moving_axes if source.restless else ():
                 restless[a] = restless[a] | (intensity > 0)
-        free = free_nodes(self.model, self.grid, drift, restless) if self.model.box else None
+        free = None
+        if self.model.box:
+            free = ~leaves(self.model, self.grid, facing(self.model, self.grid), drift, restless)
         return Parts(coefficients, drift, free, sources)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._base.arrays import xp
 from .._grid.box import open_sides
@@ -13,25 +13,29 @@ from .._grid.grid import Grid, along
 from .._problem.model import Model
 
 
-def free_nodes(
-    model: Model, grid: Grid, drift: Float[Array, " q #nodes"], restless: list[Any]
-) -> Bool[Array, " nodes"]:
-    """All but those on a side from which X leaves at once.
+def facing(model: Model, grid: Grid) -> Float[Array, "q nodes"]:
+    """Along each axis, −1 at the nodes on a lower side, 1 on an upper side, and else 0."""
+    signs = []
+    for a, (low_is_open, high_is_open) in enumerate(open_sides(model, grid)):
+        axis = grid.dimensions[a]
+        index = along(jnp.arange(axis.size), a, len(grid.shape))
+        sign = jnp.where(index == 0, low_is_open - 1.0, (index >= axis.last) * (1.0 - high_is_open))
+        signs.append(jnp.broadcast_to(0 if axis.periodic else sign, grid.shape).ravel())
+    return jnp.stack(signs)
+
+
+def leaves(model: Model, grid: Grid, outwards: Array, drift: Array, restless: list[Any]) -> Array:
+    """Whether X leaves at once, from one node or from each, given the way that it is `facing`.
 
     `restless` says, for each axis, where X moves both ways at once along it. Where only jumps can
     take X out, Y is discontinuous at the side, and the node holds the limit from inside.
     """
-    absorbed, drift = jnp.zeros(grid.size, bool), lax.stop_gradient(drift)
-    for a, (low_is_open, high_is_open) in enumerate(open_sides(model, grid)):
-        if (axis := grid.dimensions[a]).periodic:
-            continue
-        index = along(jnp.arange(axis.size), a, len(grid.shape))
-        index = jnp.broadcast_to(index, grid.shape).ravel()
+    absorbed, drift = jnp.zeros((), bool), lax.stop_gradient(drift)
+    for a, axis in enumerate(grid.dimensions):
         # Symmetric jumps leave a compensator of rounding errors, which is no drift.
         still = np.finfo(drift.dtype).eps ** 0.5 * axis.spacing / model.horizon
-        absorbed |= (index == 0) & ~low_is_open & (restless[a] | (drift[a] < -still))
-        absorbed |= (index >= axis.last) & ~high_is_open & (restless[a] | (drift[a] > still))
-    return ~absorbed
+        absorbed |= (outwards[a] != 0) & (restless[a] | (outwards[a] * drift[a] > still))
+    return absorbed
 
 
 def land_inside(destination: Array, width: Array, lower: Any, upper: Any) -> tuple[Array, Array]:

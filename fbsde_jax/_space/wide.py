@@ -24,6 +24,9 @@ from .stencils import Derivatives, derivatives, differentiate, shifted
 from .tridiagonal import Tridiagonal, cyclic_solver
 
 _NOISE = 1e3  # Round-offs of Y, below which a second difference says nothing of its roughness.
+# A change of slope is a kink from about this many thirtieths of the slope, over the root of the
+# count of cells. So on fine grids every kink is one, and no jump in curvature is.
+_SLIGHT = 40
 _MOST_BLUR = 1 / 8  # The share of X's variance that an approximate resolvent may add in one solve.
 
 
@@ -37,6 +40,7 @@ class Jet(NamedTuple):
     forward: Float[Array, "p q ..."]
     backward: Float[Array, "p q ..."]
     hessian: Float[Array, "p q q ..."]
+    skew: Float[Array, "p q q ..."]  # See `WideStencils.skews`.
     roughness: Float[Array, "q ..."]
     width: Float[Array, "q ..."]  # Of the cell.
 
@@ -46,6 +50,7 @@ class Jet(NamedTuple):
         added = _upwind_variance(drift, variance, self.width, self.roughness)
         slope = jnp.where(drift > 0, self.forward, self.backward)
         second = (covariance + np.eye(len(drift)) * added) * self.hessian
+        second += abs(covariance) * self.skew
         return jnp.sum(drift * slope, axis=1) + jnp.sum(second, axis=(1, 2)) / 2
 
 
@@ -86,6 +91,8 @@ class WideStencils:
         for a, axis in enumerate(self.grid.dimensions):
             curvature = self.differentiate(field, self.narrow[a].second, a)
             noise = _NOISE * epsilon() * abs(field) / self.widths[a] ** 2
+            slope = self.differentiate(field, self.narrow[a].first, a)
+            noise += _SLIGHT * abs(slope) / (self.widths[a] * jnp.sqrt(axis.last))
             found.append(roughness(curvature, noise, a + 1, axis.periodic).max(axis=0))
         return lax.stop_gradient(jnp.stack(found).reshape(self.ndim, -1))
 
@@ -95,11 +102,9 @@ class WideStencils:
             self._along_axes(field, kind) for kind in zip(*weights, strict=True)
         )
         hessian = second[:, None] * np.eye(self.ndim)[..., None]
-        for a, b, twist in self.twists(field, weights):
-            pair = np.zeros((self.ndim, self.ndim, 1))
-            pair[a, b] = pair[b, a] = 1
-            hessian += pair * twist.reshape(len(u), 1, 1, -1)
-        return Jet(first, forward, backward, hessian, rough, self.cell_widths())
+        hessian += self._off_diagonal(self.twists(field, weights))
+        skew = self._off_diagonal(self.skews(field, rough)) + jnp.zeros_like(hessian)
+        return Jet(first, forward, backward, hessian, skew, rough, self.cell_widths())
 
     def cell_widths(self) -> Float[Array, "q nodes"]:
         return jnp.stack(jnp.broadcast_arrays(*self.widths)).reshape(self.ndim, -1)
@@ -121,6 +126,16 @@ class WideStencils:
             slope = self.differentiate(field, weights[a].inner_first, a)
             yield a, b, self.differentiate(slope, weights[b].inner_first, b)
 
+    def skews(self, field: Array, rough: Array) -> Iterator[tuple[int, int, Array]]:
+        """Where Y is rough, what turns a mixed derivative into one along a diagonal of the cells.
+
+        Noise that is perfectly correlated then leaves a kink along that diagonal as it is.
+        """
+        for a, b in itertools.combinations(range(self.ndim), 2):
+            bend = self.differentiate(field, self.narrow[a].second, a)
+            area = self.widths[a] * self.widths[b] * self.shaped(jnp.minimum(rough[a], rough[b]))
+            yield a, b, area / 4 * self.differentiate(bend, self.narrow[b].second, b)
+
     def differentiate(self, field: Array, weights: Array, axis: int) -> Array:
         return differentiate(field, weights, axis + 1, self.grid.dimensions[axis].periodic)
 
@@ -128,6 +143,14 @@ class WideStencils:
         """Give the last axis the grid's shape, or ones if it has length 1."""
         shape = self.grid.shape if field.shape[-1] > 1 else (1,) * self.ndim
         return field.reshape(*field.shape[:-1], *shape)
+
+    def _off_diagonal(self, entries: Iterator[tuple[int, int, Array]]) -> Any:
+        matrix: Any = 0
+        for a, b, entry in entries:
+            pair = np.zeros((self.ndim, self.ndim, 1))
+            pair[a, b] = pair[b, a] = 1
+            matrix += pair * entry.reshape(len(entry), 1, 1, -1)
+        return matrix
 
     def _along_axes(self, field: Array, weights: Any) -> Array:
         found = [self.differentiate(field, each, a) for a, each in enumerate(weights)]
@@ -148,6 +171,8 @@ class WideGenerator:
         local += [
             self.covariance[a, b] * each for a, b, each in stencils.twists(field, self.weights)
         ]
+        for a, b, each in () if self.rough is None else stencils.skews(field, self.rough):
+            local.append(abs(self.covariance[a, b]) * each)
         change = functools.reduce(jnp.add, local).reshape(u.shape) + self.parts.jumps(u)
         if (growth := self.parts.coefficients.growth) is not None:
             change += growth * u

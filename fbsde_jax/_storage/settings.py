@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._base.trees import rows_of
-from .._search.extent import Extent, outwards
+from .._search.extent import Extent
 from .._search.following import Following
 from .._search.plan import Plan
 from .._search.setting import Setting
 from .._search.solver import Solver
+from .._solve.reach import outwards
 from .._time.switches import without_switches
 from ..finance._batches import Settings
 from ..finance._groups import Leg

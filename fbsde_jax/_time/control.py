@@ -14,6 +14,7 @@ from .._space.interface import Coefficients, Field
 from .._space.jumps.pointwise import Node, nodes_of
 from .._space.jumps.quadrature import Sums
 from .._space.limiter import ripple, within_neighbours
+from .._space.sides import facing, leaves
 from .._space.wide import Jet
 from .._tracing.traced import trace
 from .best_control import best_candidate, best_in_interval
@@ -25,6 +26,7 @@ from .policy import Frozen, Policy
 # Of the largest variance, in the resolvent of a forecast. More would overshoot next to a jump in Y.
 _LEAST_SHARE = 0.1
 _SUDDEN = 0.1  # A ripple of this share of an interval of controls counts as a jump in the best one.
+_AT_ONCE = 100  # Leaving the box is so many times quicker than crossing a cell.
 _NOISE = 16  # Round-offs of Y over the horizon, within which two Hamiltonians count as equal.
 
 
@@ -51,11 +53,14 @@ class ControlPolicy(Policy):
         readers = [source.reader(y) for source in sources] if control.moves_jumps else None
         shared = None if control.moves_jumps else [source.sums(y) for source in sources]
 
-        def best(node: Node, jet: Jet, sums: Any, scale: Array) -> Array:
+        def best(node: Node, jet: Jet, sums: Any, scale: Array, side: Any) -> Array:
             def score(a: Array) -> Array:
                 own = sums if readers is None else [read(node, a) for read in readers]
                 member = control.member(self.model, a)
-                return control.sign * _hamiltonian(member, t, node, jet, own, scale)
+                rate, drift, variance = _hamiltonian(member, t, node, jet, own, scale)
+                if side is not None:
+                    rate = self._at_side(side, node.u[0], rate, drift, variance)
+                return control.sign * rate
 
             if not control.continuous:
                 return best_candidate(score, control.samples)
@@ -63,8 +68,11 @@ class ControlPolicy(Policy):
             return best_in_interval(score, control.samples, noise)
 
         scale = jnp.broadcast_to(scale, self.grid.size)
+        sides = None
+        if self.model.box:
+            sides = facing(self.model, self.grid), self.model.on_sides(t, self.points)[0] + 0 * y[0]
         chosen = jax.vmap(best, -1, -1)(
-            nodes_of(self.grid, y), stencils.jet(y, roughness), shared, scale
+            nodes_of(self.grid, y), stencils.jet(y, roughness), shared, scale, sides
         )
         least = None if forecasting is None else forecasting * self._least_variance(t)
         return Frozen(chosen, roughness, least)
@@ -89,6 +97,14 @@ class ControlPolicy(Policy):
         sudden = ripples > (_SUDDEN * jnp.ptp(samples) if self.control.continuous else round_off)
         return BestControl(best, sudden.reshape(len(best), *shape, -1).any(axis=-1).astype(float))
 
+    def _at_side(self, side: Any, y: Array, rate: Array, drift: Array, variance: Array) -> Array:
+        """A control that leaves the box takes the side's value at once, for better or worse."""
+        (outwards, value), model = side, self.model
+        endless = [a for jumps in model.jumps if jumps.infinite for a in jumps.moving_axes]
+        restless = [(each > 0) | (a in endless) for a, each in enumerate(variance)]
+        sudden = (value - y) * _AT_ONCE * self.grid.size / model.horizon + rate / _AT_ONCE
+        return jnp.where(leaves(model, self.grid, outwards, drift, restless), sudden, rate)
+
     def _least_variance(self, t: Array) -> Array:
         sigma = lambda a: self.control.member(self.model, a).diffusion.on(t, self.points)
         variances = jnp.sum(jax.vmap(sigma)(self.control.samples) ** 2, axis=2)
@@ -97,8 +113,8 @@ class ControlPolicy(Policy):
 
 def _hamiltonian(
     member: Model, t: Array, node: Node, jet: Jet, sums: list[Sums], scale: Array
-) -> Array:
-    """L u + f at one node, under one control."""
+) -> tuple[Array, Array, Array]:
+    """L u + f at one node under one control, with the drift between jumps and the variances."""
     x, y = node.x, node.u
     drift, sigma = member.drift(t, x), member.diffusion(t, x)
     change = gamma = jnp.zeros_like(y)
@@ -109,7 +125,8 @@ def _hamiltonian(
         gamma += intensity * own.gamma
     z = jnp.sum(jet.gradient[..., None] * sigma, axis=1)
     local = jet.transport(drift, jnp.sum(sigma[:, None] * sigma, axis=2))
-    return (local + change + scale * member.generator(t, x, y, z, gamma))[0]
+    rate = local + change + scale * member.generator(t, x, y, z, gamma)
+    return rate[0], drift, jnp.sum(sigma**2, axis=1)
 
 
 def _with_control_in_x(model: Model) -> Term:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._base.errors import Status
 from .._space.interface import Field
+from .loop import Outcome
 from .newton import Root
 from .policy import Frozen, Policy
 from .schedule import Step
@@ -46,13 +47,17 @@ class CouplingPolicy(Policy):
         variance = jnp.diagonal(coefficients.covariance).T
         unresolved = steepening * stencils.cell_widths() ** 2 > variance
         shock = (steepening * self.model.horizon > _SHOCK) & unresolved & (frozen.roughness > 0.5)
-        failed = too_long.any() | unstable.any() | shock.any()
+        hasty = too_long.any() | unstable.any()
+        failed = hasty | shock.any()
         # Y stops there, so that the status names this cause and not the overflow that would follow.
         y, f = jnp.where(failed, start, root.y), jnp.where(failed, 0, root.f)
-        return root._replace(y=y, f=f, residual=jnp.where(failed, jnp.inf, root.residual))
+        residual = jnp.where(shock.any(), jnp.inf, jnp.minimum(root.residual + hasty, 1))
+        return root._replace(y=y, f=f, residual=residual)
 
-    def status(self, status: Array) -> Array:
-        return jnp.where(status == Status.NEWTON_NOT_CONVERGED, Status.COUPLING_TOO_STRONG, status)
+    def status(self, outcome: Outcome) -> Array:
+        sharp = jnp.isinf(outcome.residual)
+        cause = jnp.where(sharp, Status.FRONT_TOO_SHARP, Status.COUPLING_TOO_STRONG)
+        return jnp.where(outcome.status == Status.NEWTON_NOT_CONVERGED, cause, outcome.status)
 
     def _steepening(self, frozen: Frozen, t: Array) -> Array:
         """Along each axis, the rate at which the coupling draws paths apart."""

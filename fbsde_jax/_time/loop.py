@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     fields: saving.Fields  # At the saved times.
     last: State  # At time 0, of the finest run.
     status: Array
+    residual: Array  # The worst of any step.
     time_term: Array  # At time 0, the size of the highest-order term in the step's length.
 
 
@@ -52,7 +53,7 @@ def march(stepper: Stepper, final: Array, schedule: Schedule, runs: Runs) -> Out
     status = _status(last, record.residual)
     if schedule.excess is not None:
         status = jnp.where(schedule.excess > 0, Status.TOO_MANY_SWITCHES, status)
-    return Outcome(fields, last, status, time_term)
+    return Outcome(fields, last, status, record.residual.max(), time_term)
 
 
 def _status(last: State, residual: Array) -> Array:

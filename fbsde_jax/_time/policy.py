@@ -22,6 +22,7 @@ from .._space.coefficients import fed
 from .._space.interface import Coefficients, Field
 from .engine import Engine
 from .integrand import Integrands
+from .loop import Outcome
 from .newton import Newton, Root, Terms
 from .operator import Later
 from .schedule import Step
@@ -62,9 +63,9 @@ class Policy(abc.ABC):
         """The result of a step, which may be found wanting."""
         return root
 
-    def status(self, status: Array) -> Array:
+    def status(self, outcome: Outcome) -> Array:
         """That of the march, in the user's terms."""
-        return status
+        return outcome.status
 
     def tamed(self, y: Field, exact: Callable[[Array], Array]) -> Field:
         """Values that stand for this function of x on the grid, made fit for the policy."""

@@ -1,10 +1,10 @@
 """How far a grid has to reach from the region, and the walls at which it must stop.
 
-Like all of the survey, this is written for one member and never branches on its numbers. So it
-runs in NumPy for one, and as one mapped program for many.
+This is written for one problem and never branches on its numbers. So it runs in NumPy for one, and
+as one mapped program for many.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,59 +17,86 @@ from .._base.chunks import pointwise
 from .._problem.events import Event
 from .._problem.model import Model
 from .._problem.term import X
-from .._solve.reach import (
+from .influence import Pull, largest, leaps, payoffs, pull
+from .reach import (
     STILL,
     Motion,
     final_profile,
     motions,
     natural_length,
+    outwards,
     placed,
     truncation_errors,
 )
-from .extent import outwards
 
 _SIDES = -1, 1
 _LEGS = 6
+_SOME_WAY = 1 / 4
 _LONG = 4  # Natural lengths in a span that holds most jumps.
 _DIP = 20  # How far the noise must fall among the samples, for a wall to be sought there.
 _SAMPLES = 64  # Of each search for a wall.
 _ZOOMS = 9  # Each narrows that search 32 times.
 
 
-def reach_and_walls(model: Model, region: Any, tol: Any) -> tuple[Any, Any]:
-    """Both have the shape of `region`, (2, q)."""
-    axes = range(region.shape[1])
+class Domain(NamedTuple):
+    """Around a region. The first three have its shape, (2, q)."""
+
+    reach: Any
+    leap: Any  # The part of the reach that rules at dates call for.
+    walls: Any
+    growth: Any  # See `Pull`.
+    lasting: Any
+
+
+def domain_around(model: Model, region: Any, tol: Any) -> Domain:
+    axes, centre = range(region.shape[1]), region.mean(axis=0)
     box = lambda reach: region + outwards(reach.T).T
     by_side = lambda find: xp.array([[find(a, side) for a in axes] for side in _SIDES])
+    lengths = [natural_length(model, centre, a) for a in axes]
+    pulls = [pull(model, centre, a, lengths[a]) for a in axes]
 
-    def further(reach: Any) -> Any:
-        views = [_viewpoints(region, box(reach), a) for a in axes]
-        return by_side(lambda a, side: _reach(model, region, views[a], a, side, tol))
+    def further(known: tuple[Any, Any]) -> tuple[Any, Any]:
+        around = box(known[0])
+        leap = by_side(lambda a, side: _leap(model, region, around, a, side))
+        views = [_viewpoints(region, around, a, _SOME_WAY) for a in axes]
+        own = lambda a: (model, box(leap), views[a], lengths[a], pulls[a], a)
+        return leap + by_side(lambda a, side: _reach(*own(a), side, tol)), leap
 
     # How far X goes along one axis may depend on where it is on the others: two passes.
-    reach = iterated(further, 0 * region, min(len(axes), 2))
-    views = [_viewpoints(region, box(reach), a) for a in axes]
+    reach, leap = iterated(further, (0 * region, 0 * region), min(len(axes), 2))
+    views = [_viewpoints(region, box(reach), a, _SOME_WAY) for a in axes]
     spans = xp.ptp(box(reach), axis=0)
-    return reach, by_side(lambda a, side: _wall(model, region, views[a], a, side, spans[a]))
+    walls = by_side(lambda a, side: _wall(model, region, views[a], a, side, spans[a]))
+    return Domain(reach, leap, walls, *xp.array([each[:2] for each in pulls]).max(axis=0))
 
 
-def _viewpoints(region: Any, box: Any, axis: int) -> Any:
-    """The region's centre, and points some way out from it along each other axis."""
-    centre, outer = region.mean(axis=0), region + (box - region) / 4
+def _viewpoints(region: Any, box: Any, axis: int, share: float) -> Any:
+    """The region's centre, and points this share of the way to the box along each other axis."""
+    centre, outer = region.mean(axis=0), region + share * (box - region)
     others = [placed(centre, b, outer[:, b]) for b in range(len(centre)) if b != axis]
     return xp.concatenate([centre[None], *others])
 
 
-def _reach(model: Model, region: Any, views: Any, axis: int, side: int, tol: Any) -> Any:
+def _leap(model: Model, region: Any, box: Any, axis: int, side: int) -> Any:
+    """Nothing else may move X along this axis, so no check would see what is missed."""
+    upper = int(side > 0)
+    starts = placed(_viewpoints(region, box, axis, 1), axis, region[upper, axis])
+    return leaps(model, starts)[:, upper, axis].max()
+
+
+def _reach(
+    model: Model, region: Any, views: Any, length: Any, pulled: Pull, axis: int, side: int, tol: Any
+) -> Any:
     """Walk outwards in legs, each a share of what the coefficients where it starts call for."""
     start, width = region[int(side > 0), axis], xp.ptp(region[:, axis])
-    unit = xp.maximum(width, _LONG * natural_length(model, views[0], axis))
+    unit = xp.maximum(width, _LONG * length)
     origin, legs = placed(views[0], axis, start)[0], _LEGS if model.forward_depends_on(X) else 1
 
     def walked(reach: Any) -> Any:
         there = motions(model, placed(views, axis, start + side * reach), axis, side, unit)
         fastest = there.at(xp.argmax(xp.where(there.is_finite, there.pace, -np.inf)))
-        distance = _distance(model, origin, axis, side, fastest, tol)
+        carried = fastest._replace(mean=fastest.mean + pulled.transport[int(side > 0)])
+        distance = _distance(model, origin, axis, side, carried, pulled.growth, tol)
         return reach + xp.where(fastest.is_finite, distance, 0) / legs
 
     reach = iterated(walked, 0 * start, legs)
@@ -78,15 +105,17 @@ def _reach(model: Model, region: Any, views: Any, axis: int, side: int, tol: Any
     return xp.where(reach + width > 0, room, 1e-3 * xp.where(start == 0, unit, abs(start)))
 
 
-def _distance(model: Model, origin: Any, axis: int, side: int, motion: Motion, tol: Any) -> Any:
+def _distance(
+    model: Model, origin: Any, axis: int, side: int, motion: Motion, growth: Any, tol: Any
+) -> Any:
     """The nearest edge at which truncation should cost well under `tol`."""
     # Rare jumps add little to the spread, but still have to fit.
     count = motion.summed(1)
     typical_jump = motion.summed(abs(motion.sizes)) / xp.where(count > 0, count, 1)
     scale = motion.spread + abs(motion.mean) + typical_jump / 10
     distances = scale * np.geomspace(0.25, 400, 56)
-    log_tail = motion.log_tail(distances)
-    profile = final_profile(model, placed(origin, axis, origin[axis] + side * distances))
+    log_tail = xp.minimum(motion.log_tail(distances) + growth, 0)
+    profile = payoffs(model, placed(origin, axis, origin[axis] + side * distances))
     size = xp.maximum(largest(profile[:11]), 1e3 * tol)
     errors = truncation_errors(distances, profile, log_tail) + size * xp.exp(log_tail[1:]) / 10
     # Past the round-off, a wider grid only takes in larger values, and more round-off with them.
@@ -94,11 +123,6 @@ def _distance(model: Model, origin: Any, axis: int, side: int, motion: Motion, t
     distance = take(distances, xp.max(too_near[:-1] * np.arange(1, len(errors))) + 1)
     # Against a strong drift, leave room for the stencils and for a generator's own transport.
     return xp.where(scale > 0, xp.maximum(distance, motion.spread), 0)
-
-
-def largest(values: Any) -> Any:
-    """In size, of those that are finite."""
-    return xp.where(xp.isfinite(values), abs(values), 0).max()
 
 
 def _wall(model: Model, region: Any, views: Any, axis: int, side: int, span: Any) -> Any:
