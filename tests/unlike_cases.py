@@ -167,17 +167,17 @@ def autocallable():
 
 
 def heston_hull_white():
-    """The states are the log price, the variance and the rate."""
+    """The states are the price, the variance and the rate."""
 
     def diffusion(t, x):
         root = jnp.sqrt(jnp.maximum(x[1], 0))
-        return jnp.array([[root, 0, 0], [-0.9 * root, 0.19**0.5 * root, 0], [0, 0, 0.09]])
+        return jnp.array([[root * x[0], 0, 0], [-0.9 * root, 0.19**0.5 * root, 0], [0, 0, 0.09]])
 
     return fj.FBSDE(
-        drift=lambda t, x: jnp.array([x[2] - x[1] / 2, 0.5 * (0.04 - x[1]), 0.08 * (0.1 - x[2])]),
+        drift=lambda t, x: jnp.array([x[2] * x[0], 0.5 * (0.04 - x[1]), 0.08 * (0.1 - x[2])]),
         diffusion=diffusion,
         generator=lambda t, x, y, z, gamma: -x[2] * y,
-        terminal=lambda x: jnp.maximum(jnp.exp(x[0]) - 100, 0),
+        terminal=lambda x: jnp.maximum(x[0] - 100, 0),
         horizon=10,
     )
 
@@ -259,7 +259,7 @@ UNLIKE = {
     "Swing": Case(swing(), [0], [11.724], 1e-3, 1e-2, _COMPUTED, entry=-1),
     "Autocallable": Case(autocallable(), [[0, 0]], [91.404], 0.011, 2e-2, "Monte Carlo"),
     "Heston–Hull–White": Case(
-        heston_hull_white(), [[np.log(spot), 0.04, 0.1] for spot in (75, 100, 125)],
+        heston_hull_white(), [[spot, 0.04, 0.1] for spot in (75, 100, 125)],
         [35.43790, 54.72807, 75.39760], 1e-4, 5e-2, "BENCHOP-SLV"),
     "Monthly Asian": Case(
         monthly_asian(), [[np.log(100), 100 / 13 - strike] for strike in (90, 100, 110)],

@@ -86,6 +86,7 @@ class Program:
     """`jax.jit` with all but arrays static, which optimises once the calls' `work` adds up.
 
     Until then, a call's `shortcut` supplies a last argument that the program would have computed.
+    A first call may count the work that lies `ahead` too, which saves compiling twice.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -94,12 +95,14 @@ class Program:
         self._usage = functools.lru_cache(_REMEMBERED)(lambda signature: _Usage())
         self._recent = functools.lru_cache(_RECENT)(self._load)
 
-    def __call__(self, *args: Any, work: float = 0, shortcut: Any = None) -> Any:
+    def __call__(self, *args: Any, work: float = 0, ahead: float = 0, shortcut: Any = None) -> Any:
         arrays, static = _split(args)
         signature = static, *(getattr(each, "shape", None) for each in arrays)
         options: Options = ()
         if on_cpu() and work < _WORTH_WAITING and is_eager(arrays):
             usage = self._usage(signature)
+            if not usage.work and work + ahead >= _WORTH_OPTIMISING:
+                usage.work = ahead
             usage.work += work
             options = _UNOPTIMISED if not work or usage.work < _WORTH_OPTIMISING else _OPTIMISED
         if shortcut and options is _UNOPTIMISED:

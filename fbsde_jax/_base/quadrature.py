@@ -16,7 +16,7 @@ Rule = tuple[np.ndarray, np.ndarray]
 
 # Nodes lighter than this add nothing, even against exp(x), but can overflow users' functions.
 _NEGLIGIBLE = 1e-24
-_REACH = -np.log(_NEGLIGIBLE)  # In e-folds of a density.
+REACH = -np.log(_NEGLIGIBLE)  # In e-folds of a density.
 # Of a Gauss rule on an unbounded range, only some 6·√count nodes are left. Past this count a fifth
 # is, so such rules give way to that many nodes within reach, which go on doubling with the count.
 _LONGEST_GAUSS = 1024
@@ -39,7 +39,7 @@ def legendre(count: int, panels: int = 1) -> Rule:
 def hermite(count: int) -> Rule:
     """For the standard normal law."""
     if count > _LONGEST_GAUSS:
-        nodes = np.sqrt(2 * _REACH) * np.linspace(-1, 1, count // 5)
+        nodes = np.sqrt(2 * REACH) * np.linspace(-1, 1, count // 5)
         return _pruned(nodes, np.exp(-(nodes**2) / 2))
     return _pruned(*special.roots_hermitenorm(count))
 
@@ -49,7 +49,7 @@ def laguerre(count: int) -> Rule:
     """For the exponential law of rate 1. SciPy's own rule overflows at a few hundred nodes."""
     if count > _LONGEST_GAUSS:
         roots, weights = legendre(count // 5)
-        return _pruned(nodes := _REACH * roots**2, weights * roots * np.exp(-nodes))
+        return _pruned(nodes := REACH * roots**2, weights * roots * np.exp(-nodes))
     nodes, vectors = linalg.eigh_tridiagonal(2.0 * np.arange(count) + 1, np.arange(1.0, count))
     return _pruned(nodes, vectors[0] ** 2)
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._base.arrays import take
+from .._problem.events import Piecewise
 from .._problem.model import Model
 from .._problem.term import T, Term, X
 from .cells import lagrange, neighbours, sloped, split_rule, widths
@@ -64,28 +65,41 @@ def averaging(
     rules_at = lambda t: _rules(functools.partial(switches, t), grid, axes)
     fixed = None if any(term.kinks_depend_on(T) for term in terms) else rules_at(0.0)
 
-    def at(t: Any) -> Averages:
-        points, cubic, linear, shares = rules_at(t) if fixed is None else fixed
-        plain, density = Averages(points, linear), jnp.ones(())
-        bounded, near = [bound(t, plain) for bound in bounds], shares.any(axis=0)
-        if model.diffusion.kinks_depend_on(X):
-            variances = plain.at_points(lambda x: jnp.sum(model.diffusion(t, x) ** 2, axis=1))
-            variance = jnp.sum(shares[:, None] * variances, axis=0)
-            lowest, highest = lax.stop_gradient((variance.min(axis=0), variance.max(axis=0)))
-            regular = lowest > DEGENERATE * highest
-            near &= regular | (highest == 0)
-            density = 1 / jnp.where(regular[None], variance, 1)
-            bounded.append((density, jnp.min(density, axis=0)))
-        # One blend for all nodes, since the weights of neighbours must add up.
-        blend = jnp.ones(())
-        for values, room in lax.stop_gradient(bounded):
-            fits = _LEEWAY * room / jnp.ptp(values, axis=0)
-            blend = jnp.minimum(blend, jnp.min(fits, where=near & (fits < 1), initial=1))
-        weights = (linear + blend * (cubic - linear)) * density
-        weights = jnp.where(near[None], weights, np.eye(len(weights), 1))
-        return Averages(points, weights / weights.sum(axis=0, keepdims=True))
+    return lambda t: _weighted(rules_at(t) if fixed is None else fixed, model, t, bounds)
 
-    return at
+
+def has_media(model: Model) -> bool:
+    """Whether the diffusion may jump, so that X dwells longer on one side of a cell."""
+    return model.diffusion.may_jump() and not model.feedback
+
+
+def averaged_over_media(function: Piecewise, model: Model, grid: Grid, t: Any) -> Array:
+    """Y at the nodes from a kinked function, with the weights that the coefficients have."""
+    switches = lambda x: jnp.append(function(x)[1], model.diffusion.leading_switches(t, x))
+    rules = _rules(switches, grid, [*range(len(grid.shape))])
+    return _weighted(rules, model, t, ()).mean(lambda x: function(x)[0])
+
+
+def _weighted(rules: _Rules, model: Model, t: Any, bounds: Sequence[Bound]) -> Averages:
+    points, cubic, linear, shares = rules
+    plain, density = Averages(points, linear), jnp.ones(())
+    bounded, near = [bound(t, plain) for bound in bounds], shares.any(axis=0)
+    if model.diffusion.kinks_depend_on(X):
+        variances = plain.at_points(lambda x: jnp.sum(model.diffusion(t, x) ** 2, axis=1))
+        variance = jnp.sum(shares[:, None] * variances, axis=0)
+        lowest, highest = lax.stop_gradient((variance.min(axis=0), variance.max(axis=0)))
+        regular = lowest > DEGENERATE * highest
+        near &= regular | (highest == 0)
+        density = 1 / jnp.where(regular[None], variance, 1)
+        bounded.append((density, jnp.min(density, axis=0)))
+    # One blend for all nodes, since the weights of neighbours must add up.
+    blend = jnp.ones(())
+    for values, room in lax.stop_gradient(bounded):
+        fits = _LEEWAY * room / jnp.ptp(values, axis=0)
+        blend = jnp.minimum(blend, jnp.min(fits, where=near & (fits < 1), initial=1))
+    weights = (linear + blend * (cubic - linear)) * density
+    weights = jnp.where(near[None], weights, np.eye(len(weights), 1))
+    return Averages(points, weights / weights.sum(axis=0, keepdims=True))
 
 
 def _rules(switches: Callable[[Array], Array], grid: Grid, axes: list[int]) -> _Rules:
@@ -127,6 +141,7 @@ def _along_line(
     rule = split_rule(sloped(lambda x: switches(point(x))), axis, _GAUSS, 2)
     # Next to an edge, the nodes of a cell lack cells of their own.
     cut = rule.found[:, 0] & (axis.periodic | ((cell >= 3) & (cell < axis.last - 3)))
+    cut = axis.unless_lattice(cut)
     share = cut.astype(float)
     if oblique:
 

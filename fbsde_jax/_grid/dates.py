@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._base.precision import full_precision
 from .._problem.events import Piecewise
 from .._problem.model import Model
+from .averages import averaged_over_media, has_media
 from .grid import Axis, Grid, mesh
 from .interpolation import interpolate, off_centre, stencil
 from .kinks import corner_correction, projected
@@ -33,6 +34,8 @@ def change_at_dates(
         before = model.before(t, continued(model, grid, y, t))
         if model.bounds is None and not any(event.kinked for event in model.events):
             return jax.vmap(lambda x: before(x)[0], -1, -1)(mesh(grid))
+        if has_media(model):
+            return averaged_over_media(before, model, grid, t)
         return projected(before, grid, cubic=cubic)
 
     if model.events:
@@ -42,7 +45,9 @@ def change_at_dates(
 
 def continued(model: Model, grid: Grid, y: Array, t: Array) -> Piecewise:
     """Values at the nodes as a smooth function, which levels off one span beyond the edges."""
-    degree, (line, *others) = 9 if len(grid.shape) == 1 else 7, grid.dimensions
+    line, *others = grid.dimensions
+    # A rule with kinks is read at a hundred points in each cell of a plane.
+    degree = (5 if any(event.kinked for event in model.events) else 7) if others else 9
     if not (others or line.periodic or line.grading is not None or model.box):
         return _cell_by_cell(line, y.reshape(-1, line.size), degree)
 

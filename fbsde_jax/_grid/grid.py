@@ -46,6 +46,7 @@ class Axis:
     periodic: bool = eqx.field(static=True, default=False)
     grading: Any = None  # The nodes as fractions of the span.
     live: Any = None
+    lattice: Any = None  # Whether X never leaves the nodes. None if it surely does.
 
     @property
     def cells(self) -> int:
@@ -96,6 +97,12 @@ class Axis:
         offsets = np.arange(-_WIDEST, _WIDEST + 1)[:, None]
         nearby = abrupt[np.clip(index + offsets, 0, self.size - 1)]
         return xp.where(nearby, abs(offsets), _WIDEST).min(axis=0)
+
+    def unless_lattice(self, correction: Any) -> Any:
+        """For what turns a sample at a node into an average around it."""
+        if self.lattice is None:
+            return correction
+        return xp.where(self.lattice, xp.zeros_like(correction), correction)
 
     def sampled(self, x: Array) -> Array:
         """Where to sample the problem for points among the nodes."""

@@ -23,6 +23,7 @@ from .._base.compiling import to_host
 from .._base.quadrature import legendre
 from .._problem.events import Piecewise
 from .._problem.model import Model
+from .averages import averaged_over_media, has_media
 from .cells import Switches, lagrange, neighbours, sloped, split_rule, widths
 from .grid import Axis, Grid, mesh
 
@@ -37,6 +38,8 @@ def final_values(model: Model, grid: Grid, cubic: bool = False) -> Array:
     """Y at the horizon, of shape (p, N), so that sums over nodes match integrals of it."""
     if not model.kinked:
         return jax.vmap(model.final_value, -1, -1)(mesh(grid))
+    if has_media(model):
+        return averaged_over_media(model.final, model, grid, model.horizon)
     varies = {*model.terminal.depends_on_axes(0)}
     for bound in model.bounds.functions.values() if model.bounds else ():
         varies.update(bound.depends_on_axes())
@@ -45,7 +48,7 @@ def final_values(model: Model, grid: Grid, cubic: bool = False) -> Array:
 
 def final_on_host(model: Model, grid: Grid, cubic: bool, size: int) -> np.ndarray | None:
     """The same in NumPy, padded to `size`, for kinks on a line: there it is slow to compile."""
-    if not model.kinked or len(grid.shape) > 1:
+    if not model.kinked or len(grid.shape) > 1 or has_media(model):
         return None
     switches, values = lambda x: _final(model, x)[1], lambda x: _final(model, x)[0]
     with np.errstate(all="ignore"):
@@ -76,7 +79,7 @@ def corner_correction(gain: Array, grid: Grid) -> Array:
         # An oblique corner is seen along several axes, which share it by direction cosines.
         others = (s + jnp.roll(s, -1, axis) for a, s in enumerate(slopes, start=1) if a != axis)
         share = rise**2 / sum(((each / 2) ** 2 for each in others), start=rise**2)
-        strength = jnp.where(crosses, share * abs(rise), 0)
+        strength = dimension.unless_lattice(jnp.where(crosses, share * abs(rise), 0))
         mass = strength * (root**2 - root + 1 / 6) / 2
         on_next = root * mass - strength * root * (root - 0.5) * (root - 1) / 3
         correction += mass - on_next + jnp.roll(on_next, 1, axis)
@@ -152,7 +155,7 @@ def _along(
     if axis.grading is not None:  # Only on a very uneven grid can there be next to no mass.
         shares, least = shares * widths(axis)[..., None], xp.gradient(axis.nodes)[:, None] / 4
     totals = _to_nodes(shares, axis, offsets)
-    values = samples + totals[:, :-1] / xp.maximum(totals[:, -1:], least)
+    values = samples + axis.unless_lattice(totals[:, :-1] / xp.maximum(totals[:, -1:], least))
     return xp.moveaxis(values.reshape(-1, *shape), 0, 1)
 
 

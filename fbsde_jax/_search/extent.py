@@ -12,6 +12,7 @@ from .._base.trees import pytree
 from .._grid.grid import Axis
 from .._solve.reach import outwards
 
+_MOST_STRETCH = 1000  # The ratio of the widest cell to those in the region.
 _LAYER = 0.3  # The share of the nodes that a boundary layer gets.
 
 
@@ -79,7 +80,7 @@ class Extent:
     @property
     def _core(self) -> Any:
         width = xp.where(self.tight, self.spread / 30, _width(self.region) / 2 + self.spread)
-        return xp.maximum(width, self.reach.max(-1) / xp.where(xp.isnan(self.focus), 100, 1000))
+        return xp.maximum(width, self.reach.max(-1) / _MOST_STRETCH)
 
     @property
     def _stretched(self) -> Any:

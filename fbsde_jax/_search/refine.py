@@ -39,7 +39,8 @@ class Trend(NamedTuple):
         orders = np.log(self.changes / changes) / np.log(growth)
         seen = (growth > 1.1) & np.isfinite(orders)
         stalled = np.where(seen, orders < 0.4, np.isinf(changes))
-        stalls = np.where(seen | stalled, (self.stalls + 1) * stalled, self.stalls)
+        mended = np.isinf(self.changes)
+        stalls = np.where(seen | stalled | mended, (self.stalls + 1) * stalled, self.stalls)
         orders = np.where(seen, orders, self.orders)
         orders[:, 0] = np.where(seen[:, 0], orders[:, 0], in_time)
         return Trend(resolutions, changes, orders, stalls, self.seen + seen)
@@ -163,7 +164,7 @@ def _reason(
     confined = pinned & (errors == worst[:, None])[:, method.of_kind(TRUNCATION)]
     samples = finer.nodes if finer.controls is None else np.maximum(finer.nodes, finer.controls - 1)
     reasons = {
-        Reason.FAILED: fails & ((steps > _patience(model)) | (finer.work > c.MOST_WORK / 8)),
+        Reason.FAILED: fails & ((steps > _patience(model)) | (finer.work > c.MOST_WORK / 4)),
         Reason.NONE_YET: fails,
         Reason.ROUND_OFF: worst < np.where(stalls.any(axis=1), 100, 1) * floor,
         Reason.STALLED: (stalls >= c.MOST_STALLS).any(axis=1) | confined.any(axis=1),

@@ -18,7 +18,7 @@ from .._solve.entry import request_for
 from .._time.schedule import Timing
 from .extent import Extent
 
-MOST_PADDED = 2**14  # Past this many nodes a solve outweighs its compilation.
+MOST_PADDED = 2**16  # Past this many nodes, spare ones cost more than another compilation.
 
 
 class Room(NamedTuple):
@@ -118,7 +118,7 @@ def round_points(points: Any) -> Any:
     return (unit * (count + (count == 7))).astype(int)
 
 
-def capacity_for(model: Model, scheme: Scheme, shape: Shape, present: Shape | None) -> Shape | None:
+def capacity_for(model: Model, scheme: Scheme, shape: Shape, present: Shape | None) -> Shape:
     """A shape with room for this one and the next few: the `present` one, if that will do.
 
     In one dimension it depends on little but the kind of problem, so that problems share it.
@@ -140,6 +140,9 @@ def capacity_for(model: Model, scheme: Scheme, shape: Shape, present: Shape | No
             size *= growth
         capacity: Shape = (size,)
     else:
+        # Where a step is cheap beside compiling, there is room for two refinements.
+        room = 2.5 if len(shape) == 2 and not (model.feedback or model.jumps or present) else 1.5
+        roomy = lambda n: int(round_points(np.float64(room * n)))
         pairs = zip(shape, present or (0,) * len(shape), strict=True)
-        capacity = tuple(m if n <= m else int(round_points(np.float64(1.5 * n))) for n, m in pairs)
-    return capacity if math.prod(capacity) <= MOST_PADDED else None
+        capacity = tuple(m if 1.3 * n <= m else roomy(n) for n, m in pairs)
+    return capacity if math.prod(capacity) <= MOST_PADDED else shape

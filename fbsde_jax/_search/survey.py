@@ -10,6 +10,7 @@ from .._base.checks import epsilon, tiny
 from .._methods.scheme import Scheme
 from .._problem.feedback import Control
 from .._problem.model import Model
+from .._problem.term import Y
 from .._solve.controls import has_interval, samples_needed
 from .._solve.domain import Domain, domain_around
 from .._solve.influence import largest
@@ -102,7 +103,8 @@ def _axis(
     reach, leap, walls = (each[:, a] for each in found[:3])
     motion = motions(model, centre[None], a, 1, xp.ptp(region) + reach.sum()).at(0)
     # A heavy tail's variance says little about where the bulk is. A drift carries it along.
-    spread = xp.maximum(motion.spread * xp.sqrt(1 + found.growth), motion.shift)
+    reaction = found.growth * (model.generator.degree(Y) > 1)  # It makes fronts.
+    spread = xp.maximum(motion.spread * xp.sqrt(1 + reaction), motion.shift)
     spread = xp.fmin(xp.maximum(spread, leap.max() / 3), reach.max() / 3)
     banded, focus = a == scheme._banded_axis, np.nan * spread
     if banded:  # Short waves vary quickly by a wall, and far nodes cost little.
@@ -124,9 +126,7 @@ def _axis(
     near = abs(nodes - centre[a]) <= spread + xp.ptp(nodes) / _SAMPLES
     points = _points(model, extent, profile, near, a, motion, tol, scheme)
     # On cells that are wider than a front, it would stand still.
-    fronts = (
-        extent.length * xp.sqrt(found.growth) / xp.where(motion.spread > 0, motion.spread, np.inf)
-    )
+    fronts = extent.length * xp.sqrt(reaction) / xp.where(motion.spread > 0, motion.spread, np.inf)
     points = xp.maximum(points, xp.minimum(fronts, _POINTS.get(len(centre), _FEW_POINTS)[1]))
     if model.feedback and model.kinked:
         extent = _at_jump(extent, nodes, profile)

@@ -16,9 +16,10 @@ from .._grid.box import fitted
 from .._grid.cells import tiles_of
 from .._grid.grid import Grid, padded
 from .._grid.kinks import final_on_host
+from .._grid.lattice import with_lattices
 from .._methods.scheme import Scheme
 from .._problem.model import Model
-from .._problem.term import GAMMA, Y, Z
+from .._problem.term import GAMMA, T, Y, Z
 from .._solution.solution import Solution
 from .._time.extrapolation import legs_of, plan_runs
 from .._time.schedule import Schedule, Timing, build_schedule
@@ -26,7 +27,9 @@ from .program import compute_fields, lasting
 
 NEWTON_ITERATIONS = 3
 _CALL = 2e4  # The work, in nodes × steps, that any call counts for.
-_RULE = 40  # The steps that putting the result of a rule on the grid counts for.
+_RULE = 40  # The steps that putting the result of a rule on a line counts for.
+_SEARCH = 12  # The solves that a padded one is likely to be followed by, in its own work.
+_OPERATIONS = 12  # Of the user's functions, that cost as much as a node's step.
 
 
 class Request(NamedTuple):
@@ -55,7 +58,8 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
     runs = plan_runs(order, grid.size * math.prod(model.shapes.value))
     eager = is_eager((model, grid, schedule))
     pads = eager and capacity and all(map(operator.le, grid.shape, capacity))
-    whole = padded(grid, capacity) if pads and capacity else grid
+    marked = with_lattices(grid, model)
+    whole = padded(marked, capacity) if pads and capacity else marked
     work = _work(request, whole, schedule)
     if eager:
         work += REPEATED * scheme._repays_optimising(model)
@@ -65,11 +69,13 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
     if not set_up:
         set_up += scheme._set_up(model, whole) if pads else (scheme, None)
         set_up.append(
-            functools.cache(lambda: final_on_host(model, grid, scheme._cubic, whole.size))
+            functools.cache(lambda: final_on_host(model, marked, scheme._cubic, whole.size))
         )
     shared, forms, final = set_up
     arguments = model, whole, shared, iterations, schedule, runs, forms
-    times, status, *fields = jacobians.call(compute_fields, *arguments, work=work, shortcut=final)
+    times, status, *fields = jacobians.call(
+        compute_fields, *arguments, work=work, ahead=_SEARCH * work * bool(pads), shortcut=final
+    )
     if pads:
         in_use = slice(None), *map(slice, grid.shape)
         fields = jax.device_put(jax.tree.map(lambda field: field[in_use], to_host(fields)))
@@ -100,5 +106,9 @@ def _work(request: Request, grid: Grid, schedule: Schedule) -> float:
     model, scheme = request.model, request.scheme
     integrands = sum(bool(jumps.integrand) for jumps in model.jumps)
     effort = scheme._effort(model, grid) + integrands * scheme._nodes(model) / 2
+    terms = [term for term in model.functions.values() if term.degree(T) or model.feedback]
+    effort += sum(term.traced.operations for term in [*terms, model.generator]) / _OPERATIONS
     dates = model.dates.size * (request.order - 1) if model.events else 0
+    if any(event.kinked for event in model.events):  # Then each cell is read at many points.
+        dates *= _RULE ** (len(grid.shape) - 1) * model.terminal.shape[0]
     return _CALL + grid.size * (effort * len(schedule.table.time) + _RULE * dates)

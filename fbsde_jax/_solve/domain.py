@@ -15,8 +15,9 @@ from .._base.arrays import iterated, take, xp
 from .._base.checks import epsilon
 from .._base.chunks import pointwise
 from .._problem.events import Event
+from .._problem.feedback import Control
 from .._problem.model import Model
-from .._problem.term import X
+from .._problem.term import T, X
 from .influence import Pull, largest, leaps, payoffs, pull
 from .reach import (
     STILL,
@@ -141,6 +142,9 @@ def _wall(model: Model, region: Any, views: Any, axis: int, side: int, span: Any
             wall = side * (wall + 1e-4 * singular * (start - wall))
             limit = xp.where(blocks & moves & (wall < limit), wall, limit)
 
+    if _may_be_constrained(model):
+        limit = xp.minimum(limit, side * _constraint(model, views[0], start, side, span))
+
     def narrowed(search: tuple[Any, Any]) -> tuple[Any, Any]:
         offsets = xp.linspace(*search[0], _SAMPLES)
         points = placed(views[0], axis, start + side * offsets)
@@ -154,6 +158,28 @@ def _wall(model: Model, region: Any, views: Any, axis: int, side: int, span: Any
     furthest = xp.minimum(8 * span, xp.minimum(limit, stop) - side * start)
     ends, undefined = iterated(narrowed, (furthest * np.arange(2), furthest < -np.inf), 4)
     return side * xp.where(undefined, side * start + ends[0], limit)
+
+
+def _may_be_constrained(model: Model) -> bool:
+    """Whether a control on a line may be cut off at a fixed place, as at a limit on borrowing."""
+    moves = model.forward_functions.values()
+    steady = not (model.events or any(term.degree(T) for term in moves))
+    on_a_line = isinstance(model.feedback, Control) and model.drift.shape == (1,)
+    return on_a_line and steady and model.drift.may_jump()
+
+
+def _constraint(model: Model, view: Any, start: Any, side: int, span: Any) -> Any:
+    """The first place from `start` on that no control takes X past. It may be infinite."""
+
+    def narrowed(search: tuple[Any, Any]) -> tuple[Any, Any]:
+        places = xp.linspace(*search[0], _SAMPLES)
+        blocked = motions(model, placed(view, 0, places), 0, side, span).is_blocked(span)
+        around = take(places, xp.maximum(xp.argmax(blocked) + np.array([-1, 0]), 0))
+        return xp.where(blocked.any(), around, search[0]), xp.where(
+            blocked.any(), around[1], side * np.inf
+        )
+
+    return iterated(narrowed, (start + side * span * np.arange(2), start), _ZOOMS)[1]
 
 
 def _quietest(model: Model, view: Any, start: Any, axis: int, side: int, span: Any) -> Any:

@@ -55,6 +55,11 @@ class Traced:
         return any(map(calls_back, self.program.value.eqns))
 
     @property
+    def operations(self) -> int:
+        """A rough measure of its cost."""
+        return len(self.program.value.eqns)
+
+    @property
     def analysis(self) -> Analysis:
         return _analysis(self.program, len(self.constants))
 

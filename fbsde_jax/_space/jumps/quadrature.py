@@ -13,6 +13,7 @@ from ..._base import loops
 from ..._base.compiling import Program, to_host
 from ..._grid.grid import Grid, mesh
 from ..._problem.model import JumpModel, Model
+from .panels import Panels, panel_rule
 from .rules import resolution, rule_at
 
 NUMBERS_AT_ONCE = 2**22
@@ -27,6 +28,7 @@ class MarkNodes(NamedTuple):
     weights: Float[Array, "nodes 2"]  # For the measure, and for it times η.
     widths: Array  # Of the interval of marks that each node stands for.
     tails: Array  # The mass of a Lévy measure's marks that are at least as large; else 1.
+    panels: Panels | None = None
 
 
 class Sums(NamedTuple):
@@ -57,12 +59,14 @@ class Chunks(NamedTuple):
         return loops.fold(add, zero, items, self.count)
 
 
-def chunks_of(jumps: JumpModel, grid: Grid, count: int, numbers: int | None) -> Chunks:
+def chunks_of(
+    jumps: JumpModel, grid: Grid, count: int, numbers: int | None, in_panels: bool = False
+) -> Chunks:
     """For `count` nodes that each take so many `numbers`.
 
     With None for that, the shapes are the same for most counts, so that they share a program.
     """
-    nodes = to_host(_nodes(jumps, count, *resolution(jumps, grid)))
+    nodes = to_host(_nodes(jumps, count, in_panels, *resolution(jumps, grid)))
     total = len(nodes.marks)
     used = -(-total // (_CHUNK if numbers is None else max(NUMBERS_AT_ONCE // numbers, 1)))
     shape = (max(_ROOM, used), _CHUNK) if numbers is None else (used, -(-total // used))
@@ -123,7 +127,11 @@ def weighted(weights: Array, values: Array) -> Array:
 
 
 @Program
-def _nodes(jumps: JumpModel, count: int, spacing: Array, span: Array) -> MarkNodes:
+def _nodes(jumps: JumpModel, count: int, in_panels: bool, spacing: Array, span: Array) -> MarkNodes:
+    if in_panels:
+        marks, mass, panels = panel_rule(jumps.marks, count)
+        weights = jnp.stack([mass, mass * jumps.weight(marks[0])], axis=1)
+        return MarkNodes(marks, weights, 0 * marks, jnp.ones(len(marks)), panels)
     marks, weights = rule_at(jumps, count, spacing, span)
     spread = jumps.marks.continuous and len(marks) > 1
     widths: Any = jnp.gradient(marks) if spread else jnp.zeros_like(marks)

@@ -23,6 +23,7 @@ from ..._problem.model import JumpModel, Model
 from ..._problem.term import T, X
 from ..interface import Field
 from ..sides import land_inside
+from .panels import FEWEST_NODES, Panels, cut_at_side, has_panels
 from .quadrature import Chunks, MarkNodes, Quadrature, Sums, chunks_of, weighted
 
 LARGEST_MATRIX = 2048  # MarkNodes along the axis.
@@ -65,7 +66,9 @@ def separable(model: Model, source: int, grid: Grid, count: int, degree: int, sh
     """If `shared`, the result has the same shapes for most counts of nodes, and is a matrix."""
     jumps = model.jumps[source]
     numbers = None if shared else grid.size * (degree + 1) * model.terminal.shape[0]
-    form = Separable(chunks_of(jumps, grid, count, numbers), None, degree)
+    sided = bool(model.box) and len(grid.shape) == 1 and not jumps.weight.degree(0)
+    in_panels = sided and has_panels(jumps.marks) and count >= FEWEST_NODES
+    form = Separable(chunks_of(jumps, grid, count, numbers, in_panels), None, degree)
     size, marks = grid.shape[jumps.moving_axes[0]], form.chunks.nodes.tails.size
     pays = size <= _QUICKER * marks * (degree + 1)
     if not (may_be_a_matrix(jumps, grid) and pays):
@@ -129,10 +132,13 @@ class _Rule(Quadrature):
         value: Any = self.model.box.value  # type: ignore[union-attr]
 
         def term(nodes: MarkNodes) -> Array:
-            values = jax.vmap(value.on, (None, 0))(t, self.points + self.sizes(nodes)[0])
-            shares = enumerate(self.destinations(nodes).inside)
-            inside: Any = math.prod(self._on_grid(share, a) for a, share in shares)
-            outside = jnp.where(inside < 1, values, 0) * (1 - inside)
+            if nodes.panels is None:
+                sizes, shares = self.sizes(nodes)[0], enumerate(self.destinations(nodes).inside)
+                outside: Any = 1 - math.prod(self._on_grid(share, a) for a, share in shares)
+            else:
+                sizes, _, outside = (each[:, None] for each in self._cut(nodes.panels))
+            values = jax.vmap(value.on, (None, 0))(t, self.points + sizes)
+            outside = jnp.where(outside > 0, values, 0) * outside
             return jax.vmap(weighted, (1, None))(nodes.weights, outside)
 
         return self.chunks.total(term)
@@ -144,7 +150,10 @@ class _Rule(Quadrature):
             destination = axis.nodes + sizes[:, a]
             share, read = jnp.ones_like(destination), None
             if a in self.jumps.moving_axes:
-                if box := self.model.box:
+                if (box := self.model.box) and nodes.panels is not None:
+                    moved, share, _ = self._cut(nodes.panels)
+                    destination = jnp.where(share > 0, axis.nodes + moved, axis.nodes)
+                elif box:
                     sides = box.lower[a], box.upper[a]
                     destination, share = land_inside(destination, abs(widths[:, a]), *sides)
                 indices, weights = stencil(axis, destination, self.form.degree)
@@ -160,6 +169,19 @@ class _Rule(Quadrature):
             return weighted(nodes.weights[:, which], values - field)
 
         return self.chunks.total(term, kept)
+
+    def _cut(self, panels: Panels) -> tuple[Array, Array, Array]:
+        """On a line: the jumps from each node, and the factors on their weights, in and out."""
+        box: Any = self.model.box
+
+        def one(own: Panels, x: Array) -> tuple[Array, Array, Array]:
+            size = lambda mark: self.jumps.size(self.t, x[None], mark)[0]
+            depth = lambda c: jnp.minimum(x + c - box.lower[0], box.upper[0] - x - c)
+            mark, factor = cut_at_side(self.jumps.marks, own, lambda mark: depth(size(mark)))
+            inside = depth(moved := size(mark)) >= 0
+            return moved, factor * inside, factor * ~inside
+
+        return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(panels, self.points[0])
 
     def _on_grid(self, share: Array, axis: int) -> Array:
         shape = self.grid.shape
