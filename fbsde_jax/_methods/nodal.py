@@ -7,7 +7,7 @@ from typing import Any
 from .._base.checks import as_choice, as_count
 from .._grid.grid import Grid
 from .._problem.model import JumpModel, Model
-from .._problem.term import X
+from .._problem.term import T, X
 from .._space.compact import CompactStencils
 from .._space.dense import DenseStencils
 from .._space.interface import Field
@@ -51,21 +51,17 @@ class _NodalScheme(Scheme):
     @abc.abstractmethod
     def _propagator(self) -> Propagator: ...
 
-    def operator(self, model: Model, grid: Grid, final: Field, set_up: Any = None) -> Operator:
-        forms = set_up or [self._form(model, i, grid, False) for i in range(len(model.jumps))]
+    def operator(self, model: Model, grid: Grid, final: Field, forms: Any = None) -> Operator:
+        forms = forms or [self._form(model, i, grid, False) for i in range(len(model.jumps))]
         space = Nodal(model, grid, self._stencils(model, grid, forms), forms)
         return Engine(model, grid, space, self._propagator())
 
-    def _set_up(self, model: Model, grid: Grid) -> tuple[Scheme, Any]:
-        summed = (jumps for jumps in model.jumps if self._by_quadrature(model, jumps))
-        as_matrices = all(
-            jumps.marks.continuous and may_be_a_matrix(jumps, grid) and not jumps.integrand
-            for jumps in summed
-        )
-        if len(grid.shape) > 1 or _steers_jumps(model) or not as_matrices:
-            return self, None
-        forms = [self._form(model, i, grid, True) for i in range(len(model.jumps))]
-        return dataclasses.replace(self, mark_nodes=None), forms  # type: ignore[call-arg]
+    def _shares_rules(self, model: Model) -> bool:
+        return not any(self._by_quadrature(model, j) and j.size.degree(T) for j in model.jumps)
+
+    def _shared_forms(self, model: Model, grid: Grid) -> Any:
+        is_summed = lambda jumps: jumps.marks.continuous or jumps.infinite
+        return [self._form(model, i, grid, is_summed(j)) for i, j in enumerate(model.jumps)]
 
     def _by_quadrature(self, model: Model, jumps: JumpModel) -> bool:
         return True
@@ -76,10 +72,11 @@ class _NodalScheme(Scheme):
     def _quadrature(self, model: Model, source: int, grid: Grid, degree: int, shared: bool) -> Any:
         jumps = model.jumps[source]
         count = share_of(self._nodes(model), model, jumps)
-        by_policy = model.feedback and (_steers_jumps(model) or jumps.integrand)
-        if by_policy or not is_separable(jumps, grid):
-            return pointwise(model, source, grid, count)
-        return separable(model, source, grid, count, degree, shared)
+        if _steers_jumps(model) or not is_separable(jumps, grid):
+            return pointwise(model, source, grid, count, shared)
+        return separable(
+            model, source, grid, count, degree, shared and may_be_a_matrix(jumps, grid)
+        )
 
     def _floats_of_quadrature(self, model: Model) -> int:
         sources = sum(self._by_quadrature(model, jumps) for jumps in model.jumps)

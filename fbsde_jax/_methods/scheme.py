@@ -2,13 +2,23 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from .._grid.grid import Grid
 from .._problem.model import JumpModel, Model
 from .._space.interface import Field
 from .._space.jumps.rules import default_nodes, rule_size, share_of
+from .._time.integrand import integrand_forms
 from .._time.operator import Operator
+
+_MOST_SHARED = 2**16  # Nodes. On more, the chunks of a shared rule would be too large.
+
+
+class SetUp(NamedTuple):
+    """Rules on the marks as data, so that solves with other counts of nodes share a program."""
+
+    forms: Any = None  # Of the jumps.
+    integrands: Any = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,8 +45,8 @@ class Scheme(abc.ABC):
         """Roughly how many numbers a solve holds at once."""
 
     @abc.abstractmethod
-    def operator(self, model: Model, grid: Grid, final: Field, set_up: Any = None) -> Operator:
-        """`final` is Y at the horizon, and `set_up` is from `_set_up`, if that was called."""
+    def operator(self, model: Model, grid: Grid, final: Field, forms: Any = None) -> Operator:
+        """`final` is Y at the horizon, and `forms` are those of a `SetUp`."""
 
     def grades_steps(self, model: Model) -> bool:
         """Whether kinks in the problem call for shorter steps next to them."""
@@ -57,9 +67,20 @@ class Scheme(abc.ABC):
     def _unfit(self, model: Model, grid: Grid) -> str | None:
         return None
 
-    def _set_up(self, model: Model, grid: Grid) -> tuple["Scheme", Any]:
-        """On a concrete padded grid: settings as data, so that more solves share a program."""
-        return self, None
+    def _set_up(self, model: Model, grid: Grid) -> tuple["Scheme", SetUp]:
+        """On a concrete padded grid: the scheme without its count of nodes, if that can be data."""
+        scalar = all(not j.marks.shape and len(j.moving_axes) == 1 for j in model.jumps)
+        if not (scalar and self._shares_rules(model) and grid.size <= _MOST_SHARED):
+            return self, SetUp()
+        integrands = integrand_forms(model, grid, self._nodes(model), shared=True)
+        free = dataclasses.replace(self, mark_nodes=None)  # type: ignore[call-arg]
+        return free, SetUp(self._shared_forms(model, grid), integrands)
+
+    def _shares_rules(self, model: Model) -> bool:
+        return False
+
+    def _shared_forms(self, model: Model, grid: Grid) -> Any:
+        return None
 
     def _effort(self, model: Model, grid: Grid) -> float:
         """Roughly what a step costs at each node, beside a nonlinear one by FFT."""
@@ -98,6 +119,12 @@ class Scheme(abc.ABC):
     def _nodes(self, model: Model) -> int:
         """Of the rule on the marks, in each dimension, for the source that needs the most."""
         return getattr(self, "mark_nodes", None) or default_nodes(model)
+
+    def _first_nodes(self, model: Model) -> int:
+        """For a search. Where every node of the grid reads at every mark, each is dear."""
+        steered = model.feedback and model.feedback.moves_jumps
+        dear = steered or any(jumps.integrand for jumps in model.jumps)
+        return min(self._nodes(model), 48) if dear and not model.box else self._nodes(model)
 
     def _rule_size(self, model: Model, jumps: JumpModel) -> int:
         return rule_size(jumps, share_of(self._nodes(model), model, jumps))

@@ -42,6 +42,9 @@ class _SpectralScheme(Scheme):
         weighted = jumps.integrand or (jumps.weight.degree(0) and model.generator.degree(GAMMA))
         return bool(weighted or not has_closed_form(jumps)) and super()._sums_marks(model, jumps)
 
+    def _shares_rules(self, model: Model) -> bool:
+        return any(jumps.integrand for jumps in model.jumps) and not self._summed(model)
+
     def _summed(self, model: Model) -> list[JumpModel]:
         """The sources with a symbol that is a sum over the marks."""
         return [each for each in model.jumps if each.weight.degree(0) or not has_closed_form(each)]
@@ -62,7 +65,7 @@ class FourierScheme(_SpectralScheme):
         if self.mark_nodes is not None:
             as_count("mark_nodes", self.mark_nodes)
 
-    def operator(self, model: Model, grid: Grid, final: Field, set_up: Any = None) -> Operator:
+    def operator(self, model: Model, grid: Grid, final: Field, forms: Any = None) -> Operator:
         space = Spectral(model, grid, final, self._nodes(model), kept=None)
         return Engine(model, grid, space, ExactExponential())
 
@@ -108,7 +111,7 @@ class HybridScheme(_SpectralScheme):
     space_order: int = 6
     mark_nodes: int | None = None
 
-    def operator(self, model: Model, grid: Grid, final: Field, set_up: Any = None) -> Operator:
+    def operator(self, model: Model, grid: Grid, final: Field, forms: Any = None) -> Operator:
         space = Spectral(model, grid, final, self._nodes(model), self.axis, self.space_order // 2)
         return Engine(model, grid, space, self._propagator(model))
 

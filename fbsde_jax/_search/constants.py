@@ -13,6 +13,8 @@ MORE_NODES = 2  # In the rule on the marks, and among the samples of a control.
 # fall. Until it has been seen, these orders are assumed. That in time is a free boundary's.
 CAUTIOUS_ORDERS = {"time": 1.5, "spacing": 2, "truncation": 10, "marks": 4, "controls": 4}
 ERRATIC_ORDER = 1  # The most that is believed of an error that comes and goes.
+# An order below this is that of a kink which nothing smooths. It swings, so a share is believed.
+LOW_ORDER, BELIEVED = 1.3, 2 / 3
 SAFETIES = 1, 4  # No order is trusted to make the error less than the difference.
 
 AIM = 0.7  # Of a refinement, for the sum of the errors: a second one would cost a whole round.

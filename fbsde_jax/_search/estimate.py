@@ -191,7 +191,7 @@ def solved(
     task: Task, own: tuple[Setting, Vicinity], room: Room, fields: tuple[str, ...]
 ) -> tuple[Probe, Any]:
     setting, vicinity = own
-    solution = compute(setting.request(task.model, room, task.save, task.save))[0]
+    solution = compute(setting.request(task.model, room, task.save, task.save))
     return probe(solution, fields, task.x, task.t, vicinity), solution.status
 
 

@@ -49,6 +49,7 @@ class Trend(NamedTuple):
         """Each error, over the change that its companion makes."""
         cautious = [c.CAUTIOUS_ORDERS[source.kind] for source in method.sources]
         orders = np.clip(np.where(np.isnan(self.orders), cautious, self.orders), 0.1, 30)
+        orders = np.where((self.seen > 0) & (orders < c.LOW_ORDER), c.BELIEVED * orders, orders)
         erratic = [source.erratic for source in method.sources]
         orders = np.where(erratic, np.minimum(orders, c.ERRATIC_ORDER), orders)
         ratios = np.array([source.ratio for source in method.sources])
@@ -74,7 +75,7 @@ def first_setting(model: Model, method: Method, survey: Survey) -> Setting:
         steps,
         split=ones * (1 if method.exact_in_time else c.SPLITS[0]),
         order=2 * ones if method.exact_in_time else np.where(rough, c.ROUGH_ORDER, order),
-        nodes=ones * scheme._nodes(model) * method.of_kind(MARKS).any(),
+        nodes=ones * scheme._first_nodes(model) * method.of_kind(MARKS).any(),
         knots=survey.knots,
         controls=survey.controls,
         staggered=None if survey.controls is None else 0 * ones,

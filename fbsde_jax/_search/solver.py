@@ -124,10 +124,10 @@ class Solver(eqx.Module):
             )
         fewest = max(_FEWEST_SAVED, rooms[0].steps) if isinstance(save, str) else 1
         times = _with_times(save, goal, fixed.horizon), goal.save, fewest
-        solution = compute(within_memory(setting.request(model, rooms[0], *times)))[0]
+        solution = compute(within_memory(setting.request(model, rooms[0], *times)))
         if not check:
             return solution
-        companion = compute(frozen(other.request(model, rooms[1], *times)))[0]
+        companion = compute(frozen(other.request(model, rooms[1], *times)))
         near = setting.vicinity()
         halo = near.halo.reshape(model.shapes.state) if model.american else None
         accuracy = Accuracy(goal, companion, xp.maximum(plan.safety, least), halo)

@@ -179,6 +179,7 @@ def _points(
     fewest *= 1 + scheme._bears_any_grading  # Its layers take up many.
     planar = scheme._banded_axis is not None and q == 2
     points = xp.clip(_points_for_bumps(profile), fewest, most)
+    points = xp.where(varies | (q < 3), points, fewest)
     if model.kinked:
         width = xp.where(
             extent.spread > 0, extent.spread / (4 >> model.american), extent.length / 50
@@ -193,6 +194,8 @@ def _points(
             fewest, most = xp.maximum(wanted, 256 if model.american else 48), 512
         if model.events and not model.american and q == 1:
             fewest = max(fewest, min(int(16 * model.dates.size**0.5), 240))  # Each may kink anew.
+        if scheme._approximate_resolvent and q == 1:  # A guess that is too fine would be dear.
+            most = 256
         precision = tol / xp.maximum(size, 1e3 * tol)
         spacing = 2.5 * width * precision ** (1 / scheme._order_at_kinks(model))
         points = xp.where(varies, xp.clip(extent.length / spacing, fewest, most), points)

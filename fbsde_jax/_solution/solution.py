@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -138,6 +139,11 @@ class Solution(eqx.Module):
                 parts.append(f"error ≈ {np.max(self.error):.1e}")
         return f"Solution({', '.join(parts)})"
 
+    def _doubted(self, doubts: Callable[[Any, Any], Iterable[str]]) -> "Solution":
+        """`doubts` gives warnings for the x and t that are read. A copy or a pickle drops it."""
+        vars(self)["_doubts"] = doubts
+        return self
+
     def _failing(self, fails: Array, status: Status) -> "Solution":
         """Where it `fails` and has not already, it is NaN, and has this status."""
         fails = fails & self.ok
@@ -152,6 +158,9 @@ class Solution(eqx.Module):
         checked = self._accuracy and is_eager((values, self._accuracy)) and not self.status.ndim
         if checked and (doubt := self._accuracy.doubt(self, field, x, t, np.asarray(values))):  # type: ignore[union-attr]
             warn(doubt)
+        if (doubts := vars(self).get("_doubts")) and is_eager(values):
+            for message in doubts(*to_host((x, t))):
+                warn(message)
         return values
 
     def _points(self, x: Any, t: Any) -> tuple[Array, Array, tuple[int, ...]]:

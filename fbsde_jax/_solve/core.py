@@ -6,7 +6,6 @@ import operator
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
 from .._base import jacobians
 from .._base.checks import is_eager
@@ -17,7 +16,7 @@ from .._grid.cells import tiles_of
 from .._grid.grid import Grid, padded
 from .._grid.kinks import final_on_host
 from .._grid.lattice import with_lattices
-from .._methods.scheme import Scheme
+from .._methods.scheme import Scheme, SetUp
 from .._problem.model import Model
 from .._problem.term import GAMMA, T, Y, Z
 from .._solution.solution import Solution
@@ -28,6 +27,7 @@ from .program import compute_fields, lasting
 NEWTON_ITERATIONS = 3
 _CALL = 2e4  # The work, in nodes × steps, that any call counts for.
 _RULE = 40  # The steps that putting the result of a rule on a line counts for.
+_READ = 3  # Of Y where a jump lands, for an integrand, in a node's steps.
 _SEARCH = 12  # The solves that a padded one is likely to be followed by, in its own work.
 _OPERATIONS = 12  # Of the user's functions, that cost as much as a node's step.
 
@@ -44,8 +44,8 @@ class Request(NamedTuple):
     capacity: Shape | None = None  # A shape to pad the grid to, if it fits, to share a program.
 
 
-def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution, Array]:
-    """The solution, and the size of its highest-order term in time.
+def compute(request: Request, set_up: list[Any] | None = None) -> Solution:
+    """Solve as requested.
 
     Nothing can differentiate an eager call, so there the steps, the order and the number of nodes
     in use are data, and one program serves them all. Requests that differ only in their timing can
@@ -67,7 +67,7 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
 
     set_up = [] if set_up is None else set_up
     if not set_up:
-        set_up += scheme._set_up(model, whole) if pads else (scheme, None)
+        set_up += scheme._set_up(model, whole) if pads else (scheme, SetUp())
         set_up.append(
             functools.cache(lambda: final_on_host(model, marked, scheme._cubic, whole.size))
         )
@@ -80,9 +80,9 @@ def compute(request: Request, set_up: list[Any] | None = None) -> tuple[Solution
         in_use = slice(None), *map(slice, grid.shape)
         fields = jax.device_put(jax.tree.map(lambda field: field[in_use], to_host(fields)))
 
-    y, z, gamma, after, policy, time_term = fields
+    y, z, gamma, after, policy = fields
     private = {"_every_step": isinstance(timing.save, str), "_after": after, "_policy": policy}
-    return Solution(grid, times, y, z, gamma, status, None, model, scheme, **private), time_term
+    return Solution(grid, times, y, z, gamma, status, None, model, scheme, **private)
 
 
 def schedule_for(request: Request) -> Schedule:
@@ -105,7 +105,9 @@ def _work(request: Request, grid: Grid, schedule: Schedule) -> float:
     """In nodes × steps of a nonlinear problem by FFT."""
     model, scheme = request.model, request.scheme
     integrands = sum(bool(jumps.integrand) for jumps in model.jumps)
-    effort = scheme._effort(model, grid) + integrands * scheme._nodes(model) / 2
+    effort = scheme._effort(model, grid) + _READ * integrands * scheme._nodes(model) * (
+        1 + bool(model.feedback)
+    )
     terms = [term for term in model.functions.values() if term.degree(T) or model.feedback]
     effort += sum(term.traced.operations for term in [*terms, model.generator]) / _OPERATIONS
     dates = model.dates.size * (request.order - 1) if model.events else 0

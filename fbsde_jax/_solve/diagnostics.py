@@ -1,128 +1,218 @@
-"""Cheap checks on a concrete solution, for settings that are far from adequate."""
+"""Whether the grid and the steps that a user chose spoil Y where it is read.
 
+A cheap sign only raises a suspicion. It takes a better solve that disagrees to raise a warning, so
+a warning comes where the answer suffers, and a sound solve costs little more.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
+from .._base.checks import epsilon
 from .._base.compiling import to_host
+from .._base.errors import Status
 from .._grid.box import open_sides
-from .._grid.grid import Axis, region_points
-from .._problem.model import Model
-from .._problem.term import X
+from .._grid.grid import Axis, assemble, region_points
+from .._methods.choose import GENERAL
 from .._solution.solution import Solution
+from .core import Request, compute
+from .domain import domain_around
+from .influence import largest
 from .kink_diagnostics import kink_diagnostics
-from .reach import Motion, final_profile, motions, placed, truncation_errors
+from .reach import final_profile, motions, outwards
 
-_NARROW, _ROUGH, _LONG_STEPS = 0.01, 0.02, 0.25  # Each relative to the solution's size.
-_ROUND_OFF = 1e-14  # Relative to its largest value anywhere.
+_SUFFERS = 0.008  # Of Y's range where it is read.
+_RIPPLE = 2e-4  # The share of that range in the shortest waves, at which the cells are suspect.
+_FAINT = 1e-3  # Of Y's largest value anywhere. No range counts as less.
+_FEW = 8  # Points, which have no range of their own to speak of.
+_FEWER = 4  # The steps are first compared with so many times fewer.
 
 
-def diagnostics(solution: Solution, steps: int, time_term: Array) -> Iterator[str]:
-    """Warnings, each with its remedy. Silence is no guarantee; `tune` gives one."""
-    model, grid, values, time_term = to_host(
-        (solution._model, solution.grid, solution.y_values, time_term)
+class Suspect(NamedTuple):
+    """It is cleared by the first of its `trials` that agrees with the solve."""
+
+    cause: str
+    remedy: str
+    applies: Callable[[np.ndarray], Any]  # To points of shape (n, q).
+    trials: list[Callable[[], Solution]]
+    widens: bool = (
+        False  # Then a trial may fail for want of a problem out there, and shows nothing.
     )
-    if model.horizon == 0:
-        return
-    y = values[0].reshape(*grid.shape, -1)
-    nodes = [np.asarray(axis.nodes) for axis in grid.dimensions]
-    centre = tuple(n // 2 for n in grid.shape)
-    middle = tuple(slice(n // 4, n - n // 4) for n in grid.shape)
-    size = abs(y[middle]).max()
-
-    def matters(error: float, share: float, size: float = size) -> bool:
-        """Not if the solution has died away, and the error is round-off from its larger values."""
-        if not error > share * size:
-            return False
-        final = final_profile(model, region_points(*map(np.ravel, (grid.lower, grid.upper))))
-        largest = max(np.max(abs(each), where=np.isfinite(each), initial=0) for each in (y, final))
-        return bool(error > _ROUND_OFF * largest)
-
-    for a, axis in enumerate(grid.dimensions):
-        name = f" along axis {a}" if len(nodes) > 1 else ""
-        line = y[(*centre[:a], slice(None), *centre[a + 1 :])]
-        points = _slowest_candidates(nodes, a)
-        both = [_slowest(motions(model, points, a, side, axis.span)) for side in (-1, 1)]
-        for side, is_open, motion in zip((-1, 1), open_sides(model, grid)[a], both, strict=True):
-            crossed = is_open and _crosses(model, axis, a, side, points[0])
-            if crossed and _too_narrow(model, nodes[a], line, points[0], a, side, motion, matters):
-                yield (
-                    f"The grid's domain is too narrow{name}: much of the solution comes from "
-                    f"{'below its lower' if side < 0 else 'above its upper'} edge. Widen `grid`, "
-                    "or let `tune` size it."
-                )
-                break
-        renewed = any(term.may_jump() for term in model.functions.values()) or model.american
-        smoothed = model.kinked and not (renewed or model.feedback) and bool(both[0].variance > 0)
-        if _too_coarse(np.moveaxis(y[middle], a, 0), size, smoothed, matters):
-            yield f"The grid is too coarse{name} for the solution. Use more `points`, or `tune`."
-    term = abs(time_term[0][middle]).max()
-    if matters(term, _LONG_STEPS) and not solution.scheme.exact_in_time(model):
-        yield "The steps are too long for the generator. Raise `steps`, or use `tune`."
-    yield from kink_diagnostics(model, grid, solution.scheme, size)
-    if message := solution.scheme.diagnostic(model, both[0].counts.sum() / steps):
-        yield message
 
 
-def _slowest_candidates(nodes: list[np.ndarray], axis: int) -> np.ndarray:
-    """The centre, then points near the edges of the other axes, where users may be looking."""
-    centre = np.array([each[len(each) // 2] for each in nodes])
-    near_edges = [
-        placed(centre, b, each[[len(each) // 16, -1 - len(each) // 16]])
-        for b, each in enumerate(nodes)
-        if b != axis
-    ]
-    return np.vstack([centre, *near_edges])
+class Doubts:
+    """About one solution. Each is voiced once. Silence is no guarantee; `tune` gives one."""
+
+    def __init__(self, request: Request, solution: Solution, checked: Callable[[Request], Request]):
+        """`checked` raises a ValueError for a request that is too large."""
+        self._solution, self._checked = dataclasses.replace(solution), checked
+        self._model, self._grid, y = to_host((solution._model, solution.grid, solution.y_values[0]))
+        self._y = y.reshape(*self._grid.shape, -1)
+        timing = request.timing
+        timing = timing._replace(save=None) if isinstance(timing.save, str) else timing
+        self._request = request._replace(grid=self._grid, timing=timing)
+        nodes = [axis.nodes for axis in self._grid.dimensions]
+        self._centre = np.array([each[len(each) // 2] for each in nodes])
+        self._quartiles = np.transpose(
+            [each[[len(each) // 4, -1 - len(each) // 4]] for each in nodes]
+        )
+        self._middle = self._y[tuple(slice(n // 4, n - n // 4) for n in self._grid.shape)]
+        edges = np.transpose([each[[0, -1]] for each in nodes])
+        peak = max(largest(y), largest(final_profile(self._model, region_points(*edges))))
+        self._scale = max(np.ptp(self._middle), largest(self._middle) / 2, _FAINT * peak)
+        suspects = itertools.chain(self._steps(), self._edges(), self._cells())
+        self._suspects = [*suspects] if self._model.horizon > 0 else []
+
+    def at_first(self) -> Iterator[str]:
+        """Before anything is read, Y counts in the middle of the grid."""
+        if self._model.horizon == 0:
+            return
+        model, scheme, middle = self._model, self._solution.scheme, region_points(*self._quartiles)
+        yield from self._voiced(
+            lambda suspect: self._centre[None] if suspect.widens else middle, 0.0
+        )
+        yield from kink_diagnostics(model, self._grid, scheme, abs(self._middle).max())
+        if model.jumps:
+            span, steps = self._grid.dimensions[0].span, self._request.timing.size
+            expected = motions(model, self._centre[None], 0, 1, span).counts.sum() / steps
+            yield from filter(None, [scheme.diagnostic(model, expected)])
+
+    def __call__(self, x: np.ndarray, t: np.ndarray) -> Iterator[str]:
+        """For points that are read. Of a great many, some stand for the rest."""
+        x = np.reshape(x, (-1, len(self._centre)))
+        times = np.unique(t)
+        if x.size and (times[0] == 0 or not self._solution._every_step):
+            yield from self._voiced(lambda _: x[:: 1 + len(x) // 1024], times[0])
+
+    def _voiced(self, points_for: Callable[[Suspect], np.ndarray], t: Any) -> Iterator[str]:
+        for suspect in [*self._suspects]:
+            if not suspect.applies(x := points_for(suspect)):
+                continue
+            gaps = (self._gap(suspect, trial, x, t) for trial in suspect.trials)
+            if len(found := [*itertools.takewhile(bool, gaps)]) == len(suspect.trials):
+                self._suspects.remove(suspect)
+                size = f" Y is off by about {found[-1]:.1e}." * bool(np.isfinite(found[-1]))
+                yield f"{suspect.cause}{size} {suspect.remedy}, or use `tune`."
+
+    def _gap(self, suspect: Suspect, trial: Callable[[], Solution], x: np.ndarray, t: Any) -> float:
+        """How far the trial is from the solve, or 0 if that does not matter."""
+        x, other = x.reshape(-1, *self._grid.state_shape), None
+        with contextlib.suppress(ValueError):
+            other = trial()
+        if other is None or not other.ok:
+            return 0 if suspect.widens and trial is suspect.trials[-1] else np.inf
+        own, better = (np.asarray(each._read("y", x, t)) for each in (self._solution, other))
+        gap = largest(own - better)
+        least = max(largest(better), self._scale) / (2 if len(x) < _FEW else 10)
+        return float(gap) * (gap > _SUFFERS * max(np.ptp(better), least))
+
+    def _trial(self, **changes: Any) -> Callable[[], Solution]:
+        @functools.cache
+        def solved() -> Solution:
+            solution = compute(self._checked(request))
+            if int(solution.status) in (Status.ROUND_OFF, Status.GRID_TOO_NARROW):
+                return compute(self._checked(request._replace(scheme=GENERAL)))
+            return solution
+
+        request = self._request._replace(**changes)
+        return solved
+
+    def _on_axis(self, a: int, axis: Axis) -> Callable[[], Solution]:
+        axes = [*self._grid.dimensions]
+        axes[a] = axis
+        return self._trial(grid=assemble(axes, self._grid.state_shape))
+
+    def _along(self, axis: int) -> str:
+        return f" along axis {axis}" * (len(self._centre) > 1)
+
+    def _edges(self) -> Iterator[Suspect]:
+        model, grid = self._model, self._grid
+        if all(axis.periodic for axis in grid.dimensions):
+            return
+        with np.errstate(all="ignore"):
+            tol = max(_SUFFERS * self._scale / 10, epsilon() ** 4)
+            found = domain_around(model, np.stack([self._centre] * 2), tol)
+        for a, (axis, is_open) in enumerate(
+            zip(grid.dimensions, open_sides(model, grid), strict=True)
+        ):
+            edges = outwards(np.array([axis.lower, axis.upper]))
+            limits = np.minimum(outwards(found.walls[:, a]), outwards(np.array(model.walls)[:, a]))
+            reach = found.reach[:, a] * (np.array(is_open) & (edges < limits - axis.spacing / 2))
+            if not reach.any():
+                continue
+            inner = np.where(reach > 0, edges - reach, np.inf)
+            added = np.minimum(reach, np.maximum(limits - edges, 0))
+            yield Suspect(
+                f"The grid is too narrow{self._along(a)}: Y depends on what lies beyond its edges.",
+                "Widen `grid`",
+                lambda x, a=a, inner=inner: (outwards(x[:, [a, a]]) > inner).any(),  # type: ignore[misc]
+                # As many points share the solve's program.
+                [self._on_axis(a, each) for each in _widened(axis, added, len(grid.shape))],
+                widens=True,
+            )
+
+    def _cells(self) -> Iterator[Suspect]:
+        for a, axis in enumerate(self._grid.dimensions):
+            y = np.moveaxis(self._y, a, 0)
+            order = min(8, len(y) - 1)
+            ripples = (
+                abs(np.diff(y, order, axis=0)).reshape(len(y) - order, -1).max(axis=1) / 2**order
+            )
+            rough = ripples > _RIPPLE * self._scale
+            # An open edge has ripples of its own.
+            for end, is_open in zip((0, -1), open_sides(self._model, self._grid)[a], strict=True):
+                rough[end] &= not is_open or len(rough) < 8
+            starts, stops = axis.nodes[:-order][rough], axis.nodes[order:][rough]
+            yield Suspect(
+                f"The grid is too coarse{self._along(a)} for the solution.",
+                "Use more `points`",
+                lambda x, a=a, starts=starts, stops=stops: (  # type: ignore[misc]
+                    (starts <= x[:, a].max()) & (stops >= x[:, a].min())
+                ).any(),
+                [self._on_axis(a, _halved(axis))],
+            )
+
+    def _steps(self) -> Iterator[Suspect]:
+        timing = self._request.timing
+        if self._solution.scheme.exact_in_time(self._model):
+            return
+        timings = [timing._replace(split=2 * timing.split)]
+        if timing.size >= 2 * _FEWER:
+            steps = timing.steps
+            few = (
+                steps // _FEWER
+                if isinstance(steps, int)
+                else np.append(steps[:-1:_FEWER], steps[-1])
+            )
+            timings.insert(0, timing._replace(steps=few))
+        trials = [self._trial(timing=each) for each in timings]
+        yield Suspect("The steps are too long.", "Raise `steps`", lambda x: True, trials)
 
 
-def _slowest(candidates: Motion) -> Motion:
-    return candidates.at(np.argmin(np.nan_to_num(candidates.spread, nan=np.inf)))
+def _widened(axis: Axis, added: np.ndarray, ndim: int) -> tuple[Axis, Axis]:
+    """With as many points, and with the same cells as far as that is affordable."""
+    stretched = dataclasses.replace(axis, lower=axis.lower - added[0], upper=axis.upper + added[1])
+    most = max(4 * axis.size // ndim**2, 16)
+    if axis.grading is None:
+        cells = np.ceil(added / axis.spacing - 1e-9)
+        lower, upper = axis.lower - cells[0] * axis.spacing, axis.upper + cells[1] * axis.spacing
+        return stretched, Axis(lower, upper, axis.size + int(min(cells.sum(), most)))
+    cells = np.minimum(np.ceil(added / np.diff(axis.nodes)[[0, -1]]), most // 2).astype(int)
+    below = np.linspace(stretched.lower, axis.lower, cells[0], endpoint=False)
+    above = np.linspace(stretched.upper, axis.upper, cells[1], endpoint=False)[::-1]
+    return stretched, _through(np.concatenate([below, axis.nodes, above]))
 
 
-def _crosses(model: Model, axis: Axis, a: int, side: int, centre: np.ndarray) -> bool:
-    """Whether X can cross this edge."""
-    edge = axis.upper if side > 0 else axis.lower
-    if not model.forward_depends_on(X):
-        return True
-    return not motions(model, placed(centre, a, edge), a, side, axis.span).is_blocked(axis.span)[0]
+def _halved(axis: Axis) -> Axis:
+    if axis.grading is None:
+        return dataclasses.replace(axis, size=axis.size + axis.cells)
+    return _through(np.interp(np.arange(2 * axis.size - 1) / 2, np.arange(axis.size), axis.nodes))
 
 
-def _too_narrow(
-    model: Model,
-    nodes: np.ndarray,
-    line: np.ndarray,
-    centre: np.ndarray,
-    a: int,
-    side: int,
-    motion: Motion,
-    matters: Callable[..., bool],
-) -> bool:
-    last, edge = abs(nodes[[-2, -1] if side > 0 else [1, 0]] - centre[a])
-    if not last > 0:
-        return False
-    inside = last * np.linspace(0, 1, 17)[1:]
-    distances = np.r_[inside, edge, edge + (edge + motion.spread) * np.geomspace(0.02, 50, 30)]
-    log_tail = motion.log_tail(distances)
-    profile = final_profile(model, placed(centre, a, centre[a] + side * distances))
-    error = truncation_errors(distances, profile, log_tail)[len(inside) - 1]
-    size = abs(line[abs(nodes - centre[a]) <= max(motion.spread, np.diff(nodes).max())]).max()
-    # The edge also flattens whatever curvature spreads out to it, and back.
-    chord = line[0] + (line[-1] - line[0]) * ((nodes - nodes[0]) / np.ptp(nodes))[:, None]
-    error += min(abs(line - chord).max(), size) * np.exp(2 * log_tail[len(inside)]) / 5
-    # The error is of the terminal value, which the generator may have discounted since.
-    undiscounted = np.max(abs(profile[: len(inside)]).T * np.exp(log_tail[: len(inside)]))
-    return matters(error, _NARROW, max(size, undiscounted))
-
-
-def _too_coarse(y: np.ndarray, size: float, smoothed: bool, matters: Callable[..., bool]) -> bool:
-    """Whether the shortest waves along the first axis matter.
-
-    A kink that diffusion has smoothed is held to more: high differences must fall off.
-    """
-    if len(y) <= 8:
-        return False
-    second, eighth = (abs(np.diff(y, n, axis=0)).max() for n in (2, 8))
-    noise = 1e3 * np.finfo(y.dtype).eps
-    unresolved_kink = smoothed and eighth > 2 * second and eighth / 256 > max(1e-6, noise) * size
-    return bool(unresolved_kink) or matters(eighth / 256, _ROUGH)
+def _through(nodes: np.ndarray) -> Axis:
+    return Axis(nodes[0], nodes[-1], len(nodes), grading=(nodes - nodes[0]) / np.ptp(nodes))

@@ -1,6 +1,7 @@
 """`solve`: check the request, choose a scheme, run the compiled core and report."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, Literal
 
@@ -29,7 +30,7 @@ from .._time.schedule import Timing
 from .._time.switches import find_switches
 from .controls import has_interval, resampled, samples_needed, with_narrowest_peak
 from .core import NEWTON_ITERATIONS, Request, compute
-from .diagnostics import diagnostics
+from .diagnostics import Doubts
 
 
 @entry_point
@@ -67,17 +68,20 @@ def solve(
     if isinstance(grid, Cloud):
         return _on_cloud(problem, grid, steps, order, scheme, save, newton_iterations, memory_limit)
     request = check_request(problem, grid, steps, order, scheme, save, newton_iterations)
-    solution, time_term = compute(within_memory(request, memory_limit))
+    checked = functools.partial(within_memory, memory_limit=memory_limit)
+    solution = compute(checked(request))
     if not is_concrete(solution.status):
         return solution
     if scheme is None and int(solution.status) in (Status.ROUND_OFF, Status.GRID_TOO_NARROW):
         request = request._replace(scheme=GENERAL)
-        solution, time_term = compute(within_memory(request, memory_limit))
+        solution = compute(checked(request))
     raise_if_failed(solution)
-    if is_concrete((solution, time_term)):
-        for message in diagnostics(solution, _count(request.timing.steps), time_term):
-            warn(message)
-    return solution
+    if not is_eager(solution):
+        return solution
+    doubts = Doubts(request, solution, checked)
+    for message in doubts.at_first():
+        warn(message)
+    return solution._doubted(doubts)
 
 
 def _on_cloud(
@@ -109,7 +113,7 @@ def check_request(
     model = build_model(problem, grid.state_shape)
     model = _sampled_for(model, grid) if has_interval(model) else model
     request = request_for(model, grid, Timing(steps, save), order, scheme, newton_iterations)
-    if (switches := find_switches(model, _count(request.timing.steps))) is None:
+    if (switches := find_switches(model, request.timing.size)) is None:
         return request
     return request._replace(timing=request.timing._replace(**switches._asdict()))
 
@@ -170,10 +174,6 @@ def _check_order(order: Any) -> int:
     return order
 
 
-def _count(steps: int | Array) -> int:
-    return steps if isinstance(steps, int) else len(steps) - 1
-
-
 def _limit(given: float | None) -> Any:
     return device_memory() if given is None else as_scalar("memory_limit", given)
 
@@ -181,7 +181,7 @@ def _limit(given: float | None) -> Any:
 def within_memory(request: Request, memory_limit: float | None = None) -> Request:
     model, grid, scheme, timing = request[:4]
     steps, save = (
-        _count(timing.steps) + (0 if timing.knots is None else len(timing.knots)),
+        timing.size + (0 if timing.knots is None else len(timing.knots)),
         timing.save,
     )
     saved = steps + 1 if isinstance(save, str) else 1 + (0 if save is None else len(save))

@@ -14,7 +14,7 @@ from .._base.errors import Status
 from .._grid.dates import change_at_dates, continued
 from .._grid.grid import Grid, mesh
 from .._grid.kinks import final_values
-from .._methods.scheme import Scheme
+from .._methods.scheme import Scheme, SetUp
 from .._problem.feedback import Control
 from .._problem.model import Model
 from .._time.bounds import with_multiplier
@@ -24,7 +24,7 @@ from .._time.edge_guard import with_edge_guard
 from .._time.engine import Engine
 from .._time.events import Change, with_events
 from .._time.extrapolation import Runs
-from .._time.integrand import Integrands
+from .._time.integrand import Integrands, integrand_forms
 from .._time.loop import march
 from .._time.newton import Newton
 from .._time.policy import Policy
@@ -43,14 +43,15 @@ def compute_fields(
     iterations: int,
     schedule: Schedule,
     runs: Runs,
-    set_up: Any,
+    set_up: SetUp,
     final: Array | None = None,
 ) -> tuple[Any, ...]:
-    """`set_up` is the scheme's, if any. `final` is Y at the horizon, if that is on the grid yet."""
+    """`final` is Y at the horizon, if that is on the grid yet."""
     final = final_values(model, grid, scheme._cubic) if final is None else final
     timed = dataclasses.replace(model, horizon=lasting(model.horizon))
-    operator: Any = scheme.operator(timed, grid, final, set_up)
-    integrands = Integrands(timed, grid, scheme._nodes(model))
+    operator: Any = scheme.operator(timed, grid, final, set_up.forms)
+    forms = set_up.integrands or integrand_forms(timed, grid, scheme._nodes(model))
+    integrands = Integrands(timed, grid, forms)
     newton = Newton.of(model.generator, iterations)
     change = change_at_dates(model, grid, scheme._cubic)
     policy = _policy(operator, integrands, newton) if model.feedback else None
@@ -79,7 +80,7 @@ def compute_fields(
     on_grid = lambda field, shape: jnp.moveaxis(field, -1, 1).reshape(-1, *grid.shape, *shape)
     fields = (spoilt * on_grid(*each) for each in ((y, value), (z, value + noise), (gamma, value)))
     after = on_grid(outcome.fields.y, value) if model.events else None
-    return times, status, *fields, after, best, on_grid(outcome.time_term[None], value)
+    return times, status, *fields, after, best
 
 
 @on_host

@@ -51,7 +51,7 @@ class ControlPolicy(Policy):
         roughness = stencils.roughness(y)
         sources = [at(t, None) for at in self.space.integrals]
         readers = [source.reader(y) for source in sources] if control.moves_jumps else None
-        shared = None if control.moves_jumps else [source.sums(y) for source in sources]
+        shared = None if control.moves_jumps else self._sums(sources, y, t)
 
         def best(node: Node, jet: Jet, sums: Any, scale: Array, side: Any) -> Array:
             def score(a: Array) -> Array:
@@ -96,6 +96,13 @@ class ControlPolicy(Policy):
         round_off = 1e3 * epsilon() * abs(samples).max()
         sudden = ripples > (_SUDDEN * jnp.ptp(samples) if self.control.continuous else round_off)
         return BestControl(best, sudden.reshape(len(best), *shape, -1).any(axis=-1).astype(float))
+
+    def _sums(self, sources: list[Any], y: Field, t: Array) -> list[Sums]:
+        """Of jumps that the control does not move. A matrix leaves an integrand out of Γ."""
+        sums = [source.sums(y) for source in sources]
+        for i, integral in self.integrands.integrals.items():
+            sums[i] = sums[i]._replace(gamma=integral(t, None).sums(y).gamma)
+        return sums
 
     def _at_side(self, side: Any, y: Array, rate: Array, drift: Array, variance: Array) -> Array:
         """A control that leaves the box takes the side's value at once, for better or worse."""

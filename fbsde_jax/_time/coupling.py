@@ -8,9 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.errors import Status
-from .._space.interface import Field
+from .._problem.model import Model
+from .._problem.term import Term
+from .._space.interface import Coefficients, Field, ZGamma
+from .._tracing.traced import trace
+from .engine import Engine
+from .integrand import Integrands
 from .loop import Outcome
-from .newton import Root
+from .newton import Newton, Root
 from .policy import Frozen, Policy
 from .schedule import Step
 
@@ -26,12 +31,24 @@ _CENTRAL = 3 / 8  # Of the span, from the middle. Next to an edge Y is inexact a
 class CouplingPolicy(Policy):
     forecasts = True
 
+    def __init__(self, engine: Engine, integrands: Integrands, newton: Newton) -> None:
+        super().__init__(engine, integrands, newton._replace(generator=_of_gradient(engine.model)))
+
     def freeze(self, y: Field, t: Array, scale: Any = 1.0, forecasting: Any = None) -> Frozen:
         # Only the drift sees Z and Γ, which do not depend on it.
         (_, d), roughness = self.model.diffusion.shape, self.space.stencils.roughness(y)
         blank = Frozen((y, jnp.zeros((len(y), d, self.grid.size)), jnp.zeros_like(y)), roughness)
-        state = self.under(blank).start(y, t)
-        return Frozen((y, state.z, state.gamma), roughness)
+        return Frozen((y, *self.z_gamma(y, t, blank)), roughness)
+
+    def coefficients(self, frozen: Frozen, t: Any) -> Coefficients:
+        """In the step, the gradient stands in for Z."""
+        identity = jnp.eye(len(self.points))[..., None]
+        return super().coefficients(frozen, t)._replace(diffusion=identity)
+
+    def z_gamma(self, y: Field, t: Array, frozen: Frozen) -> ZGamma:
+        gradient, gamma = super().z_gamma(y, t, frozen)
+        sigma = super().coefficients(frozen, t).diffusion
+        return ZGamma(jnp.sum(gradient[:, :, None] * sigma, axis=1), gamma)
 
     def judged(self, root: Root, start: Field, forecast: Field, frozen: Frozen, at: Step) -> Root:
         y, start, forecast, frozen = lax.stop_gradient((root.y, start, forecast, frozen))
@@ -80,3 +97,18 @@ class CouplingPolicy(Policy):
             for axis, x in zip(self.grid.dimensions, self.points, strict=True)
         )
         return functools.reduce(jnp.logical_and, central)
+
+
+def _of_gradient(model: Model) -> Term:
+    """The generator, for ∇u in place of z. Z then has the σ of the very y that f is given.
+
+    Where σ vanishes with y, a term such as z²/y would not bear one from an earlier y.
+    """
+    (q, _), (p,) = model.diffusion.shape, model.terminal.shape
+
+    def generator(t: Array, x: Array, y: Array, gradient: Array, gamma: Array) -> Array:
+        z = jnp.sum(gradient[..., None] * model.feedback.diffusion(t, x, y), axis=1)
+        return model.generator(t, x, y, z, gamma)
+
+    shapes = (), (q,), (p,), (p, q), (p,)
+    return Term(trace("generator", generator, *shapes), shapes, (p,))

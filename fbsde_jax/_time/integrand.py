@@ -15,16 +15,21 @@ from .._space.jumps.rules import share_of
 from .operator import Expectation, Expected, Later, Operator
 
 
-class Integrands:
-    """Those of a problem's sources of jumps. The source that needs the most has so many `nodes`."""
+def integrand_forms(model: Model, grid: Grid, nodes: int, shared: bool = False) -> dict[int, Any]:
+    """By source. The one that needs the most has so many `nodes`."""
+    return {
+        i: pointwise(model, i, grid, share_of(nodes, model, jumps), shared)
+        for i, jumps in enumerate(model.jumps)
+        if jumps.integrand
+    }
 
-    def __init__(self, model: Model, grid: Grid, nodes: int) -> None:
+
+class Integrands:
+    """Those of a problem's sources of jumps."""
+
+    def __init__(self, model: Model, grid: Grid, forms: dict[int, Any]) -> None:
         self.stated = lambda t: sampled(model, t, mesh(grid))
-        self.integrals = {
-            i: pointwise(model, i, grid, share_of(nodes, model, jumps)).integral(model, i, grid)
-            for i, jumps in enumerate(model.jumps)
-            if jumps.integrand
-        }
+        self.integrals = {i: form.integral(model, i, grid) for i, form in forms.items()}
 
     def added_to(
         self, operator: Operator, coefficients: Callable[[Any], Coefficients] | None = None

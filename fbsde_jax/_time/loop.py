@@ -21,7 +21,6 @@ class Outcome(NamedTuple):
     last: State  # At time 0, of the finest run.
     status: Array
     residual: Array  # The worst of any step.
-    time_term: Array  # At time 0, the size of the highest-order term in the step's length.
 
 
 def march(stepper: Stepper, final: Array, schedule: Schedule, runs: Runs) -> Outcome:
@@ -48,12 +47,10 @@ def march(stepper: Stepper, final: Array, schedule: Schedule, runs: Runs) -> Out
     each_leg = jax.checkpoint(walk) if long and runs.legs.weight.size > 1 else walk
     last, record = extrapolated(each_leg, (initial, saving.blank(initial, schedule)), runs)
     fields = saving.completed(record, initial, schedule)
-    extrapolation = jnp.where(schedule.ends_on_date, 0, fields.y[0] - last.later.y)
-    time_term = jnp.maximum(abs(record.correction), abs(extrapolation))
     status = _status(last, record.residual)
     if schedule.excess is not None:
         status = jnp.where(schedule.excess > 0, Status.TOO_MANY_SWITCHES, status)
-    return Outcome(fields, last, status, record.residual.max(), time_term)
+    return Outcome(fields, last, status, record.residual.max())
 
 
 def _status(last: State, residual: Array) -> Array:

@@ -32,7 +32,6 @@ class Root(NamedTuple):
     reflection: Field  # What the limits have added to y.
     slope: Float[Array, " nodes"]  # ∂f/∂y, or the largest entry on its diagonal.
     residual: Field  # What the iteration has left, relative to the values.
-    correction: Field  # The step's second-order term: small if the step is short enough.
     lost: Field | None = None  # What round-off has taken from y, if `Terms` had any.
 
 
@@ -78,7 +77,7 @@ class Newton(NamedTuple):
             size = abs(y) + abs(weights * f)
             residual /= size + epsilon() ** 0.5 * size.max(axis=1, keepdims=True) + tiny()
         f += terms.source
-        return Root(y, f, reflection, slope, residual, weight * (f - guess))
+        return Root(y, f, reflection, slope, residual)
 
 
 class _Equation(NamedTuple):

@@ -19,7 +19,7 @@ from .._base import loops
 from .._grid.grid import Grid, mesh
 from .._problem.model import Model
 from .._space.coefficients import fed
-from .._space.interface import Coefficients, Field
+from .._space.interface import Coefficients, Field, ZGamma
 from .engine import Engine
 from .integrand import Integrands
 from .loop import Outcome
@@ -81,6 +81,10 @@ class Policy(abc.ABC):
         operator = self.integrands.added_to(self.engine.under(coefficients), coefficients)
         return plain_stepper(operator, lambda t: self.nodes(frozen), self.newton)
 
+    def z_gamma(self, y: Field, t: Array, frozen: Frozen) -> ZGamma:
+        state = self.under(frozen).start(y, t)
+        return ZGamma(state.z, state.gamma)
+
     def stepper(self) -> Stepper:
         """Z and Γ are left to `observe`."""
 
@@ -94,8 +98,7 @@ class Policy(abc.ABC):
 
         def at(saved: tuple[Array, Array]) -> tuple[Array, Array, Any]:
             frozen = self.freeze(*saved)
-            state = self.under(frozen).start(*saved)
-            return state.z, state.gamma, frozen.inputs
+            return *self.z_gamma(*saved, frozen), frozen.inputs
 
         z, gamma, inputs = loops.map(jax.checkpoint(at), (y, times))
         return z, gamma, self.abrupt(inputs)

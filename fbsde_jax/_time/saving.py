@@ -20,13 +20,11 @@ class Fields(NamedTuple):
 class Record(NamedTuple):
     saved: Fields  # With a first axis for the saved times. Each run adds its weighted share.
     residual: Array  # The worst of Newton's, at each node.
-    correction: Array  # The last step's second-order term.
 
 
 def blank(state: State, schedule: Schedule) -> Record:
     room = lambda field: jnp.zeros((len(schedule.saved), *field.shape), field.dtype)
-    zero = jnp.zeros_like(state.later.y)
-    return Record(jax.tree.map(room, _shown(state)), zero, zero)
+    return Record(jax.tree.map(room, _shown(state)), jnp.zeros_like(state.later.y))
 
 
 def after_step(record: Record, state: State, root: Root, at: Step, weight: Array) -> Record:
@@ -34,7 +32,7 @@ def after_step(record: Record, state: State, root: Root, at: Step, weight: Array
     if at.slot is not None:
         add = lambda kept, new: kept.at[at.slot].add(weight * new, mode="drop")
         saved = jax.tree.map(add, saved, _shown(state)._replace(y=root.y))
-    return Record(saved, jnp.maximum(record.residual, root.residual), root.correction)
+    return Record(saved, jnp.maximum(record.residual, root.residual))
 
 
 def after_leg(record: Record, state: State, schedule: Schedule, weight: Any) -> Record:

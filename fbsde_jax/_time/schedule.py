@@ -41,6 +41,10 @@ class Timing(NamedTuple):
     shared: Any = None  # Steps for the stretches between dates and knots to share, before `split`.
     room: int | None = None  # The most steps in a leg, if `shared` and `split` are data.
 
+    @property
+    def size(self) -> int:
+        return self.steps if isinstance(self.steps, int) else len(self.steps) - 1
+
 
 class Grading(NamedTuple):
     """A clock that slows time down quadratically just before each break, where kinks are fresh."""
@@ -77,7 +81,6 @@ class Schedule:
     sources: Any  # The slot of each saved time. None if only the last state is kept.
     first_slot: Any  # That of the horizon.
     longest: Any  # Step.
-    ends_on_date: Any
     excess: Any  # See `Timing`.
     count: Any  # Of the steps in a leg, if that is data.
     stride: Any  # From one leg to the next in the table, if that is not `size`.
@@ -182,7 +185,6 @@ def build_schedule(
         sources,
         None if slots is None else slots[0],
         longest=table.length.max(),
-        ends_on_date=xp.asarray((dates == 0).any()),
         excess=excess,
         count=total if room else None,
         stride=None,

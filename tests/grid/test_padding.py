@@ -39,9 +39,9 @@ CASES = {
 def test_spare_nodes_change_nothing(name, compilations):
     problem, grid = CASES[name]
     request = lambda points: check_request(problem, grid(points), 6, 3, None, None)
-    padded = [compute(request(n)._replace(capacity=(192,)))[0] for n in (48, 64, 192)]
+    padded = [compute(request(n)._replace(capacity=(192,))) for n in (48, 64, 192)]
     assert sum("compute" in name for name in compilations) == 1
-    plain = compute(request(48)._replace(capacity=(40,)))[0]  # Too small, and so not used.
+    plain = compute(request(48)._replace(capacity=(40,)))  # Too small, and so not used.
     for field in ("y_values", "z_values", "gamma_values"):
         np.testing.assert_allclose(getattr(padded[0], field), getattr(plain, field), atol=1e-11)
 
@@ -51,7 +51,7 @@ def test_counts_of_marks_share_a_program(compilations):
     problem, grid = CASES["differences"]
     schemes = [fj.FiniteDifferenceScheme(mark_nodes=count) for count in (100, 40)]
     requests = [check_request(problem, grid(48), 6, 2, scheme, None) for scheme in schemes]
-    fine, coarse = (compute(each._replace(capacity=(64,)))[0].y_values for each in requests)
+    fine, coarse = (compute(each._replace(capacity=(64,))).y_values for each in requests)
     assert sum("compute" in name for name in compilations) == 1
-    np.testing.assert_allclose(coarse, compute(requests[1])[0].y_values, atol=1e-11)
+    np.testing.assert_allclose(coarse, compute(requests[1]).y_values, atol=1e-11)
     assert abs(fine - coarse).max() > 1e-8

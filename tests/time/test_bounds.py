@@ -35,7 +35,7 @@ def test_the_mirror_image_of_a_put(more):
     )
     bounds = above.model.bounds
     mirrored = dataclasses.replace(above.model, bounds=Bounds(None, bounds.lower, bounds.times))
-    held, capped = compute(below)[0], compute(above._replace(model=mirrored))[0]
+    held, capped = compute(below), compute(above._replace(model=mirrored))
     x = np.linspace(-0.7, 0.5, 50)
     assert held.y(0.0) > 0.07
     np.testing.assert_allclose(capped.y_values, -held.y_values, atol=1e-12)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.arrays import take
 from ..._base.quadrature import legendre
 from ..._base.trees import pytree
 from ..._grid.grid import Axis, Grid, mesh
@@ -49,10 +50,11 @@ class Pointwise:
         return lambda *when: PointwiseIntegral(expansions, self.chunks, model, source, grid, *when)
 
 
-def pointwise(model: Model, source: int, grid: Grid, count: int) -> Pointwise:
+def pointwise(model: Model, source: int, grid: Grid, count: int, shared: bool = False) -> Pointwise:
+    """If `shared`, the result has the same shapes for most counts of nodes."""
     jumps = model.jumps[source]
     reads = _terms(jumps) ** len(jumps.moving_axes) * model.terminal.shape[0]
-    return Pointwise(chunks_of(jumps, grid, count, grid.size * reads))
+    return Pointwise(chunks_of(jumps, grid, count, None if shared else grid.size * reads))
 
 
 class PointwiseIntegral(Quadrature):
@@ -110,6 +112,10 @@ class PointwiseIntegral(Quadrature):
         return Sums(both[0], both[1], -size * jumps.compensated)
 
     def _read(self, table: Array, x: Array, index: Array) -> Array:
+        if len(axes := self.grid.dimensions) == 1:  # A cell's series is then one row, read at once.
+            cells, powers = _powers(axes[0], x[0], terms := _terms(self.jumps))
+            rows = take(table.reshape(len(table), -1, terms), cells[0] // terms, 1)
+            return sum(rows[:, k] * powers[k] for k in range(terms))
         stencils = [
             _powers(axis, x[a], _terms(self.jumps))
             if a in self.jumps.moving_axes

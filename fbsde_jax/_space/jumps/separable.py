@@ -35,7 +35,7 @@ _WORK = 2  # Of putting a stencil's entry in a matrix, beside that of a node's s
 @pytree
 class Separable:
     chunks: Chunks
-    matrices: Array | None  # Without η and with it.
+    matrices: Any  # If any: without η and with it.
     degree: int = eqx.field(static=True)  # Of the interpolation.
 
     collects: ClassVar[bool] = True
@@ -84,7 +84,7 @@ class _Destinations(NamedTuple):
 
 class _Integral(NamedTuple):
     rule: "_Rule"
-    matrices: Array | None
+    matrices: Any
     kept: _Destinations | None
     compensator: Array
     beyond: Any  # What the jumps that pass a side collect, without η and with it.
@@ -105,10 +105,8 @@ class _Integral(NamedTuple):
         if self.matrices is None:
             return rule.summed(field, which, self.kept).reshape(u.shape) + self.beyond[which]
         axis = rule.jumps.moving_axes[0] + 1
-        # Two rows make it a library's product, which is as quick in an unoptimised program.
-        rows = field if rule.chunks.count is None else jnp.concatenate([field, -field])
-        product = jnp.moveaxis(jnp.tensordot(self.matrices[which], rows, (1, axis)), 0, axis)
-        return product[: len(u)].reshape(u.shape) - rule.mass[which] * u + self.beyond[which]
+        product = jnp.moveaxis(jnp.tensordot(self.matrices[which], field, (1, axis)), 0, axis)
+        return product.reshape(u.shape) - rule.mass[which] * u + self.beyond[which]
 
     def sums(self, u: Field) -> Sums:
         drift = jnp.broadcast_to(self.compensator, self.rule.points.shape)
@@ -193,7 +191,7 @@ class _Rule(Quadrature):
 
 
 @Program
-def _matrices(form: Separable, model: Model, source: int, grid: Grid) -> Array:
+def _matrices(form: Separable, model: Model, source: int, grid: Grid) -> tuple[Array, ...]:
     rule = _Rule(form, model, source, grid, 0.0)
     (axis,) = rule.jumps.moving_axes
     size = grid.shape[axis]
@@ -203,4 +201,4 @@ def _matrices(form: Separable, model: Model, source: int, grid: Grid) -> Array:
         entries = jnp.zeros((size, size)).at[np.arange(size)[:, None], indices]
         return jnp.stack([entries.add(along(each, 0, 3) * weights) for each in nodes.weights.T])
 
-    return form.chunks.total(term)
+    return jnp.unstack(form.chunks.total(term))  # A slice would be copied at every step.
