@@ -68,10 +68,11 @@ def main(arguments=None):
     report.say("\nAgreement")
     names = _to_compare([*filter(wanted, METHODS)], size)
     agreement.check(names, machine, report, until=after(_FOR_AGREEMENT))
-    for done, (title, works) in enumerate(GROUPS.items()):
+    groups = {title: [w for w in works if wanted(w.name)] for title, works in GROUPS.items()}
+    groups = {title: works for title, works in groups.items() if works}
+    for done, (title, works) in enumerate(groups.items()):
         report.say(f"\n{title}")
-        works = [work for work in works if wanted(work.name)]
-        timing.measure(works, size, machine, report, until=after(1 / (len(GROUPS) - done)))
+        timing.measure(works, size, machine, report, until=after(1 / (len(groups) - done)))
 
     faults = [f"{each['name']} ({each['outcome']})" for each in report.faults()]
     where = machine.device if machine.has_gpu else "the CPU alone"

@@ -35,7 +35,7 @@ class Report:
         )
         self.say(f"{name}: {outcome}. {', '.join(shown)}")
 
-    def add_loss(self, part, name, error, **details):
+    def add_loss(self, part, name, error, /, **details):
         outcome = "failed" if isinstance(error, Failed) else "skipped"
         self.add(part, name, outcome, **details, reason=str(error))
 

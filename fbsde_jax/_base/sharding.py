@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -45,7 +46,10 @@ def on_shards(function: Callable[[Any], Any], chunk: Any, mesh: Mesh | None) -> 
 
     def on_device(part: Any) -> Any:
         nonlocal rest
-        arrays, rest = eqx.partition(function(part), eqx.is_array)
+        # JAX 0.11 crashes if an empty array enters a shard_map, so those are made within it.
+        anew = lambda leaf: leaf if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype)
+        closed, part = jax.tree.map(anew, (eqx.filter_closure_convert(function, part), part))
+        arrays, rest = eqx.partition(closed(part), eqx.is_array)
         return arrays
 
     # shard_map keeps the devices independent, where automatic partitioning may gather the batch

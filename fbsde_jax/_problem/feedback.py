@@ -186,8 +186,8 @@ class Coupling:
         fed = jax.vmap(lambda x: self.at_horizon(model, model.horizon, x))(points)
         sizes = abs(fed[0]).max(axis=1)
         near = jnp.where(sizes[3:5] <= 2 * sizes[5:], np.arange(3, 5), 0)
-        fed = tuple(each[jnp.append(np.arange(3), near)] for each in fed)
-        return tuple(jnp.where(jnp.isfinite(each), each, each[0]) for each in fed)
+        kept = (each[jnp.append(np.arange(3), near)] for each in fed)
+        return tuple(jnp.where(jnp.isfinite(each), each, each[0]) for each in kept)
 
     def switches(self, model: Model) -> bool:
         return self.drift.branches(Y, Z, GAMMA) or self.diffusion.branches(Y)

@@ -96,7 +96,7 @@ def _generated(model: Model, x: Array, y: Array) -> tuple[Array, Array, Array]:
 
 @pointwise(8)
 def _leaps(model: Model, x: Array) -> Array:
-    def followed(event: Event, direction: Array) -> Array:
+    def followed(event: Event, direction: Any) -> Array:
         """From date to date, always to the place that is furthest that way."""
         reads = jnp.zeros((event.places.shape[0], *model.terminal.shape))
 
