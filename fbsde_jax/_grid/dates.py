@@ -43,12 +43,12 @@ def change_at_dates(
     return exercise if model.bounds and not model.american else None
 
 
-def continued(model: Model, grid: Grid, y: Array, t: Array) -> Piecewise:
+def continued(model: Model, grid: Grid, y: Array, t: Array, often: bool = True) -> Piecewise:
     """Values at the nodes as a smooth function, which levels off one span beyond the edges."""
     line, *others = grid.dimensions
     # A rule with kinks is read at a hundred points in each cell of a plane.
     degree = (5 if any(event.kinked for event in model.events) else 7) if others else 9
-    if not (others or line.periodic or line.grading is not None or model.box):
+    if often and not (others or line.periodic or line.grading is not None or model.box):
         return _cell_by_cell(line, y.reshape(-1, line.size), degree)
 
     def at(x: Array) -> tuple[Array, Array]:

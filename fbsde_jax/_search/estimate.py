@@ -152,6 +152,9 @@ class Bench:
         """Members that share a program, with how many to solve at once, if they are mapped."""
         model, scheme = self.members.outline.model, self.method.scheme
         shapes = self._shapes(np.maximum(setting.points, like.points))
+        if self.members.many and not on_cpu() and len(setting.extents) == 1:
+            # A GPU waits for its launches, not for its nodes, so the usual two rungs are one.
+            shapes = np.maximum(shapes, 2 * np.array(self.capacity))
         nodes = shapes.prod(axis=1, dtype=float)
         mapped = self.members.many & (nodes <= nodes_at_once() / (1 if on_cpu() else 8))
         for i in np.flatnonzero(~mapped):

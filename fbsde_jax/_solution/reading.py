@@ -74,9 +74,9 @@ def _read(field: Field, leading: tuple[int, ...], x: Any, t: Any) -> tuple[Any, 
 
 
 def _numbers_for_a_point(field: Field, t: Any) -> int:
-    """Roughly, at the peak of its reading. At a date, each time has a table of the whole grid."""
+    """Roughly, at the peak of its reading. At a date, each time has a copy of the whole grid."""
     nodes = (1 + field.every_step) * (_DEGREE + 1) ** len(field.grid.shape)
-    nodes += field.grid.size * _DEGREE * (field.after is not None and t.ndim)
+    nodes += field.grid.size * (field.after is not None and t.ndim)
     return _OVERHEAD + nodes * math.prod(field.values.shape[1 + len(field.grid.shape) :])
 
 
@@ -203,7 +203,7 @@ def _around_dates(
 
     def by_rule(x: Array, t: Array) -> Array:
         y = after[:, nearest(field.times, t)]
-        return model.before(t, continued(model, field.grid, y, t))(x)[0]
+        return model.before(t, continued(model, field.grid, y, t, often=False))(x)[0]
 
     ruled = jax.vmap(by_rule, (0, 0 if t.ndim else None))(x, t)
     return jnp.where(model.among(t, model.dates)[..., None], ruled, value)

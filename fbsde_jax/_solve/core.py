@@ -18,7 +18,7 @@ from .._grid.kinks import final_on_host
 from .._grid.lattice import with_lattices
 from .._methods.scheme import Scheme, SetUp
 from .._problem.model import Model
-from .._problem.term import GAMMA, T, Y, Z
+from .._problem.term import GAMMA, T, X, Y, Z
 from .._solution.solution import Solution
 from .._time.extrapolation import legs_of, plan_runs
 from .._time.schedule import Schedule, Timing, build_schedule
@@ -110,6 +110,9 @@ def _work(request: Request, grid: Grid, schedule: Schedule) -> float:
     )
     terms = [term for term in model.functions.values() if term.degree(T) or model.feedback]
     effort += sum(term.traced.operations for term in [*terms, model.generator]) / _OPERATIONS
+    if model.box and model.box.value.degree(T) and model.box.value.degree(X):
+        landings = sum(scheme._rule_size(model, jumps) for jumps in model.jumps)
+        effort += landings * model.box.value.traced.operations / _OPERATIONS**2
     dates = model.dates.size * (request.order - 1) if model.events else 0
     if any(event.kinked for event in model.events):  # Then each cell is read at many points.
         dates *= _RULE ** (len(grid.shape) - 1) * model.terminal.shape[0]

@@ -1,6 +1,7 @@
 """Pricing a table: each batch of its groups by the search, or by inversion."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,24 +10,27 @@ from tqdm import tqdm
 
 from .._base.arrays import frozen, xp
 from .._base.boundary import warn
-from .._base.checks import enforce, epsilon
+from .._base.checks import enforce, epsilon, tiny
 from .._base.errors import SolveError
 from .._base.progress import progress_bar
 from .._base.trees import rows_of
 from .._search.answer import Answer
 from .._search.driver import search
 from .._search.members import Members, Task
-from .._search.plan import assigned
+from .._search.plan import Plan, assigned
+from .._search.reasons import Reason
 from .._search.replay import generous_plan, replay
 from .._search.solver import ToleranceError
 from ._contracts import Barrier, Contract, watched_always
 from ._european import OneStep, inverted
 from ._groups import Groups, Leg
+from ._knock_in import Surface
 from ._models import Model, in_row
 from ._problems import log_levels, state_problem
 from ._table import Table
 
 HERE = np.zeros(1)  # As `shifts` of the log spot: none.
+_FINEST = 3  # Of a `Surface`, which then has 257 times in each stretch.
 
 
 class Settings(eqx.Module):
@@ -34,7 +38,8 @@ class Settings(eqx.Module):
 
     leg: Leg = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)  # Of its rows.
-    plans: Any  # Those of the search, or a `OneStep`.
+    plans: Any  # Those of the search, a pair of such for two stages, or a `OneStep`.
+    fineness: int = eqx.field(default=0, static=True)  # Of the `Surface` between two stages.
 
 
 class Priced(NamedTuple):
@@ -60,7 +65,7 @@ def priced(
     takes generous ones.
     """
     size, valid = len(table.columns["spot"]), table.valid()
-    tol = frozen(tol / (1 + table.columns.get("knock", np.zeros(size))))
+    tol = frozen(tol / (1 + table.columns.get("knock", np.zeros(size))))  # It takes two solves.
     totals, found, causes = np.zeros((2, len(shifts), size)), [], []
     with progress_bar("price", progress if table.eager else False, unit=" solves") as bar:
         for groups in table.groups:
@@ -71,7 +76,7 @@ def priced(
             known = _settings_for(groups, settings, table.eager) if settings else None
             price = _by_inversion if groups.leg.one_step else _by_search
             parts, plans, cause = price(table, groups, members, tol, shifts, known, check, bar)
-            found += [Settings(groups.leg, groups.rows.shape, plans)] if plans else []
+            found += [Settings(groups.leg, groups.rows.shape, *plans)] if plans[0] else []
             causes.append(cause)
             # A gather is quicker than a scatter, and so is its derivative.
             source = np.full(size, groups.rows[members].size)
@@ -103,7 +108,7 @@ def missed_rows(table: Table, prices: Priced, tol: Any) -> Any:
 
 def _settings_for(groups: Groups, settings: tuple[Settings, ...], eager: bool) -> Settings | None:
     """Those that this batch had, or else the last of its kind."""
-    kind = lambda leg: (leg.vanilla or leg.one_step, leg.one_step, leg.relative)
+    kind = lambda leg: (leg.vanilla or leg.one_step, leg.one_step, leg.relative, leg.staged)
     fit = lambda each: (each.leg == groups.leg, each.shape == groups.rows.shape)
     if alike := [each for each in settings[::-1] if kind(each.leg) == kind(groups.leg)]:
         return max(alike, key=fit)
@@ -123,7 +128,7 @@ def _by_inversion(
     known: Settings | None,
     check: bool,
     bar: tqdm,
-) -> tuple[Any, OneStep, str]:
+) -> tuple[Any, tuple[OneStep], str]:
     """The values and the errors, with axes for groups, shifts and rows."""
     rows, first = groups.rows[members], table.take(groups.dated[members, 0])
     own = {name: column[:, None] for name, column in table.take(rows).items()}
@@ -134,7 +139,11 @@ def _by_inversion(
     )
     remedy = "Raise `tol`." if epsilon() < 1e-10 else "Raise `tol`, or set `jax_enable_x64`."
     missed = table.eager and not (parts[1] <= tol[rows][:, None]).all()
-    return parts, step, f"round-off, or a law with atoms, limits the inversion. {remedy}" * missed
+    return (
+        parts,
+        (step,),
+        f"round-off, or a law with atoms, limits the inversion. {remedy}" * missed,
+    )
 
 
 def _by_search(
@@ -149,28 +158,76 @@ def _by_search(
 ) -> tuple[Any, Any, str]:
     leg, own = groups.leg, {n: c[:, None] for n, c in table.take(groups.rows).items()}
     params, unit = _parameters(table, groups, own, tol[groups.rows][:, None], shifts)
-    family = functools.partial(_task, table.model, table.contract, leg.vanilla)
-    if len(groups.rows) == 1:  # Its concrete numbers then stay so.
-        batch = Members(lambda _: family(_first_of(params)))
+    answered = functools.partial(_answered, table, groups, members, known, check, bar)
+    if leg.staged:
+        answer, plans = _in_two_stages(table, params, members, known, answered)
     else:
-        batch = Members(family, params)
-    if known:
-        plans = assigned(known.plans, members, known.shape == groups.rows.shape)
-        answer = replay(batch, plans, ("y",), check, bar)
-    elif table.eager:
-        answer, plans = search(batch, members, ("y",), bar)  # type: ignore[assignment]
-    else:
-        answer = replay(batch, plans := [generous_plan(batch)], ("y",), check, bar)
+        family = functools.partial(_task, table.model, table.contract, leg.vanilla)
+        answer, *plans = answered(family, params, known and known.plans)
     own, unit = rows_of((own, unit), members)
     value, error = (unit * each.reshape(len(members), len(shifts), -1) for each in answer[:2])
-    if isinstance(table.contract, Barrier) and not leg.vanilla:
+    if isinstance(table.contract, Barrier) and not (leg.vanilla or leg.staged):
         if watched_always(table.contract):
             spot = own["spot"] * np.exp(shifts)[:, None]
             knocked = (spot <= own["lower"]) | (spot >= own["upper"])
             value = xp.where(knocked, own["rebate"] * (1 - own["knock"]), value)
             error = xp.where(knocked, 0, error)
         value = value * (1 - 2 * own["knock"])
-    return (value, error), tuple(plans), _cause(answer) if table.eager else ""
+    return (value, error), plans, _cause(answer) if table.eager else ""
+
+
+def _answered(
+    table: Table,
+    groups: Groups,
+    members: np.ndarray,
+    known: Settings | None,
+    check: bool,
+    bar: tqdm,
+    family: Callable[[Any], Task],
+    params: Any,
+    plans: Any,
+) -> tuple[Answer, tuple[Plan, ...]]:
+    """By these `plans`, which are among the `known` settings, or else by a search."""
+    if len(groups.rows) == 1:  # Its concrete numbers then stay so.
+        batch = Members(lambda _: family(_first_of(params)))
+    else:
+        batch = Members(family, params)
+    if known and plans:
+        plans = assigned(plans, members, known.shape == groups.rows.shape)
+    elif table.eager:
+        return search(batch, members, ("y",), bar)
+    else:
+        plans = [generous_plan(batch)]
+    return replay(batch, plans, ("y",), check, bar), tuple(plans)
+
+
+def _in_two_stages(
+    table: Table, params: dict[str, Any], members: np.ndarray, known: Settings | None, answered: Any
+) -> tuple[Answer, Any]:
+    """The American and then the knock-in, again on a finer surface while that misses `tol`."""
+    fineness, plans = (known.fineness, known.plans) if known else (0, (None, None))
+    count, tol = params["x"].shape[1], 2 * params["tol"][members]
+    of_groups = np.searchsorted(members, np.arange(len(params["x"]))).clip(max=len(members) - 1)
+    while True:
+        stage = lambda task, n=fineness: functools.partial(task, table.model, table.contract, n)
+        american, first = answered(stage(_american_task), params, plans[0])
+        samples = american.values[:, count:, 0], american.errors[:, count:]
+        failed = ~xp.isfinite(sum(samples)).all(axis=1, keepdims=True)
+        samples = rows_of([xp.where(failed, 0, each) for each in samples], of_groups)
+        dormant, second = answered(stage(_dormant_task), params | {"samples": samples}, plans[1])
+        # The second stage has carried the errors of the surface to the spot.
+        passed_on = xp.where(failed, np.inf, abs(frozen(dormant.values[..., 1:])).sum(axis=-1))
+        knocked = _knocked(table.contract, params)[members]
+        values = xp.where(knocked, american.values[:, :count, 0], dormant.values[..., 0])
+        errors = xp.where(knocked, american.errors[:, :count], dormant.errors + passed_on)
+        answer = american._replace(values=values, errors=errors, tol=tol)
+        if not table.eager or (known and not answered.args[4]) or not (answer.miss > 1).any():
+            return answer, ((first, second), fineness)
+        if fineness == _FINEST or not ((american.miss <= 1) & (dormant.miss <= 1)).any():
+            reason = np.where(american.miss > 1, american.reason, dormant.reason)
+            reason = np.where(reason == Reason.NONE_YET, Reason.TOO_DEAR, reason)
+            return answer._replace(reason=reason), ((first, second), fineness)
+        fineness, plans = fineness + 1, (None, None)
 
 
 def _cause(answer: Answer) -> str:
@@ -214,11 +271,50 @@ def _first_of(params: dict[str, Any]) -> dict[str, Any]:
     return eqx.combine(rows_of(eqx.filter(params, is_column), 0), params)
 
 
-def _task(model: Model, contract: Contract, vanilla: bool, own: dict[str, Any]) -> Task:
+def _task(
+    model: Model,
+    contract: Contract,
+    vanilla: bool,
+    own: dict[str, Any],
+    turned: Surface | None = None,
+) -> Task:
     row, unit, x = own["row"], own["unit"], own["x"]
     model = in_row(model, row)
-    problem = state_problem(model, contract, row, unit, vanilla)
+    problem = state_problem(model, contract, row, unit, vanilla, turned)
     if problem.absorbing is not None:
         lower, upper = log_levels(row, unit)
         x = xp.where(x < lower, lower, xp.where(x > upper, upper, x))
     return Task.of(problem, model.state(x), own["tol"], own["t"], own["save"])
+
+
+def _surface(model: Model, contract: Any, fineness: int, own: dict[str, Any]) -> Surface:
+    row = own["row"]
+    levels = log_levels(row, own["unit"])
+    return Surface.of(in_row(model, row), contract, row["maturity"], levels, fineness)
+
+
+def _knocked(contract: Contract, own: dict[str, Any]) -> Any:
+    lower, upper = (xp.asarray(each)[..., None] for each in log_levels(own["row"], own["unit"]))
+    return ((own["x"] <= lower) | (own["x"] >= upper)) & watched_always(contract)
+
+
+def _american_task(model: Model, contract: Contract, fineness: int, own: dict[str, Any]) -> Task:
+    """At the spots, and then on the surface."""
+    surface, maturity = _surface(model, contract, fineness, own), own["row"]["maturity"]
+    times, places = surface.times.ravel(), surface.places.ravel()
+    # Stretches of no length only make up the count, so they move to times that pass for 0.
+    empty = xp.repeat(xp.diff(surface.ends) <= 0, surface.counts[0]) & (times > 0)
+    times = xp.where(empty, 1e-20 * maturity * np.arange(len(times)), times)
+    # Few paths knock in at the last moment, or far beyond the barrier.
+    late = xp.sqrt(maturity / (1.001 * maturity - times + tiny()))
+    far = xp.exp(2 * abs(surface.places - surface.places[:, :1])).ravel()
+    loose = own["tol"].min() * xp.outer(late, far).ravel() / 2**fineness
+    x = xp.append(own["x"], xp.tile(places, len(times)))
+    t = xp.append(0 * own["x"], xp.repeat(times, len(places)))
+    tol = xp.append(own["tol"] * xp.where(_knocked(contract, own), 2, 1e3), loose)
+    return _task(model, contract, True, own | {"x": x, "t": t, "save": times, "tol": frozen(tol)})
+
+
+def _dormant_task(model: Model, contract: Contract, fineness: int, own: dict[str, Any]) -> Task:
+    turned = _surface(model, contract, fineness, own).through(*own["samples"])
+    return _task(model, contract, False, own | {"tol": own["tol"] / 2}, turned)

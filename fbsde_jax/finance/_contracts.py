@@ -60,7 +60,7 @@ class Barrier(Contract):
 
     The price is watched continuously, or only at `monitoring_times`. A knock-out pays `rebate` at
     that moment, and a knock-in at maturity if it never knocks in. In a table, a `lower` of 0 or an
-    infinite `upper` is no barrier. With `american`, a knock-out may be exercised at any time.
+    infinite `upper` is no barrier. With `american`, it may be exercised whenever it is alive.
     """
 
     _: dataclasses.KW_ONLY
@@ -83,8 +83,6 @@ class Barrier(Contract):
             self.monitoring_times = as_dates("monitoring_times", self.monitoring_times)
         if not isinstance(self.american, bool | np.bool_):
             raise TypeError(f"`american` must be True or False, not {self.american!r}.")
-        if self.american and "in" in np.ravel(self.knock):
-            raise ValueError('`american` is for `knock="out"`: a knock-in is priced by parity.')
 
     def _columns(self) -> dict[str, Any]:
         """`knock` is 1 for "in"."""

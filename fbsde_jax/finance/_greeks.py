@@ -158,7 +158,7 @@ def _shifted(sigma: Callable[..., Any], shift: Any, t: Array, spot: Array) -> Ar
 
 
 def _regimes(table: Table, values: Any, spot: Any) -> Any:
-    """1 where the option is exercised, 2 where it is knocked. Within each the price is smooth."""
+    """1 where it is exercised, plus 2 where it is knocked. Within each the price is smooth."""
     kind = table.contract.kind
     c = {name: column[None] for name, column in table.columns.items()}
     regimes = xp.zeros(values.shape)
@@ -170,7 +170,9 @@ def _regimes(table: Table, values: Any, spot: Any) -> Any:
         slack = 32 * epsilon() * (spot + c["strike"])
         regimes = xp.where((payoff > 0) & (values <= payoff + slack), 1, regimes)
     if watched_always(table.contract):
-        regimes = xp.where((spot <= c["lower"]) | (spot >= c["upper"]), 2, regimes)
+        knocked = (spot <= c["lower"]) | (spot >= c["upper"])
+        # A knock-in can be exercised only once it is knocked, and a knock-out only until then.
+        regimes = 2 * knocked + regimes * (knocked == c["knock"])
     return regimes
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._contracts import Barrier, Bermudan, Contract, European, watched_always
+from ._contracts import Barrier, Bermudan, Contract, European, exercised_at_will, watched_always
 from ._market import Curve
 from ._models import LocalVolatility, Model, borrows
 
@@ -24,6 +24,7 @@ class Leg(NamedTuple):
     relative: bool  # Whether prices are counted in strikes.
     sides: tuple[bool, bool]  # Whether a barrier bounds the grid below, and above.
     chain: bool  # Whether one march serves several maturities.
+    staged: bool = False  # An American knock-in, for which an American is solved first.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ def group(
 ) -> list[Groups]:
     """`labels` are equal where the columns are, and are the `known` columns themselves.
 
-    A knock-in is in two groups.
+    A European knock-in is in two groups.
     """
     paid, batches = model.discrete_dividends, []
     steady = "maturity" in known and not (
@@ -60,8 +61,11 @@ def group(
         or isinstance(contract, Bermudan)
         or getattr(contract, "monitoring_times", None) is not None
     )
-    legs = {True: np.flatnonzero(labels.get("knock", ())), False: np.arange(len(labels["spot"]))}
-    for vanilla, rows in legs.items():
+    knocks_in = labels.get("knock", np.zeros(len(labels["spot"]))) > 0
+    american = exercised_at_will(contract)
+    legs = {(not american, american): knocks_in, (False, False): ~(knocks_in & american)}
+    for (vanilla, staged), chosen in legs.items():
+        rows = np.flatnonzero(chosen)
         barrier = isinstance(contract, Barrier) and not vanilla
         relative = not (barrier or callable(contract.kind) or isinstance(model, LocalVolatility))
         european = vanilla or isinstance(contract, European)
@@ -74,11 +78,12 @@ def group(
         if barrier and watched_always(contract):  # A traced barrier is taken to exist.
             absent = {"lower": 0, "upper": np.inf}
             sides = np.stack([(labels[n][rows] != a) | (n not in known) for n, a in absent.items()])
-        for own, dated in _solves(keys, labels["maturity"][rows], steady and not direct):
+        chains = steady and not (direct or staged)
+        for own, dated in _solves(keys, labels["maturity"][rows], chains):
             kinds = np.column_stack([*sides[:, own[:, 0]], dated[:, 0] != dated[:, -1]])
             for kind in np.unique(kinds, axis=0):
                 chosen, (low, high, chain) = (kinds == kind).all(axis=1), kind.tolist()
-                leg = Leg(vanilla, direct, relative, (low, high), chain)
+                leg = Leg(vanilla, direct, relative, (low, high), chain, staged)
                 batches.append(
                     Groups(leg, rows[own[chosen]], rows[dated[chosen, : None if chain else 1]])
                 )

@@ -11,6 +11,7 @@ from .._base.arrays import xp
 from .._problem.events import Events
 from .._problem.fbsde import FBSDE, Absorbing
 from ._contracts import Barrier, Bermudan, Contract, exercised_at_will, watched_always
+from ._knock_in import Surface
 from ._market import Dividends
 from ._models import Model
 
@@ -18,20 +19,28 @@ _RUIN = 1e-9  # Stands for a price of 0, which has no logarithm.
 
 
 def state_problem(
-    model: Model, contract: Contract, row: dict[str, Any], unit: Any, vanilla: bool = False
+    model: Model,
+    contract: Contract,
+    row: dict[str, Any],
+    unit: Any,
+    vanilla: bool = False,
+    turned: Surface | None = None,
 ) -> FBSDE:
     """The FBSDE of one row, with Y and the price exp(x) both counted in `unit`s of money.
 
     `model` and `row` hold scalars, and `contract` gives only its type and its dates. With `vanilla`
-    it is the European that a knock-in turns into. Otherwise a knock-in stands for the knock-out
+    it is the option that a knock-in turns into. Given that as the surface `turned`, it is the
+    knock-in, with a Y for each of the three surfaces. Otherwise a knock-in stands for the knock-out
     that makes up the difference, whose payoff is less by the rebate.
     """
     barrier = isinstance(contract, Barrier) and not vanilla
-    american = exercised_at_will(contract)
+    american = exercised_at_will(contract) and turned is None
     own_payoff = contract.kind if callable(contract.kind) else None
     paid = model.discrete_dividends
     levels = _barrier_terms(row, unit) if barrier else {}
     option = _Option(own_payoff, row["kind"], row["strike"], unit, paid, **levels)
+    if turned is not None:
+        option = _Dormant(**vars(option), turned=turned, always=watched_always(contract))
     terms: dict[str, Any] = {"terminal": option.payoff, "horizon": row["maturity"]}
     events = []
     if american or isinstance(contract, Bermudan):
@@ -43,7 +52,7 @@ def state_problem(
         lower, upper = option.lower, option.upper
         if np.ndim(model.state(0.0)):
             lower, upper = [lower, -np.inf], [upper, np.inf]
-        terms["absorbing"] = Absorbing(lower, upper, option.stopped if american else option.rebate)
+        terms["absorbing"] = Absorbing(lower, upper, option.stopped if american else option.knocked)
     if paid is not None and paid.times.size:
         events.append(Events(paid.times, option.before_dividend))
     if barrier and not watched_always(contract):
@@ -89,6 +98,11 @@ class _Option(eqx.Module):
             value = self.own_payoff(self.unit * price, self.strike) / self.unit
         return value if self.forgone is None else value - self.forgone
 
+    @property
+    def knocked(self) -> Any:
+        """Y beyond a barrier: a number, or a function of (t, x)."""
+        return self.rebate
+
     def exercise(self, t: Array, x: Array) -> Array:
         return self.payoff(x)
 
@@ -106,8 +120,31 @@ class _Option(eqx.Module):
         return u(x.at[0].set(fallen) if x.ndim else fallen)
 
     def before_watch(self, t: Array, x: Array, u: Any) -> Array:
-        alive = (_log_price(x) > self.lower) & (_log_price(x) < self.upper)
-        return jnp.where(alive, u(x), self.rebate)
+        return jnp.where(self.between(x), u(x), self.rebate)
+
+    def between(self, x: Array) -> Array:
+        return (_log_price(x) > self.lower) & (_log_price(x) < self.upper)
+
+
+class _Dormant(_Option):
+    """An American knock-in, until it knocks in."""
+
+    turned: Any = None
+    always: bool = eqx.field(default=True, static=True)  # Whether the barrier is watched so.
+
+    @property
+    def knocked(self) -> Any:
+        return self.turned
+
+    def payoff(self, x: Array) -> Array:
+        return self.forgone * np.eye(3)[0]
+
+    def before_dividend(self, t: Array, x: Array, u: Any) -> Array:
+        after = lambda x: jnp.where(self.between(x), u(x), self.turned(t, x, just_after=True))
+        return super().before_dividend(t, x, after if self.always else u)
+
+    def before_watch(self, t: Array, x: Array, u: Any) -> Array:
+        return jnp.where(self.between(x), u(x), self.turned(t, x))
 
 
 def _log_price(x: Array) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._base.checks import enforce, is_concrete, is_eager, surely
 from ._columns import MOST_ROWS, POSITIVE, Layout, lay_out, read_column, unchecked
-from ._contracts import Contract
+from ._contracts import Contract, exercised_at_will
 from ._groups import Groups, group
-from ._models import Model, borrows, in_row
+from ._models import Heston, Model, borrows, in_row
 
 
 @jax.tree_util.register_dataclass
@@ -61,8 +61,12 @@ def check_types(model: Model, contract: Contract) -> None:
         raise TypeError(f"`model` must be one of `fbsde_jax.finance`'s models, not {model!r}.")
     if not isinstance(contract, Contract):
         raise TypeError(f"`contract` must be one such as `European`, not {contract!r}.")
-    if borrows(model) and "in" in np.ravel(getattr(contract, "knock", ())):
-        raise ValueError("A knock-in is priced by parity, which fails with `borrowing_rate`.")
+    if "in" not in np.ravel(getattr(contract, "knock", ())):
+        return
+    if borrows(model):
+        raise ValueError("A knock-in is a sum of prices, so it cannot have a `borrowing_rate`.")
+    if exercised_at_will(contract) and isinstance(model, Heston):
+        raise ValueError("An `american` knock-in needs a `model` without stochastic volatility.")
 
 
 def columns_of(model: Model, contract: Contract, spot: Any) -> dict[str, Any]:

@@ -147,7 +147,7 @@ def test_heston_far_from_feller_and_for_one_day():
             r"`strike` \(3,\), `spot` \(2,\)",
             lambda: fin.price(MERTON, fin.European("put", STRIKES, 1), [1, 2]),
         ),
-        ("`american`", lambda: fin.Barrier("put", 1, 1, lower=0.5, knock="in", american=True)),
+        ("`american`", lambda: fin.Barrier("put", 1, 1, lower=0.5, american="yes")),
         ("`times`.*differ", lambda: fin.Curve([1, 1], [0.01, 0.02])),
         ("`zero_rates`", lambda: fin.Curve([1, 2], [0.01, 0.02, 0.03])),
         ("`cash`", lambda: fin.Dividends([1], -1)),
