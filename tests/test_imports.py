@@ -33,7 +33,7 @@ def internal_names(source):
 def test_finance_takes_the_search_and_interpolation_but_no_more():
     files = Path(fj.finance.__file__).parent.glob("*.py")
     taken = set().union(*(internal_names(file.read_text("utf-8")) for file in files))
-    of_search = "Answer FAR_OFF Members assigned generous_plan replay search"
+    of_search = "Answer FAR_OFF Members Plan Reason assigned generous_plan replay search"
     of_search += " of"  # `Task.of`.
     assert taken == {*of_search.split(), "Axis", "interpolate", "stencil"}
 

@@ -16,6 +16,7 @@ from .cases import Case, cases
 from .draw import FEATURES
 from .processes import examine_apart
 from .table import Record, table
+from .verdicts import TRIALS
 
 REPORTED = 100_000  # Seeds below this one are for development.
 
@@ -28,11 +29,14 @@ def main(arguments: list[str] | None = None) -> None:
     add("--feature", choices=FEATURES, help="only problems that have it")
     add("--limit", type=float, default=25, help="seconds after which a call is stopped (25)")
     add("--workers", type=int, default=os.cpu_count(), help="problems at once (one for each core)")
+    add("--tune-only", action="store_true", help="leave out the trials on other numbers")
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
 
+    trials = TRIALS[: 1 if options.tune_only else None]
+
     def judge(case: Case) -> Record:
-        verdicts = examine_apart(case.seed, options.limit)
+        verdicts = examine_apart(case.seed, options.limit, trials=trials)
         record = Record(case.seed, case.family, case.features, verdicts)
         print(record, file=sys.stderr, flush=True)
         return record
@@ -43,7 +47,7 @@ def main(arguments: list[str] | None = None) -> None:
         records = list(
             pool.map(judge, itertools.islice(cases(options.first, *wanted), options.count))
         )
-    print(table(records))
+    print(table(records, trials))
     print(
         f"This took {(time.perf_counter() - start) / 60:.1f} minutes, with JAX {jax.__version__}."
     )

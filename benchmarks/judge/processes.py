@@ -10,14 +10,16 @@ import jax
 import fbsde_jax as fj
 
 from .cases import Case
-from .verdicts import JUDGE, Begin, Outcome, Verdict, examine
+from .verdicts import JUDGE, TRIALS, Begin, Outcome, Verdict, examine
 
 # The server imports the library once, and starts no JAX backend, so it is safe to fork.
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload([__name__])
 
 
-def examine_apart(seed: int, limit: float, tune: Callable = fj.tune) -> list[Verdict]:
+def examine_apart(
+    seed: int, limit: float, tune: Callable = fj.tune, trials: tuple[str, ...] = TRIALS
+) -> list[Verdict]:
     """The verdicts on one case. The library has `limit` seconds for each piece of work."""
     receiver, sender = _CONTEXT.Pipe(duplex=False)
     process = _CONTEXT.Process(target=_work, args=(seed, tune, sender), daemon=True)
@@ -34,6 +36,8 @@ def examine_apart(seed: int, limit: float, tune: Callable = fj.tune) -> list[Ver
             else:
                 pending.remove(message.trial)
                 verdicts.append(message)
+                if message.trial == trials[-1]:
+                    return verdicts
         outcome, detail = Outcome.SLOW, "stopped"
     except EOFError:
         outcome, detail, pending = Outcome.BROKEN, "The process died.", pending or [JUDGE]

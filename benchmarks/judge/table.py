@@ -28,7 +28,7 @@ class Record(NamedTuple):
         return "\n".join(lines)
 
 
-def table(records: list[Record]) -> str:
+def table(records: list[Record], trials: Sequence[str] = TRIALS) -> str:
     """In Markdown. A call that broke is counted as refused, and its seed is listed below."""
     header = [
         "Feature",
@@ -39,25 +39,30 @@ def table(records: list[Record]) -> str:
         "Wrong",
         f"Beyond {LEEWAY:g} `tol`",
     ]
-    rows = [[*header, "Near", "Far", "Gradient"], ["---"] * (len(header) + 3)]
+    header += [trial.title() for trial in trials[1:]]
+    rows = [header, ["---"] * len(header)]
     for feature in FEATURES:
         if having := [record for record in records if feature in record.features]:
-            rows.append([feature, *_cells(having)])
-    rows.append(["**All**", *_cells(records)])
+            rows.append([feature, *_cells(having, trials)])
+    rows.append(["**All**", *_cells(records, trials)])
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
-    lines += ["", "Near, far and gradient are counted as right / slow / refused / wrong."]
-    for trials, what in ((TRIALS, "Raw errors or crashes"), ([JUDGE], "The judge itself failed")):
-        if seeds := [record.seed for record in records if record.broke(trials)]:
+    stopped = sum(v.detail == "stopped" for record in records for v in record.verdicts[:1])
+    lines += ["", f"Of the slow ones, {stopped} were stopped before they had an answer."]
+    lines += ["Near, far and gradient are counted as right / slow / refused / wrong."] * (
+        len(trials) > 1
+    )
+    for kinds, what in ((TRIALS, "Raw errors or crashes"), ([JUDGE], "The judge itself failed")):
+        if seeds := [record.seed for record in records if record.broke(kinds)]:
             lines.append(f"{what}: seeds {seeds}.")
     return "\n".join(lines)
 
 
-def _cells(records: list[Record]) -> list:
+def _cells(records: list[Record], trials: Sequence[str]) -> list:
     verdicts = [verdict for record in records for verdict in record.verdicts]
     counts = collections.Counter(
         (v.trial, Outcome.REFUSED if v.outcome is Outcome.BROKEN else v.outcome) for v in verdicts
     )
-    first, *others = ([counts[trial, outcome] for outcome in _ORDER] for trial in TRIALS)
+    first, *others = ([counts[trial, outcome] for outcome in _ORDER] for trial in trials)
     far_off = sum(
         v.trial == "tune" and v.outcome is Outcome.WRONG and v.miss > LEEWAY for v in verdicts
     )

@@ -7,7 +7,7 @@ Its users state one computation, and never ask who evaluates it.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ def materialised(array: Any) -> Any:
     return array if is_concrete(array) else lax.optimization_barrier(array)
 
 
-def take(values: Any, indices: Any, axis: int = 0) -> Any:
+def take(values: Any, indices: Any, axis: Literal[0, -1] = 0) -> Any:
     """Along the first axis or the last, for indices that need no checks."""
     if is_concrete((values, indices)):
         return np.take(np.asarray(values), indices, axis, mode="clip")

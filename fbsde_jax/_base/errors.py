@@ -65,8 +65,8 @@ _MESSAGES = {
         "solution may blow up within this `horizon`."
     ),
     Status.FRONT_TOO_SHARP: (
-        "The coupling makes a front that is sharper than the grid's cells. Use more `points`. "
-        "Without `diffusion`, there may be no solution over this `horizon`."
+        "The coupling is too strong for the grid: it makes a front that is sharper than the cells. "
+        "Use more `points`. Without `diffusion`, there may be no solution over this `horizon`."
     ),
     Status.TOO_MANY_SWITCHES: (
         "A function switches in time more often than there are steps, and under `jit` or `vmap` no "

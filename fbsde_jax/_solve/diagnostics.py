@@ -28,8 +28,9 @@ from .reach import final_profile, motions, outwards
 
 _SUFFERS = 0.008  # Of Y's range where it is read.
 _RIPPLE = 2e-4  # The share of that range in the shortest waves, at which the cells are suspect.
-_FAINT = 1e-3  # Of Y's largest value anywhere. No range counts as less.
+_FAINT = 1e-3  # Of the largest Y that X can well reach. No range counts as less.
 _FEW = 8  # Points, which have no range of their own to speak of.
+_LEAK = 1e-6  # Of Y's largest value, which the hybrid scheme may spread over a wider grid.
 _FEWER = 4  # The steps are first compared with so many times fewer.
 
 
@@ -58,13 +59,16 @@ class Doubts:
         self._request = request._replace(grid=self._grid, timing=timing)
         nodes = [axis.nodes for axis in self._grid.dimensions]
         self._centre = np.array([each[len(each) // 2] for each in nodes])
-        self._quartiles = np.transpose(
-            [each[[len(each) // 4, -1 - len(each) // 4]] for each in nodes]
-        )
-        self._middle = self._y[tuple(slice(n // 4, n - n // 4) for n in self._grid.shape)]
         edges = np.transpose([each[[0, -1]] for each in nodes])
-        peak = max(largest(y), largest(final_profile(self._model, region_points(*edges))))
-        self._scale = max(np.ptp(self._middle), largest(self._middle) / 2, _FAINT * peak)
+        by_nodes = np.transpose([each[[len(each) // 4, -1 - len(each) // 4]] for each in nodes])
+        by_span = np.linspace(*edges, 5)[[1, 3]]
+        self._quartiles = np.clip(by_span, *by_nodes)
+        self._peak = max(largest(y), largest(final_profile(self._model, region_points(*edges))))
+        with np.errstate(all="ignore"):
+            self._motions = [
+                motions(self._model, self._centre[None], a, 1, axis.span).at(0)
+                for a, axis in enumerate(self._grid.dimensions)
+            ]
         suspects = itertools.chain(self._steps(), self._edges(), self._cells())
         self._suspects = [*suspects] if self._model.horizon > 0 else []
 
@@ -73,13 +77,11 @@ class Doubts:
         if self._model.horizon == 0:
             return
         model, scheme, middle = self._model, self._solution.scheme, region_points(*self._quartiles)
-        yield from self._voiced(
-            lambda suspect: self._centre[None] if suspect.widens else middle, 0.0
-        )
-        yield from kink_diagnostics(model, self._grid, scheme, abs(self._middle).max())
+        yield from self._voiced(self._centre[None], 0.0, self._suspects)
+        yield from self._voiced(middle, 0.0, [each for each in self._suspects if not each.widens])
+        yield from kink_diagnostics(model, self._grid, scheme, abs(self._around(middle)).max())
         if model.jumps:
-            span, steps = self._grid.dimensions[0].span, self._request.timing.size
-            expected = motions(model, self._centre[None], 0, 1, span).counts.sum() / steps
+            expected = self._motions[0].counts.sum() / self._request.timing.size
             yield from filter(None, [scheme.diagnostic(model, expected)])
 
     def __call__(self, x: np.ndarray, t: np.ndarray) -> Iterator[str]:
@@ -87,12 +89,24 @@ class Doubts:
         x = np.reshape(x, (-1, len(self._centre)))
         times = np.unique(t)
         if x.size and (times[0] == 0 or not self._solution._every_step):
-            yield from self._voiced(lambda _: x[:: 1 + len(x) // 1024], times[0])
+            yield from self._voiced(x[:: 1 + len(x) // 1024], times[0], self._suspects)
 
-    def _voiced(self, points_for: Callable[[Suspect], np.ndarray], t: Any) -> Iterator[str]:
-        for suspect in [*self._suspects]:
-            if not suspect.applies(x := points_for(suspect)):
-                continue
+    def _around(self, x: np.ndarray, spreads: float = 2) -> np.ndarray:
+        """Y at the nodes that are within so many spreads of X from these points."""
+        within = []
+        for axis, motion, own in zip(self._grid.dimensions, self._motions, x.T, strict=True):
+            reach = spreads * np.nan_to_num(motion.spread)
+            low, high = np.searchsorted(axis.nodes, [own.min() - reach, own.max() + reach])
+            within.append(slice(None) if axis.periodic else slice(max(low - 1, 0), high + 1))
+        return self._y[tuple(within)]
+
+    def _range(self, x: np.ndarray) -> float:
+        around = self._around(x)
+        least = _FAINT * largest(self._around(x, 6)) + epsilon() * self._peak / _FAINT
+        return max(np.ptp(around), largest(around) / 2, least)
+
+    def _voiced(self, x: np.ndarray, t: Any, suspects: list[Suspect]) -> Iterator[str]:
+        for suspect in [each for each in suspects if each.applies(x)]:
             gaps = (self._gap(suspect, trial, x, t) for trial in suspect.trials)
             if len(found := [*itertools.takewhile(bool, gaps)]) == len(suspect.trials):
                 self._suspects.remove(suspect)
@@ -101,14 +115,16 @@ class Doubts:
 
     def _gap(self, suspect: Suspect, trial: Callable[[], Solution], x: np.ndarray, t: Any) -> float:
         """How far the trial is from the solve, or 0 if that does not matter."""
-        x, other = x.reshape(-1, *self._grid.state_shape), None
+        scale, x, other = self._range(x), x.reshape(-1, *self._grid.state_shape), None
         with contextlib.suppress(ValueError):
             other = trial()
         if other is None or not other.ok:
             return 0 if suspect.widens and trial is suspect.trials[-1] else np.inf
         own, better = (np.asarray(each._read("y", x, t)) for each in (self._solution, other))
         gap = largest(own - better)
-        least = max(largest(better), self._scale) / (2 if len(x) < _FEW else 10)
+        if suspect.widens and other.scheme._banded_axis is not None:
+            gap *= gap > _LEAK * largest(to_host(other.y_values))
+        least = max(largest(better), scale) / (2 if len(x) < _FEW else 10)
         return float(gap) * (gap > _SUFFERS * max(np.ptp(better), least))
 
     def _trial(self, **changes: Any) -> Callable[[], Solution]:
@@ -135,7 +151,7 @@ class Doubts:
         if all(axis.periodic for axis in grid.dimensions):
             return
         with np.errstate(all="ignore"):
-            tol = max(_SUFFERS * self._scale / 10, epsilon() ** 4)
+            tol = max(_SUFFERS * self._range(self._centre[None]) / 10, epsilon() ** 4)
             found = domain_around(model, np.stack([self._centre] * 2), tol)
         for a, (axis, is_open) in enumerate(
             zip(grid.dimensions, open_sides(model, grid), strict=True)
@@ -163,19 +179,20 @@ class Doubts:
             ripples = (
                 abs(np.diff(y, order, axis=0)).reshape(len(y) - order, -1).max(axis=1) / 2**order
             )
-            rough = ripples > _RIPPLE * self._scale
             # An open edge has ripples of its own.
             for end, is_open in zip((0, -1), open_sides(self._model, self._grid)[a], strict=True):
-                rough[end] &= not is_open or len(rough) < 8
-            starts, stops = axis.nodes[:-order][rough], axis.nodes[order:][rough]
+                ripples[end] *= not is_open or len(ripples) < 8
+            windows = axis.nodes[:-order], axis.nodes[order:]
             yield Suspect(
                 f"The grid is too coarse{self._along(a)} for the solution.",
                 "Use more `points`",
-                lambda x, a=a, starts=starts, stops=stops: (  # type: ignore[misc]
-                    (starts <= x[:, a].max()) & (stops >= x[:, a].min())
-                ).any(),
+                functools.partial(self._is_rough, a, ripples, *windows),
                 [self._on_axis(a, _halved(axis))],
             )
+
+    def _is_rough(self, a: int, ripples: Any, starts: Any, stops: Any, x: np.ndarray) -> Any:
+        near = (starts <= x[:, a].max()) & (stops >= x[:, a].min())
+        return (ripples[near] > _RIPPLE * self._range(x)).any()
 
     def _steps(self) -> Iterator[Suspect]:
         timing = self._request.timing
@@ -211,7 +228,10 @@ def _widened(axis: Axis, added: np.ndarray, ndim: int) -> tuple[Axis, Axis]:
 def _halved(axis: Axis) -> Axis:
     if axis.grading is None:
         return dataclasses.replace(axis, size=axis.size + axis.cells)
-    return _through(np.interp(np.arange(2 * axis.size - 1) / 2, np.arange(axis.size), axis.nodes))
+    # Each cell is cut so that the grading stays smooth.
+    cells = np.diff(axis.nodes)
+    shares = 1 / (1 + np.exp(np.gradient(np.log(cells)) / 2))
+    return _through(np.sort(np.append(axis.nodes, axis.nodes[:-1] + shares * cells)))
 
 
 def _through(nodes: np.ndarray) -> Axis:

@@ -30,7 +30,8 @@ def test_the_plain_cut_off_loses_the_poisson_tail():
         problem, fj.Grid(-9, 9, 32), 16, scheme=fj.TensorScheme(**knobs)
     )
     kept = np.exp(-1 / 8) * (1 + 1 / 8 + 1 / 128)
-    np.testing.assert_allclose(solve(keep_mass=False).y(0), kept**16, rtol=1e-12)
+    with pytest.warns(fj.AccuracyWarning, match="steps are too long"):
+        np.testing.assert_allclose(solve(keep_mass=False).y(0), kept**16, rtol=1e-12)
     np.testing.assert_allclose(solve(time_nodes=2).y(0), 1, rtol=1e-12)
 
 

@@ -74,7 +74,7 @@ def test_one_day_and_no_time_at_all():
     problem = merton(horizon=1 / 365)
     assert abs(fj.tune(problem, (0, 0), 1e-7)(problem).y(0) - 0.44196011) < 1e-7
     with pytest.warns(fj.AccuracyWarning, match="too coarse"):
-        fj.solve(problem, fj.Grid(-3, 3, 256), 50)
+        fj.solve(problem, fj.Grid(-3, 3, 256), 50).y(0)
     x = np.array([-0.01, 0, 0.013])
     np.testing.assert_allclose(
         fj.solve(merton(horizon=0), fj.Grid(-3, 3, 256), 50).y(x),

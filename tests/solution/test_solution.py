@@ -24,7 +24,8 @@ def test_saved_times_and_the_horizon(solution):
         assert np.all(CASE.errors(chosen, X, t) < 1e-5)
         assert np.all(CASE.errors(solution, X, t) < 1e-3)
     assert solution.y(X[:, None], np.array([0, 0.5])).shape == (9, 2)
-    np.testing.assert_allclose(solution.y(GRID.nodes), solution.y_values[0], atol=1e-12)
+    with pytest.warns(fj.AccuracyWarning, match="too narrow"):  # For its edges.
+        np.testing.assert_allclose(solution.y(GRID.nodes), solution.y_values[0], atol=1e-12)
 
 
 def test_pictures_show_the_solution(solution):

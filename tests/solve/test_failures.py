@@ -78,7 +78,7 @@ def test_very_wide_jumps_are_never_quietly_wrong(width):
     problem = merton(rate=0.1, sigma=0.1, intensity=0.1, mean=0, std=3.1)
     with pytest.warns(fj.AccuracyWarning) as caught:
         fj.solve(problem, fj.Grid(-width, width, 1024), 50)
-    assert any("domain" in str(warning.message) for warning in caught)
+    assert any("too narrow" in str(warning.message) for warning in caught)
 
 
 def test_growth_at_both_ends_fails_under_jit_and_changes_scheme_without():

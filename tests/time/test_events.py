@@ -99,6 +99,7 @@ def harvest_by_quadrature(x):
 
 
 @pytest.mark.parametrize("scheme", [fj.FourierScheme(), fj.FiniteDifferenceScheme()], ids=repr)
+@pytest.mark.filterwarnings("ignore:The steps are too long")  # Twenty leave an error of 1%.
 def test_a_jump_made_by_an_event_keeps_order_two_under_a_nonlinear_generator(scheme):
     x, h = np.array([0.0, 0.4]), 1e-4
     up, y, down = (harvest_by_quadrature(x + shift) for shift in (h, 0, -h))

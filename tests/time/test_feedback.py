@@ -89,6 +89,7 @@ def test_the_butterfly_under_uncertain_volatility():
 
 
 @pytest.mark.parametrize("low", [0.0, 0.5])
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")  # A cell is worth 0.6%.
 def test_a_digital_converges_to_the_viscosity_solution(low):
     """With no least volatility, a control could sit on any overshoot for good."""
     family = lambda a: fj.FBSDE(terminal=lambda x: 1.0 * (x > 0), horizon=1.0, diffusion=a)

@@ -152,7 +152,7 @@ def test_a_callback_is_solved_with_a_warning_and_has_derivatives(method):
         call = lambda x, strike: np.maximum(np.asarray(x) - np.asarray(strike), 0)
         terminal = lambda x: jax.pure_callback(call, x, x, strike, vmap_method=method)
         problem = fj.FBSDE(diffusion=0.5, terminal=terminal, horizon=1.0)
-        return fj.solve(problem, fj.Grid(-2, 2, 32 if method else 6), 1).y(0.0)
+        return fj.solve(problem, fj.Grid(-2, 2, 32 if method else 6, periodic=not method), 1).y(0.0)
 
     exact = 0.5 * norm.pdf(0.2) - 0.1 * norm.cdf(-0.2)
     with pytest.warns(fj.AccuracyWarning) as caught:

@@ -114,8 +114,8 @@ class PointwiseIntegral(Quadrature):
     def _read(self, table: Array, x: Array, index: Array) -> Array:
         if len(axes := self.grid.dimensions) == 1:  # A cell's series is then one row, read at once.
             cells, powers = _powers(axes[0], x[0], terms := _terms(self.jumps))
-            rows = take(table.reshape(len(table), -1, terms), cells[0] // terms, 1)
-            return sum((rows[:, k] * powers[k] for k in range(1, terms)), rows[:, 0] * powers[0])
+            rows = take(table.T.reshape(-1, terms, len(table)), cells[0] // terms)
+            return sum((rows[k] * powers[k] for k in range(1, terms)), rows[0] * powers[0])
         stencils = [
             _powers(axis, x[a], _terms(self.jumps))
             if a in self.jumps.moving_axes
