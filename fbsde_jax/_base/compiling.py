@@ -34,8 +34,8 @@ _UNOPTIMISED: Options = (
     ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
 )
 # In nodes × steps: the work on which an unoptimised program loses the time that optimising takes,
-# and that of a single call which repays XLA's slower code generator too.
-_WORTH_OPTIMISING, _WORTH_WAITING = 1.5e7, 2e8
+# and that of a single call which repays the slower code generator too, where XLA has two.
+_WORTH_OPTIMISING, _WORTH_WAITING = 1.5e7, 2e8 if len(_OPTIMISED) > 1 else np.inf
 REPEATED = 2e7  # Work that earns optimising at once, without the slower generator.
 PROGRAM_PREFIX = "fbsde_jax."  # Of the names that our programs have in a jaxpr or a profile.
 # Of each function: the programs that stay compiled, at some megabytes each, and those whose use is

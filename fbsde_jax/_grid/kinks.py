@@ -38,7 +38,7 @@ def final_values(model: Model, grid: Grid, cubic: bool = False) -> Array:
     """Y at the horizon, of shape (p, N), so that sums over nodes match integrals of it."""
     if not model.kinked:
         return jax.vmap(model.final_value, -1, -1)(mesh(grid))
-    if has_media(model):
+    if _jumps_in_media(model):
         return averaged_over_media(model.final, model, grid, model.horizon)
     varies = {*model.terminal.depends_on_axes(0)}
     for bound in model.bounds.functions.values() if model.bounds else ():
@@ -48,12 +48,17 @@ def final_values(model: Model, grid: Grid, cubic: bool = False) -> Array:
 
 def final_on_host(model: Model, grid: Grid, cubic: bool, size: int) -> np.ndarray | None:
     """The same in NumPy, padded to `size`, for kinks on a line: there it is slow to compile."""
-    if not model.kinked or len(grid.shape) > 1 or has_media(model):
+    if not model.kinked or len(grid.shape) > 1 or _jumps_in_media(model):
         return None
     switches, values = lambda x: _final(model, x)[1], lambda x: _final(model, x)[0]
     with np.errstate(all="ignore"):
         final = _along(values, switches, to_host(grid.dimensions[0]), _effort(1, cubic))
     return np.pad(final, ((0, 0), (0, size - grid.size)), "edge").astype(jnp.result_type(float))
+
+
+def _jumps_in_media(model: Model) -> bool:
+    """A mere kink is better off with the projection, whose degree is higher."""
+    return has_media(model) and bool(model.events or model.terminal.may_jump())
 
 
 @pointwise(4096)

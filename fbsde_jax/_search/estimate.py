@@ -81,10 +81,8 @@ class Bench:
         """The first setting decides the sizes of the mapped programs."""
         model, scheme = self.members.outline.model, self.method.scheme
         if not self.members.many:
-            shape = setting.room(scheme, None).shape
-            return dataclasses.replace(
-                self, capacity=capacity_for(model, scheme, shape, self.capacity)
-            )
+            capacity = capacity_for(model, scheme, setting, self.capacity)
+            return dataclasses.replace(self, capacity=capacity)
         least = _LEAST.get(len(setting.extents), (16, 24))[bool(model.kinked or model.box)]
         doublings = np.ceil(np.log2(np.median(setting.points, axis=0) / least)).clip(0)
         usual = tuple((least * 2**doublings).astype(int).tolist())

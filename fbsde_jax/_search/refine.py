@@ -153,7 +153,9 @@ def _after_failure(method: Method, setting: Setting, trend: Trend, status: Any, 
     lasts = np.isinf(trend.changes[:, :1]) & (trend.stalls[:, :1] > 1)
     coarse = setting.points.prod(axis=1, keepdims=True) < c.COARSE ** (1 + np.log2(spacing.sum()))
     growth = np.where(spacing & (sharp | (lasts & coarse)), 2.5 ** (1 / spacing.sum()), growth)
-    return np.where(sharp & method.of_kind(TIME), 2.5, growth)
+    # If only a companion has failed, the solve's own steps may well be enough.
+    mild = np.isinf(trend.changes[:, :1]) & (status == Status.OK)[:, None] & ~lasts
+    return np.where((sharp | mild) & method.of_kind(TIME), 2 + sharp / 2, growth)
 
 
 def _reason(

@@ -7,18 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import xp
-from .._base.trees import Shape, pytree
+from .._base.trees import Shape, pytree, rows_of
 from .._grid.grid import Grid, assemble
 from .._methods.scheme import Scheme
 from .._problem.model import Model
 from .._solution.accuracy import Vicinity
 from .._solve.controls import resampled
-from .._solve.core import Request
+from .._solve.core import Request, work_of
 from .._solve.entry import request_for
 from .._time.schedule import Timing
+from .constants import LEAST_GROWTH, MOST_GROWTH
 from .extent import Extent
 
 MOST_PADDED = 2**16  # Past this many nodes, spare ones cost more than another compilation.
+_SPARE_WORK = 3e7  # On spare nodes in each solve of a round, which costs as much as compiling.
 
 
 class Room(NamedTuple):
@@ -118,13 +120,28 @@ def round_points(points: Any) -> Any:
     return (unit * (count + (count == 7))).astype(int)
 
 
-def capacity_for(model: Model, scheme: Scheme, shape: Shape, present: Shape | None) -> Shape:
-    """A shape with room for this one and the next few: the `present` one, if that will do.
+def capacity_for(model: Model, scheme: Scheme, setting: Setting, present: Shape | None) -> Shape:
+    """A shape with room for these settings and the next few: the `present` one, if that will do.
 
-    In one dimension it depends on little but the kind of problem, so that problems share it.
+    The cheaper a solve is beside compiling, the more room it gets.
     """
-    if present and all(np.less_equal(shape, present)):
+    room, dearest = setting.room(scheme, None), rows_of(setting, np.argmax(setting.work))
+    shape, steps = np.array(room.shape), dearest.work / dearest.points.prod(dtype=float)
+    work = work_of(model, room.scheme, dearest.grid(room, model.shapes.state), steps, room.order)
+    spare = lambda capacity: work * (np.prod(capacity / shape) - 1) / _SPARE_WORK
+    if present and (shape <= present).all() and spare(present) < 2:
         return present
+    usual = _usual_capacity(model, scheme, room.shape, present)
+    if spare(usual) < 1 and not (present and len(shape) > 1 and scheme._banded_axis is None):
+        return usual
+    factor = min((1 + _SPARE_WORK / work) ** (1 / len(shape)), MOST_GROWTH)
+    return tuple(
+        np.where(factor < LEAST_GROWTH, shape, round_points(0.9 * factor * shape)).tolist()
+    )
+
+
+def _usual_capacity(model: Model, scheme: Scheme, shape: Shape, present: Shape | None) -> Shape:
+    """In one dimension it depends on little but the kind of problem, so that problems share it."""
     if scheme._banded_axis is not None and len(shape) == 2:
         # Room for one refinement where the steps are many, and otherwise for two.
         room, least = (1, (24, 384)) if model.american else (1.5, (64, 384))
@@ -141,8 +158,6 @@ def capacity_for(model: Model, scheme: Scheme, shape: Shape, present: Shape | No
         capacity: Shape = (size,)
     else:
         # Where a step is cheap beside compiling, there is room for two refinements.
-        room = 2.5 if len(shape) == 2 and not (model.feedback or model.jumps or present) else 1.5
-        roomy = lambda n: int(round_points(np.float64(room * n)))
-        pairs = zip(shape, present or (0,) * len(shape), strict=True)
-        capacity = tuple(m if 1.3 * n <= m else roomy(n) for n, m in pairs)
+        room = 2.5 if len(shape) == 2 and not (model.feedback or model.jumps) else 1.5
+        capacity = tuple(round_points(room * np.array(shape)).tolist())
     return capacity if math.prod(capacity) <= MOST_PADDED else shape

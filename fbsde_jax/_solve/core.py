@@ -60,7 +60,7 @@ def compute(request: Request, set_up: list[Any] | None = None) -> Solution:
     pads = eager and capacity and all(map(operator.le, grid.shape, capacity))
     marked = with_lattices(grid, model)
     whole = padded(marked, capacity) if pads and capacity else marked
-    work = _work(request, whole, schedule)
+    work = work_of(model, scheme, whole, len(schedule.table.time), order)
     if eager:
         work += REPEATED * scheme._repays_optimising(model)
         schedule, runs = schedule.padded(), runs.padded()
@@ -101,9 +101,8 @@ def schedule_for(request: Request) -> Schedule:
     return build_schedule(horizon, model.dates, timing, legs=legs, **style)
 
 
-def _work(request: Request, grid: Grid, schedule: Schedule) -> float:
-    """In nodes × steps of a nonlinear problem by FFT."""
-    model, scheme = request.model, request.scheme
+def work_of(model: Model, scheme: Scheme, grid: Grid, steps: float, order: int) -> float:
+    """In nodes × steps of a nonlinear problem by FFT. `steps` are those of all runs."""
     integrands = sum(bool(jumps.integrand) for jumps in model.jumps)
     effort = scheme._effort(model, grid) + _READ * integrands * scheme._nodes(model) * (
         1 + bool(model.feedback)
@@ -113,7 +112,7 @@ def _work(request: Request, grid: Grid, schedule: Schedule) -> float:
     if model.box and model.box.value.degree(T) and model.box.value.degree(X):
         landings = sum(scheme._rule_size(model, jumps) for jumps in model.jumps)
         effort += landings * model.box.value.traced.operations / _OPERATIONS**2
-    dates = model.dates.size * (request.order - 1) if model.events else 0
+    dates = model.dates.size * (order - 1) if model.events else 0
     if any(event.kinked for event in model.events):  # Then each cell is read at many points.
         dates *= _RULE ** (len(grid.shape) - 1) * model.terminal.shape[0]
-    return _CALL + grid.size * (effort * len(schedule.table.time) + _RULE * dates)
+    return _CALL + grid.size * (effort * steps + _RULE * dates)

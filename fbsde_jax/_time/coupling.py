@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._base.errors import Status
@@ -25,7 +26,7 @@ _MOST_STEEPENING, _MOST_CURVATURE = 0.5, 0.02
 # It is unstable if its second half changes Y by twice as much as the first, and by this share more.
 _MOST_GAIN = 0.25
 _SHOCK = 4  # E-folds over the horizon, by which paths draw apart at a front that no grid holds.
-_CENTRAL = 3 / 8  # Of the span, from the middle. Next to an edge Y is inexact anyway.
+_CENTRAL = 3 / 8  # Of the cells, from the middle. Next to an edge Y is inexact anyway.
 
 
 class CouplingPolicy(Policy):
@@ -92,9 +93,10 @@ class CouplingPolicy(Policy):
         return jnp.diagonal(jax.vmap(along_axis)(gradient(y), gradient(z))).T
 
     def _inner(self) -> Array:
+        indices = np.indices(self.grid.shape).reshape(len(self.points), -1)
         central = (
-            axis.periodic | (abs(x - axis.lower - axis.span / 2) < _CENTRAL * axis.span)
-            for axis, x in zip(self.grid.dimensions, self.points, strict=True)
+            axis.periodic | (abs(index - axis.last / 2) < _CENTRAL * axis.last)
+            for axis, index in zip(self.grid.dimensions, indices, strict=True)
         )
         return functools.reduce(jnp.logical_and, central)
 

@@ -88,7 +88,7 @@ def two_regimes(speed):
 def errors_of_y_and_z(speed, points, steps):
     grid, x = fj.Grid.from_axes(np.sinh(np.linspace(-2, 2, points))), np.array([-0.3, 0.6])
     request = check_request(two_regimes(speed), grid, steps, 2, None, None)
-    solution = compute(request._replace(capacity=(384,)))
+    solution = compute(request._replace(capacity=(192,)))
     excess, sigma = np.maximum(x - 0.13, 0), np.array([0.3, 0.6])
     exact = np.sin(x) + excess**2, sigma * (np.cos(x) + 2 * excess)
     return abs(np.array([solution.y(x), solution.z(x)]) - exact).max(axis=1)
@@ -100,7 +100,7 @@ def test_the_order_in_space_where_everything_jumps():
 
 
 def test_the_order_in_time_where_the_level_moves():
-    coarse, fine = (errors_of_y_and_z(0.2, 384, steps) for steps in (24, 96))
+    coarse, fine = (errors_of_y_and_z(0.2, 192, steps) for steps in (24, 96))
     assert (np.log2(coarse / fine) / 2 > 1.8).all()
 
 
