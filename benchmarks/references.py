@@ -9,14 +9,16 @@ import time
 import jax
 import numpy as np
 
+from tests.published_cases import PUBLISHED
 from tests.reference_cases import CASES
+from tests.unlike_cases import UNLIKE
 
 
 def main(names: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     print("| Case | Reference | Ours | Error | Allowed | Met | Seconds | Origin |")
     print("|---|---|---|---|---|---|---|---|")
-    for name, case in CASES.items():
+    for name, case in (CASES | UNLIKE | PUBLISHED).items():
         if names and not any(part in name for part in names):
             continue
         jax.clear_caches()

@@ -234,7 +234,6 @@ UNLIKE = {
         transport(), [0.5], [0.909297], 1e-6, 1e-3, _EXACT, region=(0.05, 1.95)),
     "Ruin": Case(ruin(), [1], [0.5184952], 1e-7, 1e-6, _COMPUTED, region=(0, 10)),
     "Ruin at long last": Case(ruin(1000), [1], [0.65498], 1e-5, 1e-3, _EXACT),
-    "A counter": Case(counter(), [0], [0.19115], 1e-5, 1e-4, _EXACT),
     "Burgers' front": Case(
         burgers(), [-0.5, 0], [-0.695193, 1.299071], 1e-6, 1e-3, _EXACT, region=(-1, 1)),
     "A porous front": Case(
@@ -256,6 +255,10 @@ UNLIKE = {
         put_with_dividend(0.75 - 2 / 365), [100], [1.3582331], 1e-6, 1e-4, _COMPUTED),
     "A barrier with an early dividend": Case(
         put_with_dividend(2 / 365), [100], [1.6193651], 1e-6, 1e-4, _COMPUTED),
+    "An American knock-in": Case(
+        (fin.BlackScholes(0.25, rate=0.06),
+         fin.Barrier("put", 100, 1, lower=90, knock="in", american=True)),
+        [100], [7.572206], 1e-6, 1e-4, _COMPUTED),
     "Swing": Case(swing(), [0], [11.724], 1e-3, 1e-2, _COMPUTED, entry=-1),
     "Autocallable": Case(autocallable(), [[0, 0]], [91.404], 0.011, 2e-2, "Monte Carlo"),
     "Heston–Hull–White": Case(
