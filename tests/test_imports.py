@@ -33,8 +33,8 @@ def internal_names(source):
 def test_finance_takes_the_search_and_interpolation_but_no_more():
     files = Path(fj.finance.__file__).parent.glob("*.py")
     taken = set().union(*(internal_names(file.read_text("utf-8")) for file in files))
-    of_search = "Answer FAR_OFF Members Plan Reason assigned generous_plan replay search"
-    of_search += " of"  # `Task.of`.
+    of_search = "Answer FAR_OFF Members Plan Task assigned generous_plan replay search"
+    of_search += " of TOO_DEAR"  # `Task.of`, and a `Reason`.
     assert taken == {*of_search.split(), "Axis", "interpolate", "stencil"}
 
 

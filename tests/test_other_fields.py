@@ -38,10 +38,10 @@ def test_tune_is_right(name):
     assert QUICK[name].is_met(QUICK[name].solve())
 
 
-def test_ruin_converges_though_claims_cross_the_side():
-    solve = lambda points: fj.solve(cases.ruin(), fj.Grid(0, 40, points), 100, order=3).y(1.0)
-    coarse, fine = (abs(solve(points) - 0.5184952) for points in (200, 800))
-    assert fine < min(coarse / 8, 1e-5)
+@pytest.mark.parametrize("points", [200, 800])
+def test_ruin_is_right_though_claims_cross_the_side(points):
+    solution = fj.solve(cases.ruin(), fj.Grid(0, 40, points), 100, order=3)
+    assert_allclose(solution.y(1.0), 0.5184952, atol=3e-6)
 
 
 @pytest.mark.parametrize(("x", "jumps"), [(0, 3), (2, 1)])
@@ -56,9 +56,11 @@ def test_a_side_does_not_bind_where_the_best_control_leaves_it():
     assert_allclose(solution.y([0, 1]), [0.286423, 0.481505], atol=2e-4)
 
 
-def test_perfect_correlation_leaves_a_diagonal_kink_as_it_is():
-    solution = fj.solve(cases.uncertain_correlation(), fj.Grid([-1.2] * 2, [1.2] * 2, 49), 32)
-    assert_allclose(solution.y([0, 0]), 0.2, atol=4e-3)
+def test_perfect_correlation_keeps_a_ridge_along_the_diagonal():
+    """Mixed differences on four corners would wear it down to 0.138."""
+    with pytest.warns(fj.AccuracyWarning):
+        solution = fj.solve(cases.uncertain_correlation(), fj.Grid([-1.2] * 2, [1.2] * 2, 48), 32)
+    assert_allclose(solution.y([0, 0]), 0.2, atol=5e-3)
 
 
 @pytest.mark.parametrize("compiled", [False, True])

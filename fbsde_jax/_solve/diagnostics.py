@@ -16,6 +16,7 @@ import numpy as np
 from .._base.checks import epsilon
 from .._base.compiling import to_host
 from .._base.errors import Status
+from .._base.lookup import nearest_value
 from .._grid.box import open_sides
 from .._grid.grid import Axis, assemble, region_points
 from .._methods.choose import GENERAL
@@ -47,7 +48,7 @@ class Suspect(NamedTuple):
 
 
 class Doubts:
-    """About one solution. Each is voiced once. Silence is no guarantee; `tune` gives one."""
+    """About one solution. Each remedy is voiced once. Silence is no guarantee; `tune` gives one."""
 
     def __init__(self, request: Request, solution: Solution, checked: Callable[[Request], Request]):
         """`checked` raises a ValueError for a request that is too large."""
@@ -61,8 +62,9 @@ class Doubts:
         self._centre = np.array([each[len(each) // 2] for each in nodes])
         edges = np.transpose([each[[0, -1]] for each in nodes])
         by_nodes = np.transpose([each[[len(each) // 4, -1 - len(each) // 4]] for each in nodes])
-        by_span = np.linspace(*edges, 5)[[1, 3]]
-        self._quartiles = np.clip(by_span, *by_nodes)
+        by_span = np.linspace(edges[0], edges[1], 5)[[1, 3]]
+        middle = region_points(*np.clip(by_span, *by_nodes)).T
+        self._middle = np.transpose([*map(nearest_value, nodes, middle)])
         self._peak = max(largest(y), largest(final_profile(self._model, region_points(*edges))))
         with np.errstate(all="ignore"):
             self._motions = [
@@ -76,10 +78,10 @@ class Doubts:
         """Before anything is read, Y counts in the middle of the grid."""
         if self._model.horizon == 0:
             return
-        model, scheme, middle = self._model, self._solution.scheme, region_points(*self._quartiles)
+        model, scheme, middle = self._model, self._solution.scheme, self._middle
         yield from self._voiced(self._centre[None], 0.0, self._suspects)
         yield from self._voiced(middle, 0.0, [each for each in self._suspects if not each.widens])
-        yield from kink_diagnostics(model, self._grid, scheme, abs(self._around(middle)).max())
+        yield from kink_diagnostics(model, self._grid, scheme, largest(self._around(middle)))
         if model.jumps:
             expected = self._motions[0].counts.sum() / self._request.timing.size
             yield from filter(None, [scheme.diagnostic(model, expected)])
@@ -106,10 +108,12 @@ class Doubts:
         return max(np.ptp(around), largest(around) / 2, least)
 
     def _voiced(self, x: np.ndarray, t: Any, suspects: list[Suspect]) -> Iterator[str]:
-        for suspect in [each for each in suspects if each.applies(x)]:
+        for suspect in suspects:
+            if suspect not in self._suspects or not suspect.applies(x):
+                continue
             gaps = (self._gap(suspect, trial, x, t) for trial in suspect.trials)
             if len(found := [*itertools.takewhile(bool, gaps)]) == len(suspect.trials):
-                self._suspects.remove(suspect)
+                self._suspects = [each for each in self._suspects if each.remedy != suspect.remedy]
                 size = f" Y is off by about {found[-1]:.1e}." * bool(np.isfinite(found[-1]))
                 yield f"{suspect.cause}{size} {suspect.remedy}, or use `tune`."
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from .._base.arrays import frozen, xp
 from .._base.boundary import warn
-from .._base.checks import enforce, epsilon, tiny
+from .._base.checks import enforce, epsilon
 from .._base.errors import SolveError
 from .._base.progress import progress_bar
 from .._base.trees import rows_of
@@ -18,19 +18,17 @@ from .._search.answer import Answer
 from .._search.driver import search
 from .._search.members import Members, Task
 from .._search.plan import Plan, assigned
-from .._search.reasons import Reason
 from .._search.replay import generous_plan, replay
 from .._search.solver import ToleranceError
-from ._contracts import Barrier, Contract, watched_always
+from ._contracts import Barrier, watched_always
 from ._european import OneStep, inverted
 from ._groups import Groups, Leg
-from ._knock_in import Surface
-from ._models import Model, in_row
-from ._problems import log_levels, state_problem
+from ._knock_in import in_two_stages
+from ._models import in_row
+from ._problems import task_for
 from ._table import Table
 
 HERE = np.zeros(1)  # As `shifts` of the log spot: none.
-_FINEST = 3  # Of a `Surface`, which then has 257 times in each stretch.
 
 
 class Settings(eqx.Module):
@@ -160,9 +158,10 @@ def _by_search(
     params, unit = _parameters(table, groups, own, tol[groups.rows][:, None], shifts)
     answered = functools.partial(_answered, table, groups, members, known, check, bar)
     if leg.staged:
-        answer, plans = _in_two_stages(table, params, members, known, answered)
+        pair, fineness = (known.plans, known.fineness) if known else ((None, None), 0)
+        answer, *plans = in_two_stages(table, params, members, answered, pair, fineness, check)
     else:
-        family = functools.partial(_task, table.model, table.contract, leg.vanilla)
+        family = functools.partial(task_for, table.model, table.contract, leg.vanilla)
         answer, *plans = answered(family, params, known and known.plans)
     own, unit = rows_of((own, unit), members)
     value, error = (unit * each.reshape(len(members), len(shifts), -1) for each in answer[:2])
@@ -199,35 +198,6 @@ def _answered(
     else:
         plans = [generous_plan(batch)]
     return replay(batch, plans, ("y",), check, bar), tuple(plans)
-
-
-def _in_two_stages(
-    table: Table, params: dict[str, Any], members: np.ndarray, known: Settings | None, answered: Any
-) -> tuple[Answer, Any]:
-    """The American and then the knock-in, again on a finer surface while that misses `tol`."""
-    fineness, plans = (known.fineness, known.plans) if known else (0, (None, None))
-    count, tol = params["x"].shape[1], 2 * params["tol"][members]
-    of_groups = np.searchsorted(members, np.arange(len(params["x"]))).clip(max=len(members) - 1)
-    while True:
-        stage = lambda task, n=fineness: functools.partial(task, table.model, table.contract, n)
-        american, first = answered(stage(_american_task), params, plans[0])
-        samples = american.values[:, count:, 0], american.errors[:, count:]
-        failed = ~xp.isfinite(sum(samples)).all(axis=1, keepdims=True)
-        samples = rows_of([xp.where(failed, 0, each) for each in samples], of_groups)
-        dormant, second = answered(stage(_dormant_task), params | {"samples": samples}, plans[1])
-        # The second stage has carried the errors of the surface to the spot.
-        passed_on = xp.where(failed, np.inf, abs(frozen(dormant.values[..., 1:])).sum(axis=-1))
-        knocked = _knocked(table.contract, params)[members]
-        values = xp.where(knocked, american.values[:, :count, 0], dormant.values[..., 0])
-        errors = xp.where(knocked, american.errors[:, :count], dormant.errors + passed_on)
-        answer = american._replace(values=values, errors=errors, tol=tol)
-        if not table.eager or (known and not answered.args[4]) or not (answer.miss > 1).any():
-            return answer, ((first, second), fineness)
-        if fineness == _FINEST or not ((american.miss <= 1) & (dormant.miss <= 1)).any():
-            reason = np.where(american.miss > 1, american.reason, dormant.reason)
-            reason = np.where(reason == Reason.NONE_YET, Reason.TOO_DEAR, reason)
-            return answer._replace(reason=reason), ((first, second), fineness)
-        fineness, plans = fineness + 1, (None, None)
 
 
 def _cause(answer: Answer) -> str:
@@ -269,52 +239,3 @@ def _parameters(
 def _first_of(params: dict[str, Any]) -> dict[str, Any]:
     is_column = lambda leaf: eqx.is_array(leaf) and leaf.ndim > 0
     return eqx.combine(rows_of(eqx.filter(params, is_column), 0), params)
-
-
-def _task(
-    model: Model,
-    contract: Contract,
-    vanilla: bool,
-    own: dict[str, Any],
-    turned: Surface | None = None,
-) -> Task:
-    row, unit, x = own["row"], own["unit"], own["x"]
-    model = in_row(model, row)
-    problem = state_problem(model, contract, row, unit, vanilla, turned)
-    if problem.absorbing is not None:
-        lower, upper = log_levels(row, unit)
-        x = xp.where(x < lower, lower, xp.where(x > upper, upper, x))
-    return Task.of(problem, model.state(x), own["tol"], own["t"], own["save"])
-
-
-def _surface(model: Model, contract: Any, fineness: int, own: dict[str, Any]) -> Surface:
-    row = own["row"]
-    levels = log_levels(row, own["unit"])
-    return Surface.of(in_row(model, row), contract, row["maturity"], levels, fineness)
-
-
-def _knocked(contract: Contract, own: dict[str, Any]) -> Any:
-    lower, upper = (xp.asarray(each)[..., None] for each in log_levels(own["row"], own["unit"]))
-    return ((own["x"] <= lower) | (own["x"] >= upper)) & watched_always(contract)
-
-
-def _american_task(model: Model, contract: Contract, fineness: int, own: dict[str, Any]) -> Task:
-    """At the spots, and then on the surface."""
-    surface, maturity = _surface(model, contract, fineness, own), own["row"]["maturity"]
-    times, places = surface.times.ravel(), surface.places.ravel()
-    # Stretches of no length only make up the count, so they move to times that pass for 0.
-    empty = xp.repeat(xp.diff(surface.ends) <= 0, surface.counts[0]) & (times > 0)
-    times = xp.where(empty, 1e-20 * maturity * np.arange(len(times)), times)
-    # Few paths knock in at the last moment, or far beyond the barrier.
-    late = xp.sqrt(maturity / (1.001 * maturity - times + tiny()))
-    far = xp.exp(2 * abs(surface.places - surface.places[:, :1])).ravel()
-    loose = own["tol"].min() * xp.outer(late, far).ravel() / 2**fineness
-    x = xp.append(own["x"], xp.tile(places, len(times)))
-    t = xp.append(0 * own["x"], xp.repeat(times, len(places)))
-    tol = xp.append(own["tol"] * xp.where(_knocked(contract, own), 2, 1e3), loose)
-    return _task(model, contract, True, own | {"x": x, "t": t, "save": times, "tol": frozen(tol)})
-
-
-def _dormant_task(model: Model, contract: Contract, fineness: int, own: dict[str, Any]) -> Task:
-    turned = _surface(model, contract, fineness, own).through(*own["samples"])
-    return _task(model, contract, False, own | {"tol": own["tol"] / 2}, turned)

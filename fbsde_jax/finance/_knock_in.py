@@ -1,142 +1,98 @@
-"""The American option that a knock-in turns into, as a surface over time and the knocked prices.
+"""American knock-ins.
 
-Parity fails here, since a knock-in and a knock-out are exercised at different times. So the
-American is solved first, and its surface is then what the knock-in pays beyond the barrier.
+Parity fails for them, since a knock-in and a knock-out are exercised at different times. So the
+American is solved first, and its surface is then what the knock-in pays past the barrier.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
 
-from .._base.arrays import take, xp
-from ._contracts import Barrier, watched_always
-from ._models import Model
+from .._base.arrays import frozen, xp
+from .._base.checks import tiny
+from .._base.trees import rows_of
+from .._search.answer import Answer
+from .._search.members import Task
+from .._search.reasons import Reason
+from ._contracts import Contract, watched_always
+from ._models import Model, in_row
+from ._problems import log_levels, task_for
+from ._surface import Surface
+from ._table import Table
 
-# Of the nodes: the least ratio of a price to its barrier, or of the barrier to the price, and how
-# soon after a dividend they start, as a share of the time until the next.
-_DEEPEST, _SOONEST = 1e-3, 1e-5
-_SHALLOW = 0.3  # Nodes crowd where that ratio is within about this of 1.
+_FINEST = 3  # Of a `Surface`, which then has 257 times in each stretch.
 
 
-class Surface(eqx.Module):
-    """A polynomial in time between dividends, and piecewise cubic in the depth past a barrier.
+def in_two_stages(
+    table: Table,
+    params: dict[str, Any],
+    members: np.ndarray,
+    answered: Callable[..., tuple[Answer, Any]],
+    plans: tuple[Any, Any],
+    fineness: int,
+    check: bool,
+) -> tuple[Answer, tuple[Any, Any], int]:
+    """The answer, its plans, and the fineness of the surface, which grows while `tol` is missed.
 
-    A solve would give steps to the kinks of a spline in time. Depths go by S/B below a barrier B,
-    and by B/S above one. Far up, a call grows as S, so there it is A·B/S that is interpolated.
-
-    Attributes:
-        ends: Of the stretches of time, from 0 to the maturity.
-        levels: The log of each barrier, and `signs` is −1 for a lower one.
-        series: Chebyshev's in time, with axes for stretches, terms, barriers, depths and surfaces.
-            The three surfaces are the American, its error, and the change from halving the nodes.
+    `answered(family, params, plans)` solves the `members`. `params` has the `tol` of one stage.
     """
-
-    ends: Any
-    levels: Any
-    signs: tuple[int, ...] = eqx.field(static=True)
-    counts: tuple[int, int] = eqx.field(static=True)  # Of the nodes in a stretch, and in depth.
-    series: Any = None
-
-    @classmethod
-    def of(
-        cls, model: Model, contract: Barrier, maturity: Any, levels: tuple[Any, Any], fineness: int
-    ) -> "Surface":
-        """Each unit of `fineness` doubles the nodes. An infinite level is no barrier."""
-        paid = model.discrete_dividends
-        dates = np.zeros(0) if paid is None else xp.minimum(paid.times, maturity)
-        ends = xp.concatenate([xp.zeros(1), dates, xp.reshape(maturity, 1)])
-        sides = [i for i, each in enumerate((contract.lower, contract.upper)) if each is not None]
-        overshoots = paid is not None or model.jump_measure() or not watched_always(contract)
-        counts = (32 << fineness) + 1, (64 << fineness) + 1 if overshoots else 1
-        return cls(
-            ends, xp.stack([levels[i] for i in sides]), tuple(2 * i - 1 for i in sides), counts
-        )
-
-    @property
-    def times(self) -> Any:
-        """With axes for stretches and nodes."""
-        before_end = (1 - _SOONEST) * np.sin(np.linspace(0, np.pi / 2, self.counts[0])) ** 2
-        return self.ends[1:, None] - xp.diff(self.ends)[:, None] * before_end
-
-    @property
-    def places(self) -> Any:
-        """With axes for barriers and nodes."""
-        return self._finite_levels[:, None] - np.outer(self.signs, np.log(self._ratios))
-
-    def through(self, values: Any, errors: Any) -> "Surface":
-        """With these at all the `times` and `places`, in that order."""
-        shape = -1, self.counts[0], len(self.signs), self.counts[1]
-        scales = np.where(np.array(self.signs)[:, None] > 0, self._ratios, 1)
-        fitted = lambda samples, stride: xp.einsum(
-            "stbd,it,jd->sibj",
-            samples.reshape(shape) * scales,
-            _fitting(self.counts[0], stride),
-            _filling(self.counts[1], stride),
-        )
-        american = fitted(values, 1)
-        series = xp.stack([american, fitted(errors, 1), american - fitted(values, 2)], axis=-1)
-        return eqx.tree_at(lambda s: s.series, self, series, is_leaf=lambda leaf: leaf is None)
-
-    def __call__(self, t: Array, x: Array, just_after: bool = False) -> Array:
-        """Just before a dividend at t, unless `just_after`."""
-        dates, signs = self.ends[1:-1], np.array(self.signs)
-        stretch = jnp.sum((t >= dates) & (dates < self.ends[-1]) if just_after else t > dates)
-        start, end = take(self.ends, stretch), take(self.ends, stretch + 1)
-        share = 1 - (end - t) / jnp.where(end > start, end - start, 1)
-        in_time = _chebyshev(2 * (share - _SOONEST) / (1 - _SOONEST) - 1, self.counts[0])
-        series = jnp.tensordot(in_time, take(self.series, stretch), 1)
-        beyond = signs * (x - self.levels)
-        side = jnp.argmax(beyond)
-        ratio = jnp.exp(-jnp.maximum(beyond.max(), 0))
-        nodes, weights = _cubic(_stretched(ratio) / _stretched(_DEEPEST), self.counts[1])
-        values = weights @ take(series.reshape(-1, 3), side * self.counts[1] + nodes)
-        return values / jnp.where(take(signs, side) > 0, ratio, 1)
-
-    @property
-    def _ratios(self) -> np.ndarray:
-        even = np.linspace(0, _stretched(_DEEPEST), self.counts[1])
-        return 1 - _SHALLOW * even / (1 - even)
-
-    @property
-    def _finite_levels(self) -> Any:
-        return xp.where(xp.isfinite(self.levels), self.levels, 0)
+    count, tol = params["x"].shape[1], 2 * params["tol"][members]
+    of_groups = np.searchsorted(members, np.arange(len(params["x"]))).clip(max=len(members) - 1)
+    stage = lambda task: functools.partial(task, table.model, table.contract, fineness)
+    american, first = answered(stage(_american_task), params, plans[0])
+    samples = american.values[:, count:, 0], american.errors[:, count:]
+    failed = ~xp.isfinite(sum(samples)).all(axis=1, keepdims=True)
+    samples = rows_of(jax.tree.map(lambda each: xp.where(failed, 0, each), samples), of_groups)
+    dormant, second = answered(stage(_dormant_task), params | {"samples": samples}, plans[1])
+    # The second stage has carried the errors of the surface to the spot.
+    passed_on = xp.where(failed, np.inf, abs(frozen(dormant.values[..., 1:])).sum(axis=-1))
+    knocked = _knocked(table.contract, params)[members]
+    values = xp.where(knocked, american.values[:, :count, 0], dormant.values[..., 0])
+    errors = xp.where(knocked, american.errors[:, :count], dormant.errors + passed_on)
+    answer = american._replace(values=values, errors=errors, tol=tol)
+    if not (table.eager and check):
+        return answer, (first, second), fineness
+    by_surface = (answer.miss > 1) & (american.miss <= 1) & (dormant.miss <= 1)
+    if by_surface.any() and fineness < _FINEST:
+        return in_two_stages(table, params, members, answered, (None, None), fineness + 1, check)
+    reason = np.where(american.miss > 1, american.reason, dormant.reason)
+    reason = np.where(by_surface, Reason.TOO_DEAR, reason)
+    return answer._replace(reason=reason), (first, second), fineness
 
 
-def _stretched(ratio: Any) -> Any:
-    return (1 - ratio) / (1 + _SHALLOW - ratio)
+def _surface(model: Model, contract: Any, fineness: int, own: dict[str, Any]) -> Surface:
+    row = own["row"]
+    levels = log_levels(row, own["unit"])
+    return Surface.of(in_row(model, row), contract, row["maturity"], levels, fineness)
 
 
-def _cubic(share: Any, count: int) -> tuple[Any, Any]:
-    """Which of so many even nodes are around this share of the way, and Lagrange's weights."""
-    place, near = share * (count - 1), np.arange(min(count, 4))
-    first = xp.clip(xp.floor(place) - 1, 0, count - len(near))
-    gaps = near[:, None] - near
-    factors = xp.where(gaps == 0, 1, (place - first - near) / np.where(gaps == 0, 1, gaps))
-    return first.astype(int) + near, factors.prod(axis=1)
+def _knocked(contract: Contract, own: dict[str, Any]) -> Any:
+    lower, upper = (xp.asarray(each)[..., None] for each in log_levels(own["row"], own["unit"]))
+    return ((own["x"] <= lower) | (own["x"] >= upper)) & watched_always(contract)
 
 
-def _filling(count: int, stride: int) -> np.ndarray:
-    """From the values at the nodes to those of the cubics through every `stride`-th of them."""
-    matrix = np.zeros((count, count))
-    for row, share in zip(matrix, np.linspace(0, 1, count), strict=True):
-        nodes, weights = _cubic(share, len(row[::stride]))
-        row[stride * nodes] = weights
-    return matrix
+def _american_task(model: Model, contract: Contract, fineness: int, own: dict[str, Any]) -> Task:
+    """At the spots, and then on the surface."""
+    surface, maturity = _surface(model, contract, fineness, own), own["row"]["maturity"]
+    times, places = surface.times.ravel(), surface.places.ravel()
+    # Stretches of no length only make up the count, so they move to times that pass for 0.
+    empty = xp.repeat(xp.diff(surface.ends) <= 0, surface.counts[0]) & (times > 0)
+    times = xp.where(empty, 1e-20 * maturity * np.arange(len(times)), times)
+    # Few paths knock in at the last moment, or far beyond the barrier.
+    late = xp.sqrt(maturity / (1.001 * maturity - times + tiny()))
+    far = xp.exp(2 * abs(surface.places - surface.places[:, :1])).ravel()
+    loose = own["tol"].min() * xp.outer(late, far).ravel() / 2**fineness
+    x = xp.append(own["x"], xp.tile(places, len(times)))
+    t = xp.append(0 * own["x"], xp.repeat(times, len(places)))
+    tol = xp.append(own["tol"] * xp.where(_knocked(contract, own), 2, 1e3), loose)
+    return task_for(
+        model, contract, True, own | {"x": x, "t": t, "save": times, "tol": frozen(tol)}
+    )
 
 
-def _fitting(count: int, stride: int) -> np.ndarray:
-    """From the values at Chebyshev's extrema to the series through every `stride`-th of them."""
-    angles, matrix = np.linspace(0, np.pi, count)[::stride], np.zeros((count, count))
-    matrix[: len(angles), ::stride] = np.linalg.inv(np.cos(np.outer(angles, range(len(angles)))))
-    return matrix
-
-
-def _chebyshev(u: Array, count: int) -> Array:
-    """The polynomials along a first axis, by doubling. Unlike cosines, they have slopes at ±1."""
-    terms = jnp.stack([jnp.ones_like(u), u])
-    while len(terms) < count:
-        terms = jnp.concatenate([terms, 2 * terms[-1] * terms[1:] - terms[-2::-1]])
-    return terms[:count]
+def _dormant_task(model: Model, contract: Contract, fineness: int, own: dict[str, Any]) -> Task:
+    turned = _surface(model, contract, fineness, own).through(*own["samples"])
+    return task_for(model, contract, False, own | {"tol": own["tol"] / 2}, turned)

@@ -10,10 +10,11 @@ from jax import Array
 from .._base.arrays import xp
 from .._problem.events import Events
 from .._problem.fbsde import FBSDE, Absorbing
+from .._search.members import Task
 from ._contracts import Barrier, Bermudan, Contract, exercised_at_will, watched_always
-from ._knock_in import Surface
 from ._market import Dividends
-from ._models import Model
+from ._models import Model, in_row
+from ._surface import Surface
 
 _RUIN = 1e-9  # Stands for a price of 0, which has no logarithm.
 
@@ -40,7 +41,7 @@ def state_problem(
     levels = _barrier_terms(row, unit) if barrier else {}
     option = _Option(own_payoff, row["kind"], row["strike"], unit, paid, **levels)
     if turned is not None:
-        option = _Dormant(**vars(option), turned=turned, always=watched_always(contract))
+        option = _Dormant(**vars(option), turned=turned)
     terms: dict[str, Any] = {"terminal": option.payoff, "horizon": row["maturity"]}
     events = []
     if american or isinstance(contract, Bermudan):
@@ -59,6 +60,23 @@ def state_problem(
         dates = row["stretch"] * contract.monitoring_times  # type: ignore[attr-defined]
         events.append(Events(dates, option.before_watch))
     return FBSDE(**model.dynamics(unit), generator=model.generator, events=events, **terms)
+
+
+def task_for(
+    model: Model,
+    contract: Contract,
+    vanilla: bool,
+    own: dict[str, Any],
+    turned: Surface | None = None,
+) -> Task:
+    """`own` has a group's `row` and `unit`, and the other fields of a `Task`."""
+    row, unit, x = own["row"], own["unit"], own["x"]
+    model = in_row(model, row)
+    problem = state_problem(model, contract, row, unit, vanilla, turned)
+    if problem.absorbing is not None:
+        lower, upper = log_levels(row, unit)
+        x = xp.where(x < lower, lower, xp.where(x > upper, upper, x))
+    return Task.of(problem, model.state(x), own["tol"], own["t"], own["save"])
 
 
 def log_levels(row: dict[str, Any], unit: Any) -> tuple[Any, Any]:
@@ -130,7 +148,6 @@ class _Dormant(_Option):
     """An American knock-in, until it knocks in."""
 
     turned: Any = None
-    always: bool = eqx.field(default=True, static=True)  # Whether the barrier is watched so.
 
     @property
     def knocked(self) -> Any:
@@ -139,12 +156,8 @@ class _Dormant(_Option):
     def payoff(self, x: Array) -> Array:
         return self.forgone * np.eye(3)[0]
 
-    def before_dividend(self, t: Array, x: Array, u: Any) -> Array:
-        after = lambda x: jnp.where(self.between(x), u(x), self.turned(t, x, just_after=True))
-        return super().before_dividend(t, x, after if self.always else u)
-
     def before_watch(self, t: Array, x: Array, u: Any) -> Array:
-        return jnp.where(self.between(x), u(x), self.turned(t, x))
+        return jnp.where(self.between(x), u(x), self.turned(t, x, just_after=False))
 
 
 def _log_price(x: Array) -> Array:

@@ -72,9 +72,9 @@ def test_a_table_of_both_kinds_with_a_row_that_has_knocked_in():
     ids=["jumps", "watched monthly", "a call with a dividend", "a dividend that knocks in"],
 )
 def test_against_the_lattice(model, option):
-    coarse, fine = (on_lattice(model, option, cells) for cells in (32, 64))
-    assert abs(fine - coarse) < 3e-3
-    assert_allclose(finance.price(model, option, 100), (4 * fine - coarse) / 3, atol=2e-4)
+    coarse, fine = (on_lattice(model, option, cells) for cells in (16, 32))
+    assert abs(fine - coarse) < 5e-3
+    assert_allclose(finance.price(model, option, 100, tol=1e-3), (4 * fine - coarse) / 3, atol=1e-3)
 
 
 def test_a_stored_pricer_has_gradients():

@@ -76,6 +76,12 @@ def test_a_worker_that_hangs_or_dies_is_ended():
             worker.call(os._exit, 7, until=time.monotonic() + 300)
 
 
+def test_a_warm_call_that_runs_out_of_time_keeps_the_first_calls_error(tmp_path):
+    Report(tmp_path).add_loss("timing", "slow", TimeoutError("It was stopped."), error=0.5)
+    (record,) = written(tmp_path)
+    assert (record["outcome"], record["error"]) == ("skipped", 0.5)
+
+
 def test_work_that_fails_or_cannot_run_loses_only_itself(tmp_path):
     works = [
         Work("spoilt", stand_ins.finite_up_to_one, "rows", (1, 2, 3), ()),

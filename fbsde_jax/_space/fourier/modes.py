@@ -55,7 +55,8 @@ class Transform:
                     self.levelling = self.levelling * jnp.exp(-tilt[self.axes[b]] * x)
             self.wavenumbers.append(k + 0j)
         angles = {b: self.wavenumbers[b] * self.paddings[b].axis.spacing for b in self.bounded}
-        self.stopped = {b: along(_stop_band(each), b, self.ndim) for b, each in angles.items()}
+        bands = {b: self.paddings[b].axis.unless_lattice(_stop_band(k)) for b, k in angles.items()}
+        self.stopped = {b: along(band, b, self.ndim) for b, band in bands.items()}
         self.unlevelling = None if tilt is None else self.on_grid(1 / self.levelling)
         self.passed = math.prod(1 - stopped for stopped in self.stopped.values())
 
