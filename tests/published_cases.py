@@ -1,4 +1,4 @@
-"""Problems from papers in six fields, written as the manual says."""
+"""Problems from papers in six fields, written as the manual says, with their closed forms."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -74,6 +74,12 @@ def viscous_wave():
     )
 
 
+def cole_hopf(x):
+    start = x[:, None] - np.linspace(-1, 1, 2001)
+    weights = np.exp(np.cos(np.pi * start) / (0.02 * np.pi) - (x[:, None] - start) ** 2 / 0.016)
+    return np.average(np.sin(np.pi * start), axis=1, weights=weights)
+
+
 def option_to_invest():
     """A project that is worth x can be had for 1, at any time."""
     return fj.FBSDE(
@@ -107,7 +113,7 @@ def affine_survival(x):
 
 
 _RESERVES, _SHARES = np.array([0.25, 1, 3]), np.array([1 / 400, 0.1, 0.5])
-_HAZARDS = np.array([0, 0.0533, 0.2])
+_PLACES, _HAZARDS = np.array([0.25, 0.5, 0.75]), np.array([0, 0.0533, 0.2])
 
 # fmt: off
 PUBLISHED = {
@@ -118,7 +124,7 @@ PUBLISHED = {
     "Fixation of an allele": Case(
         fixation(), _SHARES, np.expm1(-8 * _SHARES) / np.expm1(-8), 1e-8, 1e-5, "Kimura 1962"),
     "A viscous wave": Case(
-        viscous_wave(), [0.25, 0.5, 0.75], [0.34191, 0.66071, 0.91026], 5e-6, 1e-5, "Cole 1951"),
+        viscous_wave(), _PLACES, cole_hopf(_PLACES), 1e-9, 1e-5, "Cole 1951"),
     "The option to invest": Case(
         option_to_invest(), [0.5, 1, 1.5], [0.0625, 0.25, 0.5625], 1e-6, 1e-4,
         "Dixit and Pindyck 1994"),
