@@ -58,7 +58,7 @@ def final_on_host(model: Model, grid: Grid, cubic: bool, size: int) -> np.ndarra
 
 def _jumps_in_media(model: Model) -> bool:
     """A mere kink is better off with the projection, whose degree is higher."""
-    return has_media(model) and bool(model.events or model.terminal.may_jump())
+    return has_media(model) and bool(model.events or model.terminal.may_jump(0))
 
 
 @pointwise(4096)

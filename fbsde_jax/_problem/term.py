@@ -86,9 +86,9 @@ class Term:
         analysis = self.traced.analysis
         return analysis.entries_used(argnum, analysis.kinks((X,), self._after(X)))
 
-    def may_jump(self) -> bool:
-        """Whether any of those switches may be at more than a kink."""
-        return any(kink.may_jump for kink, _ in self.traced.analysis.kinks((X,), self._after(X)))
+    def may_jump(self, x: int = X) -> bool:
+        """Whether any of those switches may be at more than a kink. The state is argument `x`."""
+        return any(kink.may_jump for kink, _ in self.traced.analysis.kinks((x,), self._after(x)))
 
     def kinked_summand(self) -> Callable[[Array], Array] | None:
         """g, if this is g(x) plus a function in which no such switch plays a part."""

@@ -19,6 +19,7 @@ from .._base.errors import Status
 from .._base.lookup import nearest_value
 from .._grid.box import open_sides
 from .._grid.grid import Axis, assemble, region_points
+from .._grid.lattice import with_lattices
 from .._methods.choose import GENERAL
 from .._solution.solution import Solution
 from .core import Request, compute
@@ -63,8 +64,10 @@ class Doubts:
         edges = np.transpose([each[[0, -1]] for each in nodes])
         by_nodes = np.transpose([each[[len(each) // 4, -1 - len(each) // 4]] for each in nodes])
         by_span = np.linspace(edges[0], edges[1], 5)[[1, 3]]
-        middle = region_points(*np.clip(by_span, *by_nodes)).T
-        self._middle = np.transpose([*map(nearest_value, nodes, middle)])
+        self._middle = region_points(*np.clip(by_span, *by_nodes))
+        for a, axis in enumerate(with_lattices(self._grid, self._model).dimensions):
+            if axis.lattice:  # Nobody reads a counter between its nodes.
+                self._middle[:, a] = nearest_value(axis.nodes, self._middle[:, a])
         self._peak = max(largest(y), largest(final_profile(self._model, region_points(*edges))))
         with np.errstate(all="ignore"):
             self._motions = [

@@ -20,6 +20,7 @@ from .._search.members import Members, Task
 from .._search.plan import Plan, assigned
 from .._search.replay import generous_plan, replay
 from .._search.solver import ToleranceError
+from ._columns import unchecked
 from ._contracts import Barrier, watched_always
 from ._european import OneStep, inverted
 from ._groups import Groups, Leg
@@ -161,7 +162,8 @@ def _by_search(
         pair, fineness = (known.plans, known.fineness) if known else ((None, None), 0)
         answer, *plans = in_two_stages(table, params, members, answered, pair, fineness, check)
     else:
-        family = functools.partial(task_for, table.model, table.contract, leg.vanilla)
+        contract = unchecked(table.contract, american=False) if leg.held else table.contract
+        family = functools.partial(task_for, table.model, contract, leg.vanilla)
         answer, *plans = answered(family, params, known and known.plans)
     own, unit = rows_of((own, unit), members)
     value, error = (unit * each.reshape(len(members), len(shifts), -1) for each in answer[:2])

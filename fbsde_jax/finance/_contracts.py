@@ -1,4 +1,4 @@
-"""Option contracts on one asset. Their numbers, `kind` and `knock` may be arrays that broadcast."""
+"""Option contracts on one asset. Their numbers, words and flags may be arrays that broadcast."""
 
 import dataclasses
 import functools
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.boundary import entry_point
 from .._base.checks import Requirement, enforce, summary
-from .._base.columns import IN_YEARS, as_words, axes_of, with_axes
+from .._base.columns import IN_YEARS, as_words, axes_of, shape_of, with_axes
 from ._columns import NON_NEGATIVE, POSITIVE, common_shape, in_every_row, read_column, within_limit
 from ._market import as_dates
 
@@ -69,7 +69,7 @@ class Barrier(Contract):
     knock: Any = eqx.field(default="out", static=True)
     rebate: Any = None
     monitoring_times: Any = None
-    american: bool = eqx.field(default=False, static=True)
+    american: Any = eqx.field(default=False, static=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,7 +81,10 @@ class Barrier(Contract):
                 object.__setattr__(self, name, read_column(name, value))
         if self.monitoring_times is not None:
             self.monitoring_times = as_dates("monitoring_times", self.monitoring_times)
-        if not isinstance(self.american, bool | np.bool_):
+        if shape_of(self.american):
+            flags = within_limit("american", self.american)
+            self.american = as_words("american", flags, "true", "false")
+        elif not isinstance(self.american, bool | np.bool_):
             raise TypeError(f"`american` must be True or False, not {self.american!r}.")
 
     def _columns(self) -> dict[str, Any]:
@@ -89,6 +92,8 @@ class Barrier(Contract):
         absent = {"lower": 0.0, "upper": np.inf, "rebate": 0.0}
         given = {name: each for name in absent if (each := getattr(self, name)) is not None}
         knock = _coded(self.knock, {"in": 1.0, "out": 0.0})
+        if isinstance(self.american, tuple):
+            given["american"] = _coded(self.american, {"true": 1.0, "false": 0.0})
         return super()._columns() | absent | given | {"knock": knock}
 
 
@@ -104,8 +109,10 @@ def contract_requirements(columns: dict[str, Any]) -> list[Requirement]:
 
 
 def exercised_at_will(contract: Contract) -> bool:
+    """In any row."""
     if isinstance(contract, Barrier):
-        return bool(contract.american)
+        flags = contract.american
+        return "true" in np.ravel(flags) if isinstance(flags, tuple) else bool(flags)
     return isinstance(contract, American) and not isinstance(contract, Bermudan)
 
 

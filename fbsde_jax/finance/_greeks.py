@@ -168,7 +168,7 @@ def _regimes(table: Table, values: Any, spot: Any) -> Any:
         else:
             payoff = c["kind"] * (spot - c["strike"])
         slack = 32 * epsilon() * (spot + c["strike"])
-        regimes = xp.where((payoff > 0) & (values <= payoff + slack), 1, regimes)
+        regimes = xp.where((payoff > 0) & (values <= payoff + slack), c.get("american", 1), regimes)
     if watched_always(table.contract):
         knocked = (spot <= c["lower"]) | (spot >= c["upper"])
         # A knock-in can be exercised only once it is knocked, and a knock-out only until then.

@@ -25,6 +25,7 @@ class Leg(NamedTuple):
     sides: tuple[bool, bool]  # Whether a barrier bounds the grid below, and above.
     chain: bool  # Whether one march serves several maturities.
     staged: bool = False  # An American knock-in, for which an American is solved first.
+    held: bool = False  # Until maturity, in a table whose other barriers are American.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,10 +63,15 @@ def group(
         or getattr(contract, "monitoring_times", None) is not None
     )
     knocks_in = labels.get("knock", np.zeros(len(labels["spot"]))) > 0
-    american = exercised_at_will(contract)
-    legs = {(not american, american): knocks_in, (False, False): ~(knocks_in & american)}
-    for (vanilla, staged), chosen in legs.items():
-        rows = np.flatnonzero(chosen)
+    american = exercised_at_will(contract) & (labels.get("american", 1 + knocks_in) > 0)
+    legs = [
+        (True, False, ~american & knocks_in),
+        (False, False, ~american),
+        (False, False, american & ~knocks_in),
+        (False, True, american & knocks_in),
+    ]
+    for vanilla, staged, within in legs:
+        rows, held = np.flatnonzero(within), bool(american.any() and not american[within].any())
         barrier = isinstance(contract, Barrier) and not vanilla
         relative = not (barrier or callable(contract.kind) or isinstance(model, LocalVolatility))
         european = vanilla or isinstance(contract, European)
@@ -83,7 +89,7 @@ def group(
             kinds = np.column_stack([*sides[:, own[:, 0]], dated[:, 0] != dated[:, -1]])
             for kind in np.unique(kinds, axis=0):
                 chosen, (low, high, chain) = (kinds == kind).all(axis=1), kind.tolist()
-                leg = Leg(vanilla, direct, relative, (low, high), chain, staged)
+                leg = Leg(vanilla, direct, relative, (low, high), chain, staged, held)
                 batches.append(
                     Groups(leg, rows[own[chosen]], rows[dated[chosen, : None if chain else 1]])
                 )

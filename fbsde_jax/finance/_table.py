@@ -65,7 +65,9 @@ def check_types(model: Model, contract: Contract) -> None:
         return
     if borrows(model):
         raise ValueError("A knock-in is a sum of prices, so it cannot have a `borrowing_rate`.")
-    if exercised_at_will(contract) and isinstance(model, Heston):
+    row = contract._columns()
+    american = row.get("american", exercised_at_will(contract))
+    if isinstance(model, Heston) and np.any(row["knock"] * american > 0):
         raise ValueError("An `american` knock-in needs a `model` without stochastic volatility.")
 
 

@@ -51,14 +51,17 @@ def on_lattice(model, option, cells):
     return values[1, half]
 
 
-def test_a_table_of_both_kinds_with_a_row_that_has_knocked_in():
-    options = knock_in(lower=90, knock=["in", "in", "out"])
-    prices = finance.price(PLAIN, options, [100, 85, 100])
+def test_a_table_of_every_kind_with_a_row_that_has_knocked_in():
+    knock, american = ["in", "in", "out", "in", "out"], [True, True, True, False, False]
+    options = knock_in(lower=90, knock=knock, american=american)
+    prices = finance.price(PLAIN, options, [100, 85, 100, 100, 100])
     # QuantLib's American at the barrier, integrated over the time of first passage.
     assert_allclose(prices[0], 7.572206, atol=1e-4)
-    assert_allclose(prices[1], finance.price(PLAIN, finance.American("put", 100, 1), 85), atol=2e-4)
-    alone = finance.price(PLAIN, knock_in(lower=90, knock="out"), 100)
-    assert_allclose(prices[2], alone, atol=2e-4)
+    others = [
+        (finance.American("put", 100, 1), 85),
+        *((knock_in(lower=90, knock=knock[i], american=american[i]), 100) for i in (2, 3, 4)),
+    ]
+    assert_allclose(prices[1:], [finance.price(PLAIN, *each) for each in others], atol=2e-4)
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def two_regimes(speed):
         return source + 2 * above * jnp.sin(u - y) + z - sigma * slope
 
     drift, diffusion = lambda t, x: parts(t, x)[1], lambda t, x: parts(t, x)[2]
-    terminal = lambda x: parts(0.5, x)[0]
+    terminal = lambda x: jnp.sin(x) + jnp.maximum(x - 0.13 - speed * 0.5, 0) ** 2
     return fj.FBSDE(
         drift=drift, diffusion=diffusion, generator=generator, terminal=terminal, horizon=0.5
     )
