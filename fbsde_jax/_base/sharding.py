@@ -47,7 +47,8 @@ def on_shards(function: Callable[[Any], Any], chunk: Any, mesh: Mesh | None) -> 
     def on_device(part: Any) -> Any:
         nonlocal rest
         # JAX 0.11 crashes if an empty array enters a shard_map, so those are made within it.
-        anew = lambda leaf: leaf if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype)
+        is_empty = lambda leaf: eqx.is_array(leaf) and not leaf.size
+        anew = lambda leaf: jnp.zeros(leaf.shape, leaf.dtype) if is_empty(leaf) else leaf
         closed, part = jax.tree.map(anew, (eqx.filter_closure_convert(function, part), part))
         arrays, rest = eqx.partition(closed(part), eqx.is_array)
         return arrays
