@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import frozen, xp
-from .._base.checks import epsilon
+from .._base.checks import epsilon, holds_users_code
 from .._base.chunks import pointwise
 from .._problem.model import Model
 from .grid import Grid, assemble
@@ -33,7 +33,9 @@ def with_lattices(grid: Grid, model: Model) -> Grid:
         xp.stack([getattr(axis, n) for axis in axes]) for n in ("lower", "spacing", "last")
     )
     nodes = lower + spacing * xp.round(shares * last)
-    stays = _stays_on_nodes((frozen(model), spacing), nodes).all(axis=0)
+    # A user's law may close over what varies, and would then only seem to be concrete.
+    model = model if holds_users_code(model) else frozen(model)
+    stays = _stays_on_nodes((model, spacing), nodes).all(axis=0)
     marked = lambda a, axis: dataclasses.replace(axis, lattice=stays[a]) if possible[a] else axis
     return assemble([marked(*each) for each in enumerate(grid.dimensions)], grid.state_shape)
 
