@@ -135,9 +135,8 @@ def capacity_for(model: Model, scheme: Scheme, setting: Setting, present: Shape 
     if spare(usual) < 1 and not (present and len(shape) > 1 and scheme._banded_axis is None):
         return usual
     factor = min((1 + _SPARE_WORK / work) ** (1 / len(shape)), MOST_GROWTH)
-    return tuple(
-        np.where(factor < LEAST_GROWTH, shape, round_points(0.9 * factor * shape)).tolist()
-    )
+    roomy = round_points(0.9 * factor * shape)  # Rounding up adds about a tenth.
+    return tuple((shape if factor < LEAST_GROWTH else roomy).tolist())
 
 
 def _usual_capacity(model: Model, scheme: Scheme, shape: Shape, present: Shape | None) -> Shape:

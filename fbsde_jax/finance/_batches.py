@@ -138,11 +138,8 @@ def _by_inversion(
     )
     remedy = "Raise `tol`." if epsilon() < 1e-10 else "Raise `tol`, or set `jax_enable_x64`."
     missed = table.eager and not (parts[1] <= tol[rows][:, None]).all()
-    return (
-        parts,
-        (step,),
-        f"round-off, or a law with atoms, limits the inversion. {remedy}" * missed,
-    )
+    cause = f"round-off, or a law with atoms, limits the inversion. {remedy}"
+    return parts, (step,), cause * missed
 
 
 def _by_search(
