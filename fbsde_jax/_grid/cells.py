@@ -59,7 +59,7 @@ def split_rule(switches: Switches, axis: Axis, order: int, most: int) -> SplitRu
     nudge, sides = xp.reshape(nudge, (-1, 1, 1)), np.sign(np.arange(low.shape[1]) - 0.5)
     inside = xp.maximum(xp.minimum(places, high - nudge), low + nudge * sides[None, :, None])
     flat = lambda array: array.reshape(axis.cells, -1)
-    x = left + width * flat(inside)
+    x = left + width * flat(frozen(inside) + (places - frozen(places)))
     x = select(x > axis.upper, axis.upper, x)
     return SplitRule(flat(places), flat((high - low) * weights[None, None]), x, roots, found)
 

@@ -80,7 +80,7 @@ def _generated(model: Model, x: Array, y: Array) -> tuple[Array, Array, Array]:
     (p,), (_, d) = model.terminal.shape, model.diffusion.shape
     little = epsilon() * abs(y).max() / jnp.sqrt(model.horizon) + epsilon() ** 4
 
-    def at(share: Array, sign: Array) -> tuple[Array, Array, Array]:
+    def at(share: Any, sign: Any) -> tuple[Array, Array, Array]:
         t, sigma = share * model.horizon, model.diffusion(share * model.horizon, x)
         f = lambda y, z: model.generator(t, x, y, z + jnp.zeros((p, d)), jnp.zeros(p))
         along = lambda dy, dz: jax.jvp(f, (y, sign * little + 0 * dz), (dy + 0 * y, dz))
