@@ -1,9 +1,11 @@
 """Where users' code meets the library's: settings on the way in, and warnings on the way out."""
 
+import contextlib
+import contextvars
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -13,6 +15,7 @@ from .precision import at_full_precision
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_LISTENER: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("list", default=None)
 
 
 def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -29,7 +32,20 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
 
 def warn(message: str | Warning) -> None:
     """Give an `AccuracyWarning` at the line that called the library."""
+    if (heard := _LISTENER.get()) is not None:
+        heard.append(str(message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("fbsde_jax", "equinox"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def overheard() -> Iterator[list[str]]:
+    """Within it, and in this thread alone, the library's warnings go to a list instead."""
+    token = _LISTENER.set(heard := list[str]())
+    try:
+        yield heard
+    finally:
+        _LISTENER.reset(token)

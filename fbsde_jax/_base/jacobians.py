@@ -30,7 +30,7 @@ def call(program: Program, *args: Any, work: float, **options: Any) -> Any:
     # A user's code may have reverse mode alone, or close over what varies.
     if not (few and real and is_eager(lax.stop_gradient(traced))) or holds_users_code(args):
         return program(*args, work=work, **options)
-    varying, fixed = eqx.partition(args, lambda leaf: not is_concrete(leaf))
+    varying, fixed = traced_apart(args)
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         results, slopes = call(_with_slopes, program, *primals, fixed, work=count * work)
@@ -41,6 +41,11 @@ def call(program: Program, *args: Any, work: float, **options: Any) -> Any:
     differentiable = jax.custom_jvp(lambda varying: program(*eqx.combine(varying, fixed)))
     differentiable.defjvp(rule, symbolic_zeros=True)
     return differentiable(varying)
+
+
+def traced_apart(tree: Any) -> tuple[Any, Any]:
+    """For `eqx.combine`. What a custom derivative does not take as an argument stays concrete."""
+    return eqx.partition(tree, lambda leaf: not is_concrete(leaf))
 
 
 @Program

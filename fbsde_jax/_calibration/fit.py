@@ -1,34 +1,23 @@
 """Fit any pytree of parameters to observations, and judge the result."""
 
 import dataclasses
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from .._base.boundary import entry_point, warn
 from .._base.progress import progress_bar
 from .._solution.plots import plot_fit, plot_history
 from .flatten import entry_names, flatten, name_entries, to_device, unflatten
-from .least_squares import (
-    Bounds,
-    Trial,
-    is_minimum,
-    levenberg_marquardt,
-    magnitude,
-    standard_errors,
-    unidentified,
-)
-from .objective import Objective, read_objective
+from .least_squares import Bounds, covariance_root, is_minimum, magnitude, unidentified
+from .objective import Predictor, read_objective
+from .rounds import Outcome, settled
 
 if TYPE_CHECKING:
     import optax
     from matplotlib.axes import Axes
-
-_STALL = 15  # Steps that leave the loss exactly as it was, after which a search has stalled.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,11 +27,12 @@ class Fit:
     Attributes:
         params: The best parameters found, shaped like `initial`.
         loss: Σ (weights · (predicted − observed))² at `params`.
-        converged: Whether `params` is a local minimum within the bounds.
+        converged: Whether `params` is a local minimum within the bounds, of predictions that
+            their solver does not doubt.
         stderr: Standard errors, shaped like `params`. They take the weighted errors to be
-            independent, with one variance that is estimated from the residuals. Infinite for a
-            parameter that the data cannot identify, 0 for one that the bounds fix, and NaN if
-            no observation is left over to estimate the variance.
+            independent, with one variance that is estimated from the residuals unless `noise` is
+            given. Infinite for a parameter that the data cannot identify, 0 for one that the
+            bounds fix, and NaN if no observation is left over to estimate the variance.
         history: The lowest loss so far, at the start and after each step.
         predicted: `predict(params)`.
         observed: The observations, shaped like `predicted`.
@@ -55,6 +45,16 @@ class Fit:
     history: np.ndarray
     predicted: Any
     observed: Any
+    _root: Any = None  # Of the covariance. With many parameters it is far smaller.
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the parameters, in the order of `jax.flatten_util.ravel_pytree`."""
+        if self._root is None:  # One that was stored without it has only the variances.
+            errors = flatten(self.stderr)
+            return np.where(np.eye(len(errors)), errors**2, np.nan)
+        with np.errstate(invalid="ignore"):
+            return self._root @ self._root.T
 
     def plot(self, ax: Any = None, *, history: bool = False) -> "Axes":
         """Draw the observations and the fitted values, or with `history` the loss at each step."""
@@ -73,19 +73,16 @@ class Fit:
         head = f"Fit: {outcome} after {len(self.history) - 1} steps, loss {self.loss:.6g}"
         return "\n".join([head, *lines])
 
-    @staticmethod
-    def _with_doubts(*args: Any, **options: Any) -> tuple["Fit", list[str]]:
-        """`calibrate` with its warnings as values, for a caller that may search again."""
-        return _search(*args, **options)
-
 
 @entry_point
 def calibrate(
-    predict: Callable[[Any], Any],
+    predict: Callable[..., Any],
     initial: Any,
     observed: Any,
     *,
     weights: Any = None,
+    noise: Any = None,
+    retune: Callable[[Any], Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
@@ -95,11 +92,16 @@ def calibrate(
 
     Args:
         predict: Maps parameters to an array, or a pytree of arrays. It is traced and compiled,
-            and may return NaN, as a failed solve does, anywhere but at `initial`.
+            and may return NaN, as a failed solve does, anywhere but at `initial`. At the end it is
+            called on concrete numbers, so that its solvers can refine, warn or refuse.
         initial: Any pytree. Its numbers are fitted; other leaves reach `predict` unchanged.
         observed: Shaped like the result of `predict`. Entries that are masked, or whose weight is
             0, are left out. So are those that are NaN or missing, with a warning.
-        weights: Shaped like `observed`, or broadcast to it. Ideally 1 / (each error's std).
+        weights: Shaped like `observed`, or broadcast to it. Only their ratios matter.
+        noise: The known standard deviations of the observations, in place of `weights`.
+        retune: `retune(params)` returns solvers, or any pytree, which `predict` then takes as a
+            second argument. It gets concrete numbers: at the start, when the search leaves what
+            the solvers can do, and at the end. The search resumes until old and new agree.
         bounds: `(lower, upper)`, each shaped like `initial`. One number stands for a whole
             subtree, and None for no bound. Equal bounds fix a parameter.
         optimizer: Any optax optimiser. The default is Levenberg-Marquardt, which needs no tuning.
@@ -108,105 +110,60 @@ def calibrate(
             or a notebook, unless `TQDM_DISABLE` is set.
 
     Warns:
-        AccuracyWarning: If the fit has not converged, or the data cannot identify a parameter.
+        AccuracyWarning: If the fit has not converged, or if the data cannot identify a parameter.
     """
-    fit, doubts = _search(
-        predict, initial, observed, weights, bounds, optimizer, max_steps, progress
-    )
-    for doubt in doubts:
-        warn(doubt)
-    return fit
-
-
-def _search(
-    predict: Callable[[Any], Any],
-    initial: Any,
-    observed: Any,
-    weights: Any,
-    bounds: Any,
-    optimizer: Any,
-    max_steps: int | None = None,
-    progress: bool | None = None,
-) -> tuple[Fit, list[str]]:
     if max_steps is None:
         max_steps = 500 if optimizer is None else 5000
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"`max_steps` must be an integer, 0 or more, not {max_steps!r}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError("`optimizer` must be an optax optimiser, such as `optax.adam(1e-2)`.")
-    objective, outputs = read_objective(predict, initial, observed, weights, bounds)
-    if optimizer is None:
-        trials = levenberg_marquardt(objective.linearize, flatten(objective.initial), objective.box)
-    else:
-        from .optax_search import optax_search  # optax is slow to import.
-
-        trials = optax_search(objective, optimizer)
+    predictor, objective = read_objective(
+        Predictor(predict, retune), initial, observed, weights, noise, bounds
+    )
     with progress_bar("calibrate", progress) as bar, np.errstate(all="ignore"):
-        best, history, stalled = _follow(predict, objective, trials, max_steps, bar)
+        outcome = settled(predictor, objective, optimizer, max_steps, bar)
 
-    point, box = best.linearize(), objective.box
-    if stalled and optimizer is None:
+    point, box, outputs = outcome.point, objective.box, objective.predict.shapes
+    if outcome.stalled and optimizer is None:
         # Where a derivative vanishes at the minimum (an unbounded volatility of 0), Gauss-Newton
         # promises a gain from an endless step. Damped steps of every length have just refuted it.
         box = Bounds(*np.clip(box, point.x - magnitude(point.x), point.x + magnitude(point.x)))
-    errors = standard_errors(point, objective.box, int(np.sum(objective.weights > 0)))
+    count = None if objective.known_noise else np.count_nonzero(objective.weights)
+    root = covariance_root(point, objective.box, count)
+    errors = np.linalg.norm(root, axis=1)
     fit = Fit(
         params=jax.tree.map(to_device, unflatten(point.x, objective.initial)),
-        loss=best.loss,
-        converged=is_minimum(point, box),
+        loss=outcome.history[-1],
+        converged=not outcome.doubts and is_minimum(point, box),
         stderr=jax.tree.map(to_device, unflatten(errors, objective.initial)),
-        history=np.array(history),
+        history=np.array(outcome.history),
         predicted=jax.device_put(unflatten(point.predicted, outputs)),
         observed=jax.device_put(unflatten(objective.observed, outputs)),
+        _root=root,
     )
+    if not fit.converged:
+        warn(_why_not(outcome, max_steps, retune is not None))
     size = float(np.linalg.norm(objective.weigh(point.predicted)))
-    return fit, list(_doubts(fit, unidentified(point, objective.box, errors, size), max_steps))
-
-
-def _follow(
-    predict: Callable[[Any], Any],
-    objective: Objective,
-    trials: Iterator[Trial],
-    max_steps: int,
-    bar: tqdm,
-) -> tuple[Trial, list[float], bool]:
-    """Run a search until it stops gaining at a minimum, stalls, or runs out of steps.
-
-    Returns the best trial, the history of the loss, and whether the search stalled.
-    """
-    best = last = next(trials)
-    if not np.isfinite(best.loss):
-        # With concrete values a failed solve raises an error that names its cause.
-        predict(jax.tree.map(to_device, objective.initial))
-        raise ValueError(
-            "`predict` or its derivative is not finite at `initial`. Start from other values."
-        )
-    history, idle, unchanged = [best.loss], 0, 0
-    for trial in itertools.islice(trials, max_steps):
-        idle = 0 if trial.loss < best.loss * (1 - 1e-12) else idle + 1
-        unchanged = unchanged + 1 if trial.loss == last.loss else 0
-        best, last = min(best, trial, key=lambda t: t.loss), trial
-        history.append(best.loss)
-        bar.set_postfix(loss=best.loss, refresh=False)
-        bar.update()
-        if unchanged == _STALL or (idle == 2 and is_minimum(best.linearize(), objective.box)):
-            break
-    return best, history, unchanged == _STALL
-
-
-def _doubts(fit: Fit, lost: np.ndarray, max_steps: int) -> Iterator[str]:
-    if not fit.converged and len(fit.history) > max_steps:
-        yield (
-            f"The fit has not converged in {max_steps} steps. Raise `max_steps`, start again from "
-            "its `params`, or change `optimizer`."
-        )
-    elif not fit.converged:
-        yield (
-            "The fit has not converged: no step lowers the loss, though its derivatives say one "
-            "should. Set `bounds` that keep `predict` finite and smooth, or change `optimizer`."
-        )
-    if lost.any():
-        yield (
+    if (lost := unidentified(point, objective.box, errors, size)).any():
+        warn(
             f"The data cannot identify {name_entries(fit.params, lost)}: other values fit as well. "
             "Add observations that depend on them, or fix some with equal `bounds`."
         )
+    return fit
+
+
+def _why_not(outcome: Outcome, max_steps: int, retunes: bool) -> str:
+    if outcome.doubts:
+        doubts = " ".join(outcome.doubts)
+        return f"The fit has not converged: its predictions are in doubt. {doubts}"
+    if len(outcome.history) > max_steps:
+        return (
+            f"The fit has not converged in {max_steps} steps. Raise `max_steps`, start again from "
+            "its `params`, or change `optimizer`."
+        )
+    strays = " A tuned solver is NaN far from its own problem: pass `retune` to follow the search."
+    return (
+        "The fit has not converged: no step lowers the loss, though its derivatives say one "
+        "should. Set `bounds` that keep `predict` finite and smooth, or change `optimizer`."
+    ) + strays * (outcome.refusals > 0 and not retunes)

@@ -42,8 +42,9 @@ class Bounds(NamedTuple):
 class Trial(NamedTuple):
     """A point that a search has tried."""
 
-    loss: float  # Infinite if the search refused the point.
+    loss: float  # Infinite if the search did not take the point.
     linearize: Callable[[], Linearization]
+    refused: bool  # Whether the predictions or their derivatives were not finite.
 
 
 def levenberg_marquardt(
@@ -72,7 +73,10 @@ def levenberg_marquardt(
         else:
             rejections, wary = rejections + 1, not wary
             damping *= 2.0**rejections
-        yield Trial(lowest if np.all(x == best.x) else np.inf, partial(Linearization, *best))
+        refused = not np.isfinite(loss + norms.sum())
+        yield Trial(
+            lowest if np.all(x == best.x) else np.inf, partial(Linearization, *best), refused
+        )
 
         # An early step onto a bound tends to end in a poor local minimum, so a parameter goes
         # halfway there until it has kept pushing.
@@ -130,21 +134,23 @@ def is_minimum(point: Linearization, box: Bounds) -> bool:
     )
 
 
-def standard_errors(point: Linearization, box: Bounds, count: int) -> Vector:
-    """√diag(s² (JᵀJ)⁻¹), with s² estimated from the `count` residuals that have a weight.
+def covariance_root(point: Linearization, box: Bounds, count: int | None) -> np.ndarray:
+    """R such that R Rᵀ = s² (JᵀJ)⁻¹, with s² from the `count` residuals that have a weight, or 1.
 
-    It is 0 for a parameter that the box fixes, and infinite for one that can change, alone or
+    A row is 0 for a parameter that the box fixes. It is infinite for one that can change, alone or
     with others, without changing the residuals.
     """
     if not np.isfinite(point.jacobian).all():
-        return np.full_like(point.x, np.nan)
+        return np.full_like(point.x, np.nan)[:, None]
     free, norms, _, s, vt = _decompose(point, box)
-    variance = np.sum(point.residuals**2) / (count - s.size) if count > s.size else np.nan
-    spread = np.sqrt(variance) * np.linalg.norm(vt / s[:, None], axis=0) / norms
-    determined = np.sum(vt**2, axis=0) > 1 - 1e-6
-    errors = np.where(box.lower == box.upper, 0.0, np.inf)
-    errors[free] = np.where(determined, spread, np.inf)
-    return errors.astype(point.x.dtype)
+    variance = 1.0
+    if count is not None:
+        variance = np.sum(point.residuals**2) / (count - s.size) if count > s.size else np.nan
+    root, determined = np.zeros((len(free), len(s) + 1)), box.lower == box.upper
+    root[free, 1:] = np.sqrt(variance) * vt.T / s / norms[:, None]
+    determined[free] = np.sum(vt**2, axis=0) > 1 - 1e-6
+    root[~determined] = np.append(np.inf, 0 * s)
+    return root.astype(point.x.dtype)
 
 
 def unidentified(

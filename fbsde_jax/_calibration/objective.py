@@ -1,9 +1,10 @@
 """The checked arguments of a calibration, as a function of one flat vector."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,13 +12,55 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.boundary import warn
+from .._base.boundary import overheard, warn
 from .._base.checks import fill_masked, require_concrete
 from .._base.columns import as_numbers, is_number
 from .._base.compiling import REPEATED, Program
 from .._tracing.staging import Staged, staged
-from .flatten import check_labels_like, flatten, is_numeric, name_entries, read_like, unflatten
+from .flatten import (
+    check_labels_like,
+    flatten,
+    is_numeric,
+    name_entries,
+    read_like,
+    to_device,
+    unflatten,
+)
 from .least_squares import Bounds, Linearization, Vector, magnitude
+
+# What each must be, and what leaves an observation out.
+_SCALES = {"weights": ("finite and not negative", "0"), "noise": ("positive", "infinite")}
+
+
+class Predictor(NamedTuple):
+    """`predict`, with what `retune` last returned."""
+
+    predict: Callable[..., Any]
+    retune: Callable[[Any], Any] | None
+    solvers: Any = None
+
+    def __call__(self, params: Any) -> Any:
+        extra = () if self.retune is None else (self.solvers,)
+        return jax.tree.map(jnp.asarray, self.predict(params, *extra))
+
+    def retuned(self, params: Any) -> "Predictor":
+        return self if self.retune is None else self._replace(solvers=self.retune(params))
+
+    def staged(self, initial: Any) -> tuple[Staged, tuple[str, ...]]:
+        """With any warnings. Real numbers of the solvers are data, and counts stay concrete."""
+        numbers, rest = eqx.partition(self.solvers, eqx.is_inexact_array)
+        call = lambda predict, numbers, params: Predictor(
+            predict, self.retune, eqx.combine(numbers, rest)
+        )(params)
+        try:
+            with overheard() as remarks:
+                program = staged(jax.tree_util.Partial(call, self.predict, numbers), initial)
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise TypeError(
+                "`predict` cannot be compiled. Write it with `jax.numpy` instead of `math` or "
+                "`numpy`, use `jnp.where` instead of `if`, and call `tune` in `retune`."
+            ) from error
+        return program, tuple(dict.fromkeys(remarks))
 
 
 class Objective(eqx.Module):
@@ -28,11 +71,25 @@ class Objective(eqx.Module):
     observed: Float[np.ndarray | Array, " observations"]
     weights: Float[np.ndarray | Array, " observations"]
     box: Bounds
+    defect: Float[np.ndarray | Array, " observations"]  # What checked predictions add.
+    known_noise: bool = eqx.field(static=True)  # Whether the weights are its inverse.
+    remarks: tuple[str, ...] = eqx.field(static=True)  # Warnings that are not about the numbers.
+
+    def by(self, predictor: Predictor) -> "Objective":
+        if predictor.retune is None:
+            return self
+        return dataclasses.replace(self, predict=predictor.staged(self.initial)[0])
+
+    def corrected(self, x: Vector, exact: np.ndarray) -> "Objective":
+        """So that it predicts `exact` at x."""
+        defect = np.where(self.weights > 0, exact - self.linearize(x).predicted + self.defect, 0)
+        return dataclasses.replace(self, defect=defect.astype(self.defect.dtype))
 
     def predicted(self, x: Float[Array, " parameters"]) -> Float[Array, " observations"]:
         outputs = self.predict(unflatten(x, self.initial))
         floats = lambda a: jnp.ravel(a if eqx.is_inexact_array(a) else a.astype(float))
-        return jnp.concatenate([floats(a) for a in jax.tree.leaves(outputs)])
+        predicted = jnp.concatenate([floats(a) for a in jax.tree.leaves(outputs)])
+        return predicted + self.defect.astype(predicted.dtype)
 
     def weigh(self, values: Any, xp: ModuleType = np) -> Any:
         """weights · values along the last axis, and 0 even for NaN where the weight is 0."""
@@ -57,41 +114,42 @@ def _with_jacobian(objective: Objective, x: Any) -> tuple[Array, Array]:
     return differentiate(lambda x: (objective.predicted(x),) * 2, has_aux=True)(x)
 
 
-def _as_arrays(predict: Callable[[Any], Any], params: Any) -> Any:
-    return jax.tree.map(jnp.asarray, predict(params))
-
-
 def read_objective(
-    predict: Callable[[Any], Any], initial: Any, observed: Any, weights: Any, bounds: Any
-) -> tuple[Objective, Any]:
-    """Check the arguments. Returns the objective and the shapes of the predictions."""
-    if not callable(predict):
-        raise TypeError(f"`predict` must be a function of the parameters, not {predict!r}.")
+    predictor: Predictor, initial: Any, observed: Any, weights: Any, noise: Any, bounds: Any
+) -> tuple[Predictor, Objective]:
+    """Check the arguments, and tune at the start."""
+    if not callable(predictor.predict):
+        raise TypeError(
+            f"`predict` must be a function of the parameters, not {predictor.predict!r}."
+        )
+    if not (predictor.retune is None or callable(predictor.retune)):
+        raise TypeError(f"`retune` must be a function of the parameters, not {predictor.retune!r}.")
+    if not (weights is None or noise is None):
+        raise ValueError("`noise` takes the place of `weights`. Give one of the two.")
     initial, labelled = _read_initial(initial), initial
     box = _read_bounds(bounds, initial, labelled)
-
-    try:
-        program = staged(jax.tree_util.Partial(_as_arrays, predict), initial)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            "`predict` cannot be compiled. Write it with `jax.numpy` instead of `math` or `numpy`, "
-            "use `jnp.where` instead of `if`, and call `tune` outside it."
-        ) from error
-    observed, weights = _read_observations(program.shapes, observed, weights)
-    return Objective(program, initial, observed, weights, box), program.shapes
+    predictor = predictor.retuned(jax.tree.map(to_device, initial))
+    program, remarks = predictor.staged(initial)
+    for remark in remarks:
+        warn(remark)
+    given = ("weights", weights) if noise is None else ("noise", noise)
+    observed, weights = _read_observations(program.shapes, observed, *given)
+    rest = box, np.zeros_like(observed), noise is not None, remarks
+    return predictor, Objective(program, initial, observed, weights, *rest)
 
 
-def _read_observations(outputs: Any, observed: Any, weights: Any) -> tuple[Any, Any]:
-    """As flat vectors, with a weight of 0 for what is left out."""
-    check_labels_like(outputs, {"observed": observed, "weights": weights})
+def _read_observations(outputs: Any, observed: Any, scale: str, given: Any) -> tuple[Any, Any]:
+    """As flat vectors, with a weight of 0 for what is left out. `scale` names what is `given`."""
+    check_labels_like(outputs, {"observed": observed, scale: given})
     read = functools.partial(read_like, outputs, name="observed", model="the result of `predict`")
     values = read(observed, exact=True)
     mask = lambda a: np.broadcast_to(a.mask if np.ma.isMaskedArray(a) else False, np.shape(a))
     masked = read(jax.tree.map(mask, observed), exact=True) == 1
-    weights = fill_masked(weights, 0)
-    weights = read(weights, name="weights", model="`observed`", default=1.0, fill=np.nan)
-    observed, weights = values, np.where(masked, 0, weights)
-    for name, column in {"observed": observed, "weights": weights}.items():
+    given = fill_masked(given, 0 if scale == "weights" else np.inf)
+    given = read(given, name=scale, model="`observed`", default=1.0, fill=np.nan)
+    with np.errstate(divide="ignore"):
+        observed, weights = values, np.where(masked, 0, given if scale == "weights" else 1 / given)
+    for name, column in {"observed": observed, scale: weights}.items():
         if (missing := np.isnan(column) & (weights != 0)).any():
             where, weights = name_entries(outputs, missing, name), np.where(missing, 0, weights)
             if not weights.any():
@@ -99,16 +157,18 @@ def _read_observations(outputs: Any, observed: Any, weights: Any) -> tuple[Any, 
                     f"`{name}` is NaN or missing at {where}, so nothing is left to fit."
                 )
             warn(f"`{name}` is NaN or missing at {where}. The fit leaves such entries out.")
+    rule, ignored = _SCALES[scale]
     if (bad := ~np.isfinite(weights) | (weights < 0)).any():
-        where = name_entries(outputs, bad, "weights")
-        raise ValueError(f"`weights` must be finite and not negative. Correct {where}.")
+        raise ValueError(f"`{scale}` must be {rule}. Correct {name_entries(outputs, bad, scale)}.")
     if (bad := ~np.isfinite(observed) & (weights > 0)).any():
         raise ValueError(
             f"`observed` is infinite at {name_entries(outputs, bad, 'observed')}. To leave "
-            "those observations out, mask them or give them a weight of 0."
+            f"those observations out, mask them or make their `{scale}` {ignored}."
         )
     if not weights.any():
-        raise ValueError("`observed` needs at least one entry whose value in `weights` is not 0.")
+        raise ValueError(
+            f"`observed` needs at least one entry whose value in `{scale}` is not {ignored}."
+        )
     return observed, weights
 
 

@@ -13,15 +13,14 @@ import optax
 from jax import Array
 
 from .flatten import flatten, is_numeric, unflatten
-from .least_squares import Trial, is_minimum
+from .least_squares import Trial, Vector, is_minimum
 from .objective import Objective
 
 _PATIENCE = 10_000  # Updates in a row that an optimiser may hold back, as `MultiSteps` does.
 
 
-def optax_search(objective: Objective, optimizer: Any) -> Iterator[Trial]:
-    x = safe = flatten(objective.initial)
-    numbers = eqx.filter(objective.initial, is_numeric)
+def optax_search(objective: Objective, optimizer: Any, x: Vector) -> Iterator[Trial]:
+    safe, numbers = x, unflatten(x, eqx.filter(objective.initial, is_numeric))
     inner = optimizer.init(numbers)
     slow = (
         numbers if isinstance(inner, optax.LookaheadState) else None
@@ -32,7 +31,8 @@ def optax_search(objective: Objective, optimizer: Any) -> Iterator[Trial]:
         following, new_state, report = _step(objective, optimizer, x, state)
         following, (loss, holds) = jax.device_get((following, report))
         if not held:
-            yield Trial(float(loss), functools.cache(functools.partial(objective.linearize, x)))
+            linearize = functools.cache(functools.partial(objective.linearize, x))
+            yield Trial(float(loss), linearize, not np.isfinite(loss))
         elif held == 100 and is_minimum(objective.linearize(x), objective.box):
             return
         if np.isfinite(loss):

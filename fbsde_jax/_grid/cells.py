@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from .._base import loops
 from .._base.arrays import frozen, iterated, select, take, xp
 from .._base.checks import epsilon
 from .._base.quadrature import legendre
@@ -24,6 +25,8 @@ from .interpolation import off_centre
 Switches = Callable[[Array], Any]
 _NEWTON_STEPS = 3  # From the secant, for a switch that is smooth across its cell.
 _WIDER = 1 + np.pi / 200
+_ZOOMS = 9  # So a step may be a few millionths of a cell wide.
+_STEEP = 0.14  # Of the rise over three cells. A line has 1/12, and a wave of four cells 0.13.
 
 
 class SplitRule(NamedTuple):
@@ -62,6 +65,44 @@ def split_rule(switches: Switches, axis: Axis, order: int, most: int) -> SplitRu
     x = left + width * flat(frozen(inside) + (places - frozen(places)))
     x = select(x > axis.upper, axis.upper, x)
     return SplitRule(flat(places), flat((high - low) * weights[None, None]), x, roots, found)
+
+
+def has_step(function: Callable[[Array], Array], axis: Axis) -> Array:
+    """Whether a quarter of some cell makes much of the rise of that cell and its neighbours."""
+    rises = _quarter_rises(function, axis, 0.0, 1.0)
+    cells = rises[:, ::2].sum(axis=1)
+    around = cells[:-2] + cells[1:-1] + cells[2:]
+    return jnp.any(rises[1:-1].max(axis=1) > _STEEP * around + epsilon() ** 0.5 * around.max())
+
+
+def _quarter_rises(
+    function: Callable[[Array], Array], axis: Axis, start: Any, length: Any
+) -> Array:
+    """Over seven overlapping quarters of this part of each cell."""
+    x = axis.edges[:-1, None] + widths(axis) * (start + length * np.linspace(0, 1, 9))
+    values = function(axis.sampled(x).ravel()).reshape(*x.shape, -1)
+    return abs(values[:, 2:] - values[:, :-2]).sum(axis=2)
+
+
+def steep_rule(function: Callable[[Array], Array], axis: Axis) -> SplitRule:
+    """A rule that crowds towards the steepest place in each cell."""
+
+    def zoom(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        steepest = _quarter_rises(function, axis, *bracket).argmax(axis=1, keepdims=True)
+        return bracket[0] + bracket[1] * steepest / 8, bracket[1] / 4
+
+    whole = jnp.zeros((axis.cells, 1)), jnp.ones(())
+    start, length = loops.fori_loop(0, _ZOOMS, lambda _, bracket: zoom(bracket), whole)
+
+    # Each piece is a quarter of the last, down to the bracket.
+    place, (nodes, weights) = start + length / 2, legendre(5)
+    ends = np.append(0, 4.0 ** np.arange(-_ZOOMS, 1))[:, None]
+    shares, weights = ends[:-1] + np.diff(ends, axis=0) * nodes, np.diff(ends, axis=0) * weights
+    sides = jnp.stack([-place, 1 - place], axis=1)
+    places = place + (sides * shares.ravel()).reshape(axis.cells, -1)
+    weights = (abs(sides) * weights.ravel()).reshape(axis.cells, -1)
+    x = axis.sampled(axis.edges[:-1, None] + widths(axis) * places)
+    return SplitRule(places, weights, x, place, place > 0)
 
 
 def widths(axis: Axis) -> Any:

@@ -11,20 +11,33 @@ from collections.abc import Callable, Collection
 from operator import mul
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .._base import loops
-from .._base.arrays import take, xp
+from .._base.arrays import frozen, take, xp
 from .._base.chunks import pointwise
 from .._base.compiling import to_host
 from .._base.quadrature import legendre
 from .._problem.events import Piecewise
 from .._problem.model import Model
+from .._problem.term import Term
 from .averages import averaged_over_media, has_media
-from .cells import Switches, lagrange, neighbours, sloped, split_rule, widths
+from .cells import (
+    SplitRule,
+    Switches,
+    has_step,
+    lagrange,
+    neighbours,
+    sloped,
+    split_rule,
+    steep_rule,
+    widths,
+)
 from .grid import Axis, Grid, mesh
 
 # By dimension: the degree of the basis, Gauss nodes per piece of a cell, kinks followed per cell.
@@ -36,8 +49,10 @@ _VALUES_AT_ONCE = 2**20
 
 def final_values(model: Model, grid: Grid, cubic: bool = False) -> Array:
     """Y at the horizon, of shape (p, N), so that sums over nodes match integrals of it."""
-    if not model.kinked:
+    if not model.kinked and (model.events or len(model.terminal.depends_on_axes(0)) != 1):
         return jax.vmap(model.final_value, -1, -1)(mesh(grid))
+    if not model.kinked:
+        return _samples(model.terminal, grid)
     if _jumps_in_media(model):
         return averaged_over_media(model.final, model, grid, model.horizon)
     varies = {*model.terminal.depends_on_axes(0)}
@@ -66,6 +81,41 @@ def _final(model: Model, x: Array) -> tuple[Array, tuple[Array, Array]]:
     at = lambda x: model.final(x[None])[::-1]
     switches, slopes, value = jax.jvp(at, (x,), (jnp.ones_like(x),), has_aux=True)
     return value, (switches, slopes)
+
+
+@eqx.filter_custom_jvp
+def _samples(terminal: Term, grid: Grid) -> Array:
+    """Of a smooth function of one state."""
+    return jax.vmap(terminal, -1, -1)(mesh(grid))
+
+
+@_samples.def_jvp
+def _samples_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A step that is narrower than a cell has a derivative in its place that the nodes miss."""
+    (terminal, grid), (a,) = primals, primals[0].depends_on_axes(0)
+    plain = lambda terminal, grid: jax.vmap(terminal, -1, -1)(mesh(grid))
+    if not jax.tree.leaves(tangents[0]):
+        values, change = eqx.filter_jvp(plain, primals, tangents)
+        return values, jnp.zeros_like(values) if change is None else change
+
+    def on_line(terminal: Term) -> Callable[[Array], Array]:
+        return jax.vmap(lambda x: terminal(jnp.full(len(grid.shape), x)))
+
+    fixed, axis = on_line(frozen(terminal)), frozen(grid.dimensions[a])
+
+    @jax.checkpoint
+    def missed(terminal: Term) -> Array:
+        return _missed(on_line(terminal), steep_rule(fixed, axis), axis, _EFFORT[1][0])[1]
+
+    def corrected(terminal: Term, moved: Grid) -> Array:
+        steep, nothing = has_step(fixed, axis), lambda _: jnp.zeros((*terminal.shape, axis.size))
+        line = steep * lax.cond(unvmap_any(steep), missed, nothing, terminal)
+        line = line.reshape(-1, *(n if b == a else 1 for b, n in enumerate(grid.shape)))
+        line = jnp.broadcast_to(line, (len(line), *grid.shape)).reshape(-1, grid.size)
+        return plain(terminal, moved) + line
+
+    change = eqx.filter_jvp(corrected, primals, tangents)[1]
+    return (values := _samples(*primals)), jnp.zeros_like(values) if change is None else change
 
 
 def corner_correction(gain: Array, grid: Grid) -> Array:
@@ -142,7 +192,13 @@ def _along(
 ) -> Array:
     """Samples, plus the moments of what their interpolant misses. Both functions take arrays."""
     degree, order, kinks = effort
-    rule = split_rule(switches, axis, order, kinks)
+    return xp.add(*_missed(function, split_rule(switches, axis, order, kinks), axis, degree))
+
+
+def _missed(
+    function: Callable[[Array], Array], rule: SplitRule, axis: Axis, degree: int
+) -> tuple[Array, Array]:
+    """The samples, and what to add to them."""
     values = function(xp.concatenate([axis.sampled(axis.nodes), rule.x.ravel()]))
     shape = values.shape[1:]
     values = values.reshape(len(values), -1)
@@ -160,8 +216,9 @@ def _along(
     if axis.grading is not None:  # Only on a very uneven grid can there be next to no mass.
         shares, least = shares * widths(axis)[..., None], xp.gradient(axis.nodes)[:, None] / 4
     totals = _to_nodes(shares, axis, offsets)
-    values = samples + axis.unless_lattice(totals[:, :-1] / xp.maximum(totals[:, -1:], least))
-    return xp.moveaxis(values.reshape(-1, *shape), 0, 1)
+    missed = axis.unless_lattice(totals[:, :-1] / xp.maximum(totals[:, -1:], least))
+    shaped = lambda values: xp.moveaxis(values.reshape(-1, *shape), 0, 1)
+    return shaped(samples), shaped(missed)
 
 
 def _to_nodes(shares: Array, axis: Axis, offsets: np.ndarray) -> Array:

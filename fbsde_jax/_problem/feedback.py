@@ -138,6 +138,14 @@ class Control:
         """Whether the best control is likely to jump."""
         return model.kinked or not self.continuous
 
+    def place_of(self, controls: Array) -> Array:
+        """For a last axis of controls, a row of shares of the interval, or of indices."""
+        samples = jnp.asarray(self.samples)
+        if self.continuous:
+            return (controls[None] - samples[0]) / (samples[-1] - samples[0])
+        gaps = abs(samples[..., None] - controls).reshape(len(samples), -1, controls.shape[-1])
+        return 1.0 * gaps.sum(axis=1).argmin(axis=0, keepdims=True)
+
     @property
     def moves_jumps(self) -> bool:
         """Whether it acts on more of the jumps than their intensity."""

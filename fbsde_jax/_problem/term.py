@@ -81,6 +81,10 @@ class Term:
             return None
         return dataclasses.replace(self, traced=self.traced.for_switches((T,), self._after(T)))
 
+    def jostled(self, step: float) -> "Term":
+        """With its concrete numbers changed by about this share, but for those of its switches."""
+        return dataclasses.replace(self, traced=self.traced.jostled(step, (T, X), self._after(X)))
+
     def kinks_depend_on(self, argnum: int) -> tuple[int, ...]:
         """The entries of t or of x on which `leading_switches(t, x)` depends."""
         analysis = self.traced.analysis

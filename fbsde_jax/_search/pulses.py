@@ -15,7 +15,7 @@ from .._base.checks import epsilon, tiny
 from .._base.chunks import pointwise
 from .._base.lookup import count_up_to
 from .._problem.model import Model
-from .._problem.term import T
+from .._problem.term import T, Term
 from .._time.switches import switch_gap
 
 _SAMPLES = 2**14  # Over ten years, four for each day.
@@ -24,6 +24,7 @@ _DEVIATIONS = 6  # In a step. A node is then close enough to a pulse to show a h
 _MOST_SWITCHES = 2048
 _DEGREE = 8  # Of the polynomial that a function must be close to between two knots.
 _FEWEST_SAMPLES = 2 * _DEGREE
+_SLOPE_PRECISION = 1e-5  # To which derivatives in the functions' numbers are followed, at best.
 
 Profile = Callable[[np.ndarray], np.ndarray]  # From n times to n rows of numbers.
 
@@ -43,7 +44,7 @@ def find_pulses(model: Model, places: Any, size: Any, span: Any, precision: Any)
     if not _timed(model) or not 0 < horizon < np.inf:
         return np.zeros(0), 0.0
 
-    def profile(times: np.ndarray) -> np.ndarray:
+    def profile(times: np.ndarray, model: Model = model) -> np.ndarray:
         scaled = model, np.asarray(size, float), np.asarray(span, float)
         rows = _activity(scaled, times, np.broadcast_to(places, (len(times), *places.shape)))
         return np.nan_to_num(rows.astype(float), posinf=0, neginf=0)
@@ -53,11 +54,17 @@ def find_pulses(model: Model, places: Any, size: Any, span: Any, precision: Any)
     sizes = abs(values).max(axis=0)
     varying = np.ptp(values, axis=0) > 100 * epsilon() * sizes
     scaled = lambda times: profile(times)[:, varying] / sizes[varying]
-    values = values[:, varying] / sizes[varying]
-    switches = _switches(scaled, times, values)
+    switches = _switches(scaled, times, values[:, varying] / sizes[varying])
+
+    # A pulse of height 0 still has a derivative in its height, which the steps must meet too.
+    step, precision = epsilon() ** 0.4, max(precision, 100 * epsilon())
+    slopes = (profile(times, _jostled(model, step)) - values) / step
+    slopes /= np.maximum(abs(slopes).max(axis=0), sizes) + tiny()
+    slopes *= min(precision / max(_SLOPE_PRECISION, 100 * epsilon() / step), 1)
+    values = np.hstack([values[:, varying] / sizes[varying], slopes[:, np.ptp(slopes, axis=0) > 0]])
 
     ends = np.searchsorted(times, [0, *switches, horizon]).clip(1, _SAMPLES)
-    allowed = max(precision, 100 * epsilon()) * _SAMPLES
+    allowed = precision * _SAMPLES
     cuts = [i for a, b in itertools.pairwise(ends) for i in _cuts(values, a, b, allowed)]
     pieces = round(_SAMPLES / np.diff([0, *cuts, _SAMPLES]).min())
     if not switches.size and pieces <= 2 * (len(cuts) + 1):
@@ -84,6 +91,13 @@ def steps_for_pulses(model: Model, places: Any, size: Any, span: Any, knots: Any
     # A stretch has three steps at least, and a peak at a knot is a switch.
     unseen = (rates.max(axis=1) * lengths > 3 * _DEVIATIONS) & (stretch[:-4] == stretch[4:])
     return xp.max(unseen * rates.max(axis=1)) / _DEVIATIONS
+
+
+def _jostled(model: Model, step: float) -> Model:
+    """With every number of its functions changed a little, but for those that place a switch."""
+    moved = {id(term): term.jostled(step) for term in model.functions.values() if term.degree(T)}
+    is_term = lambda node: isinstance(node, Term)
+    return jax.tree.map(lambda node: moved.get(id(node), node), model, is_leaf=is_term)
 
 
 def _switches(profile: Profile, times: np.ndarray, values: np.ndarray) -> np.ndarray:

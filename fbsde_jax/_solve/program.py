@@ -20,6 +20,7 @@ from .._problem.model import Model
 from .._time.bounds import with_multiplier
 from .._time.control import ControlPolicy
 from .._time.coupling import CouplingPolicy
+from .._time.curvature import first_order_at_kinks, with_kinks_watched
 from .._time.edge_guard import with_edge_guard
 from .._time.engine import Engine
 from .._time.events import Change, with_events
@@ -65,7 +66,9 @@ def compute_fields(
     stepper = stepper if scheme._meets_bounds else with_multiplier(stepper, model, grid)
     stepper = with_events(stepper, change)
     stepper = with_edge_guard(stepper, timed, grid)
+    stepper = with_kinks_watched(stepper, model, grid)
     outcome = march(stepper, final, schedule, runs)
+    outcome = outcome._replace(fields=first_order_at_kinks(outcome.fields, model, outcome.last))
 
     unfit = operator.status(outcome.last.later.y, schedule.longest)
     status = jnp.where(unfit, unfit, policy.status(outcome) if policy else outcome.status)

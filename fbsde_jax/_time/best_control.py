@@ -1,8 +1,10 @@
 """The best control at one node."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,9 +37,44 @@ def best_in_interval(score: Score, samples: Array, noise: Array) -> Array:
     Scores that differ by `noise` count as equal. The search is not differentiated: the result's
     derivatives come from the condition that it meets.
     """
-    frozen = jaxprs.frozen(score, samples[0])
-    fixed = lax.stop_gradient(jnp.asarray(samples))
-    width, scores = fixed[-1] - fixed[0], _scores(frozen, fixed)
+    program, numbers = jaxprs.opened(score, samples[0])
+    a = _best(numbers, lax.stop_gradient((samples, noise)), program=program)
+    low, high = samples[0], samples[-1]
+    return jnp.where(a == low, low, jnp.where(a == high, high, a))
+
+
+@eqx.filter_custom_jvp
+def _best(numbers: Any, setting: tuple[Array, Array], *, program: Callable[..., Array]) -> Array:
+    return _searched(functools.partial(program, numbers), *setting)
+
+
+@_best.def_jvp
+def _best_jvp(primals: Any, tangents: Any, *, program: Callable[..., Array]) -> tuple[Array, Array]:
+    """It moves so that the scores on its two sides stay level, at a smooth peak or at a kink."""
+    (numbers, (samples, noise)), a = primals, _best(*primals, program=program)
+    apart = epsilon() ** 0.25 * (samples[-1] - samples[0])
+    inside = (a - 5 * apart > samples[0]) & (a + 5 * apart < samples[-1])
+    apart = jnp.where(inside, apart, 0)
+    around = a + apart * np.array([-1, -3, -5, 1, 3, 5])
+    scores = lambda numbers: jax.vmap(functools.partial(program, numbers))(around)
+    values, changes = eqx.filter_jvp(scores, (numbers,), tangents[:1])
+    if changes is None:
+        return a, jnp.zeros_like(a)
+    falls, tilts = values[:3] + values[3:], changes[:3] - changes[3:]
+    # Each side's parabola gives the slope and the change that it has at a itself.
+    smooth, corner = falls[1] - falls[0], 1.5 * (falls[1] - falls[0]) - (falls[2] - falls[0]) / 2
+    kinked = 4 * corner < smooth
+    tilt = jnp.where(
+        kinked, (15 * tilts[0] - 10 * tilts[1] + 3 * tilts[2]) / 8, tilts[0] + tilts[1]
+    )
+    curved = inside & (smooth < -16 * noise)
+    bend = jnp.where(curved, jnp.where(kinked, corner, smooth), 1)
+    return a, jnp.where(curved, apart, 0) * tilt / bend
+
+
+def _searched(score: Score, samples: Array, noise: Array) -> Array:
+    fixed = jnp.asarray(samples)
+    width, scores = fixed[-1] - fixed[0], _scores(score, fixed)
     k, least = jnp.argmax(scores), epsilon() ** 0.4 * width
     middle = jnp.clip(k, 1, len(fixed) - 2)
     three = middle - 1 + (k - middle + 1 + np.arange(3)) % 3
@@ -59,7 +96,7 @@ def best_in_interval(score: Score, samples: Array, noise: Array) -> Array:
         move = jnp.where(safe, move, jnp.where((x == low) | (x == high), 0, _GOLDEN * room))
         move = jnp.where(abs(move) < least, least * jnp.sign(room), move)
         u = x + move
-        fu = frozen(u)
+        fu = score(u)
         bound, below = jnp.where(fu > fx, x, u), (fu > fx) == (move > 0)
         beats = fu > search.scores
         beats = jnp.stack([beats[0], beats[0] | beats[1], True])
@@ -74,27 +111,8 @@ def best_in_interval(score: Score, samples: Array, noise: Array) -> Array:
         )
 
     first = _Search(bracket, fixed[three], scores[three], jnp.stack([width, width]), 0)
-    a = loops.while_loop(unsettled, improve, first).points[0]
-
-    # Inside, a moves to keep the score's slope at 0. At a kink the bend is huge, and it stays.
-    apart = epsilon() ** 0.25 * width
-    left, here, right = jax.vmap(score)(jnp.clip(a + apart * np.arange(-1, 2), fixed[0], fixed[-1]))
-    bend = lax.stop_gradient(left - 2 * here + right)
-    inside = (a - apart > fixed[0]) & (a + apart < fixed[-1]) & (bend < -16 * noise)
-    a += _derivative_only(
-        jnp.where(inside, apart * (left - right) / jnp.where(inside, bend, 1), 0) / 2
-    )
-    return jnp.where(a == fixed[0], samples[0], jnp.where(a == fixed[-1], samples[-1], a))
+    return loops.while_loop(unsettled, improve, first).points[0]
 
 
 def _scores(score: Score, controls: Array) -> Array:
     return jax.vmap(score)(controls) if len(controls) <= 3 else loops.map(score, controls)
-
-
-@jax.custom_jvp
-def _derivative_only(x: Array) -> Array:
-    """0, with the derivatives of x, which is computed only if they are asked for."""
-    return jnp.zeros_like(x)
-
-
-_derivative_only.defjvp(lambda primals, tangents: (_derivative_only(*primals), tangents[0]))

@@ -33,6 +33,7 @@ class Root(NamedTuple):
     slope: Float[Array, " nodes"]  # ∂f/∂y, or the largest entry on its diagonal.
     residual: Field  # What the iteration has left, relative to the values.
     lost: Field | None = None  # What round-off has taken from y, if `Terms` had any.
+    control: Any = None  # Or whatever else a policy froze for the step.
 
 
 class Newton(NamedTuple):

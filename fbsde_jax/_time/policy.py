@@ -122,5 +122,5 @@ class Policy(abc.ABC):
             root, frozen = jax.tree.map(lambda both: both[1], passes)
             root = self.judged(root, start, passes[0].y[0], frozen, at)
         else:
-            root = take_pass(start, None)[1][0]
-        return state._replace(later=Later(root.y, root.f)), root
+            root, frozen = take_pass(start, None)[1]
+        return state._replace(later=Later(root.y, root.f)), root._replace(control=frozen.inputs)

@@ -122,10 +122,11 @@ def interpret(
     return values(jaxpr.outvars)
 
 
-def frozen(function: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
-    """The function, with no derivative in what it closes over."""
+def opened(function: Callable[[Array], Array], example: Array) -> tuple[Callable[..., Array], Any]:
+    """The function with what it closes over as a first argument, and that argument."""
     closed = jax.make_jaxpr(function)(example)
-    return lambda x: jax.core.eval_jaxpr(closed.jaxpr, lax.stop_gradient(closed.consts), x)[0]
+    jaxpr = closed.jaxpr
+    return lambda numbers, x: jax.core.eval_jaxpr(jaxpr, numbers, x)[0], closed.consts
 
 
 def with_dependence(

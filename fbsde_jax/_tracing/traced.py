@@ -110,6 +110,19 @@ class Traced:
         )
         return dataclasses.replace(self, constants=tuple(constants))
 
+    def jostled(self, step: float, of: tuple[int, ...], free_of: tuple[int, ...]) -> "Traced":
+        """With its real numbers changed at random, but for those that these `switches` read."""
+        read = self.analysis.inputs_read(self.analysis.kinks(of, free_of))
+        rng = np.random.default_rng(0)
+
+        def moved(each: Any, is_read: bool) -> Any:
+            if is_read or not jnp.issubdtype(each.dtype, jnp.floating):
+                return each
+            size = np.where(np.asarray(each) == 0, 1, np.abs(each))
+            return np.asarray(each + step * size * rng.uniform(0.5, 1, each.shape), each.dtype)
+
+        return dataclasses.replace(self, constants=tuple(map(moved, self.constants, read)))
+
     def staged(self, argnum: int, *args: Any) -> Callable[[Array], Array]:
         """The function of one argument alone. All that is free of it is computed now, once."""
         jaxpr = self.program.value

@@ -21,7 +21,7 @@ from .._grid.grid import Axis
 from .._grid.interpolation import interpolate, stencil
 from .._problem.marks import Normal
 from ._columns import unchecked
-from ._market import accrued
+from ._market import Curve, accrued
 from ._models import Model
 
 _POWERS = np.geomspace(1e-2, 1e7, 96)  # Of the price, for Chernoff's bound on its tails.
@@ -62,7 +62,11 @@ def inverted(
     )
     x = xp.log(rows["spot"] / rows["strike"]) + rate - dividend
     cash, forward = rows["strike"] * xp.exp(-rate), xp.where(rows["kind"] > 0, xp.expm1(x), 0)
-    laws = unchecked(model, rate=None, dividend=None), maturity.ravel()
+    fields: dict[str, Any] = {"rate": None, "dividend": None}
+    if isinstance(curve := getattr(model, "intensity", None), Curve):  # Only its mean counts.
+        until = xp.maximum(maturity.ravel(), curve.times[0] / 2)
+        fields["intensity"] = accrued(curve, until) / until
+    laws = unchecked(model, **fields), maturity.ravel()
     step: Any
     if not eager:
         step = known or OneStep(2**11, _NEGLIGIBLE)

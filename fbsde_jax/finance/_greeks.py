@@ -20,7 +20,7 @@ from .._base.checks import epsilon
 from ._columns import Layout, in_chunks, unchecked
 from ._contracts import exercised_at_will, watched_always
 from ._market import Curve
-from ._models import LocalVolatility
+from ._models import CURVES, LocalVolatility
 from ._table import Table
 
 _MOVE, _DAY = 0.01, 1 / 365
@@ -112,7 +112,7 @@ def _steps(table: Table) -> dict[str, Any]:
     model = table.model
     steps = {"maturity": xp.where(c["maturity"] > 0, c["maturity"] / 10, 1e-4)}
     steps |= {name: xp.maximum(abs(c[name]) / 10, _MOVE) for name in model._columns()}
-    curves = (name for name in ("rate", "dividend") if isinstance(getattr(model, name), Curve))
+    curves = (name for name in CURVES if isinstance(getattr(model, name, None), Curve))
     steps |= {f"{name}.zero_rates": _MOVE for name in curves}
     if model.discrete_dividends is not None and c["spot"].size:
         steps["discrete_dividends.cash"] = _MOVE * c["spot"].min()

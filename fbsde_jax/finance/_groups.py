@@ -8,7 +8,7 @@ import numpy as np
 
 from ._contracts import Barrier, Bermudan, Contract, European, exercised_at_will, watched_always
 from ._market import Curve
-from ._models import LocalVolatility, Model, borrows
+from ._models import CURVES, Dupire, LocalVolatility, Model, borrows
 
 # One march serves this many maturities at most, within this factor: its grid must suit them all.
 _MOST_MATURITIES, _MATURITY_RATIO = 8, 4.0
@@ -55,10 +55,12 @@ def group(
     A European knock-in is in two groups.
     """
     paid, batches = model.discrete_dividends, []
+    varies = isinstance(model, LocalVolatility) or any(
+        isinstance(getattr(model, name, None), Curve) for name in CURVES
+    )
     steady = "maturity" in known and not (
         paid is not None
-        or isinstance(model, LocalVolatility)
-        or any(isinstance(rate, Curve) for rate in (model.rate, model.dividend))
+        or (varies and not isinstance(model, Dupire))
         or isinstance(contract, Bermudan)
         or getattr(contract, "monitoring_times", None) is not None
     )

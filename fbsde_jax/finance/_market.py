@@ -1,4 +1,4 @@
-"""Schedules of rates and dividends, which all the rows of a table share."""
+"""Schedules of rates, intensities and dividends, which all the rows of a table share."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from ._columns import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
 
 
 class Curve(eqx.Module):
-    """Continuous zero rates, for `rate=` or `dividend=`.
+    """Continuous zero rates, for `rate=` or `dividend=`, or the mean `intensity` up to each time.
 
     Forward rates are flat between the times, and beyond them.
     """
@@ -68,9 +68,19 @@ def accrued(rate: Any, t: Any) -> Any:
     return (first + total(changes)) * t - total(changes * starts)
 
 
+def forward_rates(curve: Curve) -> Any:
+    """From each time back to the one before."""
+    return xp.diff(curve.times * curve.zero_rates, prepend=0.0) / xp.diff(curve.times, prepend=0.0)
+
+
+def zero_rates(times: Any, forwards: Any) -> Any:
+    """The inverse of `forward_rates`, along the last axis."""
+    return xp.cumsum(forwards * xp.diff(times, prepend=0.0), axis=-1) / times
+
+
 def _forwards(curve: Curve) -> tuple[Any, Any]:
     """The first forward rate, and its change at each time but the last."""
-    rates = xp.diff(curve.times * curve.zero_rates, prepend=0.0) / xp.diff(curve.times, prepend=0.0)
+    rates = forward_rates(curve)
     return rates[0], xp.diff(rates)
 
 

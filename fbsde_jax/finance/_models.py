@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.arrays import xp
+from .._base.arrays import frozen, xp
 from .._base.boundary import entry_point
-from .._base.checks import Requirement, as_function, enforce, summary, surely
+from .._base.checks import Requirement, as_function, enforce, epsilon, summary, surely
 from .._base.compiling import Program
 from .._problem import levy
 from .._problem.fbsde import Jumps
@@ -28,8 +28,9 @@ from ._columns import (
     unchecked,
 )
 from ._heston import Variance
-from ._market import Curve, Dividends, forward_rate
+from ._market import Curve, Dividends, accrued, forward_rate, forward_rates
 
+CURVES = "rate", "dividend", "intensity"  # The fields that may be a `Curve`.
 _ABOVE_ONE = Range("exceed 1, or the price has no mean", 1, open=True)
 _NORMAL_JUMPS = {"intensity": NON_NEGATIVE, "std": NON_NEGATIVE}
 
@@ -61,6 +62,10 @@ class Model(eqx.Module):
     def requirements(self) -> Iterator[Requirement]:
         for name, value in self._columns().items():
             yield self._limits.get(name, FINITE).requirement(name, value)
+        if isinstance(curve := getattr(self, "intensity", None), Curve):
+            rates = forward_rates(curve)
+            message = "`intensity` would be negative: its mean times the time must not fall."
+            yield (rates >= -(epsilon() ** 0.5) * abs(rates).max()).all(), message
 
     def jump_measure(self) -> tuple[Any, Any] | None:
         """The intensity and the marks of the jumps in the log price."""
@@ -68,12 +73,8 @@ class Model(eqx.Module):
 
     def dynamics(self, unit: Any) -> dict[str, Any]:
         """The arguments of `FBSDE` that describe the log of the price over `unit`."""
-        sigma, jumps = self._volatility(), self.jump_measure()
-        return {
-            "drift": jax.tree_util.Partial(self._drift, self._compensator()),
-            "diffusion": sigma,
-            "jumps": jumps and Jumps(*jumps, compensated=False),
-        }
+        drift = jax.tree_util.Partial(self._drift, self._compensator())
+        return {"drift": drift, "diffusion": self._volatility(), "jumps": self._jumps()}
 
     def generator(self, t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Array:
         return -forward_rate(self.rate, t) * y
@@ -87,7 +88,7 @@ class Model(eqx.Module):
         is_shared = lambda name, value: (
             name == "discrete_dividends"
             or (name == "borrowing_rate" and value is None)
-            or (name in ("rate", "dividend") and isinstance(value, Curve))
+            or (name in CURVES and isinstance(value, Curve))
         )
         return {name: value for name, value in vars(self).items() if not is_shared(name, value)}
 
@@ -99,13 +100,26 @@ class Model(eqx.Module):
 
     def _growth(self, compensator: Array, t: Array) -> Array:
         """The drift that makes the discounted price a martingale, before Itô's term."""
-        return forward_rate(self.rate, t) - forward_rate(self.dividend, t) - compensator
+        carry = forward_rate(self.rate, t) - forward_rate(self.dividend, t)
+        return carry - self._intensity(t) * compensator
+
+    def _intensity(self, t: Array, x: Any = None) -> Any:
+        if not isinstance(given := getattr(self, "intensity", 1.0), Curve):
+            return given
+        rate = forward_rate(given, t)
+        return rate - frozen(jnp.minimum(rate, 0))  # Round-off can take a rate of 0 below it.
+
+    def _jumps(self, size: Any = None) -> Jumps | None:
+        if (jumps := self.jump_measure()) is None:
+            return None
+        intensity = self._intensity if isinstance(jumps[0], Curve) else jumps[0]
+        return Jumps(intensity, jumps[1], size=size, compensated=False)
 
     def _compensator(self) -> Any:
-        """The mean growth by jumps. It is NaN out of range, so that a traced solve fails."""
+        """The mean growth by jumps, for unit intensity. It is NaN out of range, so solves fail."""
         growth: Any = 0.0
         if (jumps := self.jump_measure()) is not None:
-            growth = _mean_growth(*jumps)
+            growth = _mean_growth(jumps[1])
         for holds in enforce(self.requirements()):
             growth = growth + jnp.where(holds, 0, jnp.nan)
         return growth
@@ -113,13 +127,13 @@ class Model(eqx.Module):
     def _exponent(self, k: Array, maturity: Array) -> Array:
         """log E exp(ikX), for X the log price at maturity less any constant. NaN if infinite."""
         jumps = self.jump_measure()
-        by_jumps = jumps[0] * jumps[1].exponent(k) if jumps else 0
-        return maturity * (by_jumps - (self._volatility() * k) ** 2 / 2)
+        by_jumps = accrued(jumps[0], maturity) * jumps[1].exponent(k) if jumps else 0
+        return by_jumps - maturity * (self._volatility() * k) ** 2 / 2
 
 
 @Program
-def _mean_growth(intensity: Array, marks: Any) -> Array:
-    return intensity * marks.exponent(jnp.asarray(-1j)).real
+def _mean_growth(marks: Any) -> Array:
+    return marks.exponent(jnp.asarray(-1j)).real
 
 
 class BlackScholes(Model):
@@ -212,6 +226,28 @@ class LocalVolatility(Model):
         return {name: value for name, value in super()._columns().items() if name != "sigma"}
 
 
+class Dupire(LocalVolatility):
+    """The same Europeans as a function of the strike, by Dupire's forward equation.
+
+    Spot and strike change places, and so do calls and puts. The state is the log strike and time
+    runs back from `maturity`, so one march gives every strike and every earlier maturity.
+    """
+
+    maturity: Any = 0.0
+
+    def dynamics(self, unit: Any) -> dict[str, Any]:
+        original, compensator = super().dynamics(unit), self._compensator()
+        sigma = lambda t, x: original["diffusion"](self.maturity - t, x)
+        drift = lambda t, x: -self._growth(compensator, self.maturity - t) - sigma(t, x) ** 2 / 2
+        if (jumps := original["jumps"]) is not None:  # Reversed, and weighted by their growth.
+            tilted = lambda t, x: (1 + compensator) * self._intensity(self.maturity - t)
+            jumps = Jumps(tilted, Normal(-self.mean - self.std**2, self.std), compensated=False)
+        return {"drift": drift, "diffusion": sigma, "jumps": jumps}
+
+    def generator(self, t: Array, x: Array, y: Array, z: Array, gamma: Array) -> Array:
+        return -forward_rate(self.dividend, self.maturity - t) * y
+
+
 class VarianceGamma(Model):
     """The log price is a variance gamma process."""
 
@@ -289,7 +325,6 @@ class Heston(Model):
 
     def dynamics(self, unit: Any) -> dict[str, Any]:
         compensator = self._compensator()
-        jumps = self.jump_measure()
         # At |rho| = 1 the root has no derivative, although the covariance has one.
         rest = xp.sqrt(xp.maximum(1 - self.rho**2, 1e-30))
         mixing = xp.array([[1, 0], [self.xi * self.rho, self.xi * rest]])
@@ -299,7 +334,7 @@ class Heston(Model):
                 [self._growth(compensator, t) - x[1] / 2, self.kappa * (self.theta - x[1])]
             ),
             "diffusion": lambda t, x: jnp.sqrt(x[1]) * mixing,
-            "jumps": jumps and Jumps(*jumps, size=size, compensated=False),
+            "jumps": self._jumps(size),
         }
 
     def state(self, log_spot: Any) -> Array:

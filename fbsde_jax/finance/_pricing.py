@@ -16,6 +16,7 @@ from .._search.replay import FAR_OFF
 from ._batches import HERE, Priced, Settings, missed_rows, priced
 from ._columns import MOST_GREEKS, MOST_ROWS, common_shape
 from ._contracts import Contract, exercised_at_will
+from ._curvature import differentiable
 from ._greeks import SHIFTS, Greeks, differentiate
 from ._models import Heston, Model
 from ._problems import state_problem
@@ -76,8 +77,10 @@ class Pricer(eqx.Module):
     def price(self, model: Model, contract: Contract, spot: Any, *, check: bool = True) -> Array:
         """The prices, shaped like all the numbers broadcast together."""
         table = tabulate(model, contract, spot)
-        prices = _prices(table, self._tol.of(table), HERE, self._settings, check)
-        return jax.device_put(table.layout.shaped(prices.value[0]))
+        tol = self._tol.of(table)
+        value = lambda table, settings, check: _prices(table, tol, HERE, settings, check).value[0]
+        prices = differentiable(value, table, self._settings, as_choice("check", check))
+        return jax.device_put(table.layout.shaped(prices))
 
     @entry_point
     def error(self, model: Model, contract: Contract, spot: Any, *, check: bool = True) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._base.checks import enforce, is_concrete, is_eager, surely
 from ._columns import MOST_ROWS, POSITIVE, Layout, lay_out, read_column, unchecked
-from ._contracts import Contract, exercised_at_will
+from ._contracts import Contract, European, exercised_at_will
 from ._groups import Groups, group
-from ._models import Heston, Model, borrows, in_row
+from ._models import Dupire, Heston, LocalVolatility, Model, borrows, in_row
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +39,17 @@ class Table:
     def constants(self) -> dict[str, Any]:
         """The columns that are known to hold one number, as that number."""
         return {name: c[0] for name, c in self.columns.items() if surely(c == c[0])}
+
+    def by_strike(self) -> "Table":
+        """The same prices in far fewer solves, if they are Europeans under a local volatility."""
+        model, contract, c = self.model, self.contract, self.columns
+        plain = type(contract) is European and not callable(contract.kind)
+        if not (plain and isinstance(model, LocalVolatility) and model.discrete_dividends is None):
+            return self
+        dual = unchecked(object.__new__(Dupire), **vars(model), maturity=0.0)
+        columns = c | {"spot": c["strike"], "strike": c["spot"], "kind": -c["kind"]}
+        groups = group(dual, contract, columns, set(columns))
+        return Table(dual, contract, columns, self.layout, tuple(groups))
 
     def take(self, rows: np.ndarray) -> dict[str, Any]:
         return {name: column[rows] for name, column in self.columns.items()}
