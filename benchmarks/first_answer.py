@@ -32,11 +32,42 @@ def plain(intensity: Any) -> Any:
     return fj.solve(nonlinear(intensity), fj.Grid(-6, 6, 512), 64).y(0.5)
 
 
-def readme(near: Draw) -> Any:
+def _readme_problem(intensity: Any) -> fj.FBSDE:
     generator = lambda t, x, y, z, gamma: -0.05 * y + 0.1 * jnp.tanh(z) + 0.2 * gamma
-    jumps = fj.Jumps(near(2.0), fj.Normal(-0.1, 0.2))
-    problem = fj.FBSDE(diffusion=0.3, jumps=jumps, generator=generator, terminal=jnp.sin, horizon=1)
+    jumps = fj.Jumps(intensity, fj.Normal(-0.1, 0.2))
+    return fj.FBSDE(diffusion=0.3, jumps=jumps, generator=generator, terminal=jnp.sin, horizon=1)
+
+
+def readme(near: Draw) -> Any:
+    problem = _readme_problem(near(2.0))
     return fj.tune(problem, (0.0, 1.0), 1e-8)(problem).y(0.5)
+
+
+def readme_slope(near: Draw) -> Any:
+    solver = fj.tune(_readme_problem(intensity := near(2.0)), (0.0, 1.0), 1e-8)
+    return jax.jit(jax.grad(lambda rate: solver(_readme_problem(rate)).y(0.5)))(intensity)
+
+
+def _merton(intensity: Any, sigma: Any = 0.2) -> fin.Merton:
+    return fin.Merton(sigma, intensity, -0.1, 0.15, rate=0.05)
+
+
+def american_slope(near: Draw) -> Any:
+    put, intensity = fin.American("put", 100, 1), near(1.0)
+    pricer = fin.Pricer(_merton(intensity), put, 100)
+    return jax.jit(jax.grad(lambda rate: pricer.price(_merton(rate), put, 100)))(intensity)
+
+
+def american_fit(near: Draw) -> Any:
+    """The quotes are those of σ = 0.2 and an intensity of 1, to a cent."""
+    puts = fin.American("put", np.linspace(80, 120, 5), [[0.25], [0.5], [1]])
+    quotes = [
+        [0.44, 1.46, 4.46, 10.79, 20.0],
+        [1.03, 2.75, 6.24, 12.07, 20.19],
+        [2.18, 4.6, 8.49, 14.03, 21.22],
+    ]
+    start = _merton(near(0.5), near(0.3))
+    return fin.fit(start, puts, 100, prices=quotes, free=["sigma", "intensity"]).params.intensity
 
 
 def _skewed(level: float, t: Any, spot: Any) -> Any:
@@ -75,6 +106,9 @@ CASES: dict[str, Callable[[Draw], Any]] = {
     "`solve` on 512 points, and reading Y": lambda near: plain(near(2.0)),
     "`jax.grad` of that in the intensity": lambda near: jax.grad(plain)(near(2.0)),
     "`tune` and one call, the README's problem": readme,
+    "Derivative: `tune` on that problem, then `jit(grad)`": readme_slope,
+    "Derivative: a `Pricer` for a Merton American, then `jit(grad)`": american_slope,
+    "Derivative: `fit` of σ and the intensity to 15 Americans": american_fit,
     **{
         f"{contract}, {model}": price(model, contract)
         for contract in ("European", "American", "Barrier")

@@ -25,10 +25,11 @@ from ._problem.marks import (
 from ._search.batch import Batch, solve_batch
 from ._search.solver import Solver, ToleranceError
 from ._search.tune import tune
+from ._solution.paths import Paths
 from ._solution.solution import Solution
 from ._solve.entry import solve
 from ._studies.convergence import ConvergenceStudy, convergence_study
-from ._studies.paths import Paths, sample_paths
+from ._studies.sampling import sample_paths
 from ._studies.sweep import sweep
 
 __version__ = "0.2.0"

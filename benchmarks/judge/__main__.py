@@ -16,7 +16,7 @@ from .cases import Case, cases
 from .draw import FEATURES
 from .processes import examine_apart
 from .table import Record, table
-from .verdicts import TRIALS
+from .verdicts import CHECKED, TRIALS
 
 REPORTED = 100_000  # Seeds below this one are for development.
 
@@ -30,10 +30,11 @@ def main(arguments: list[str] | None = None) -> None:
     add("--limit", type=float, default=25, help="seconds after which a call is stopped (25)")
     add("--workers", type=int, default=os.cpu_count(), help="problems at once (one for each core)")
     add("--tune-only", action="store_true", help="leave out the trials on other numbers")
+    add("--gradients", action="store_true", help="judge `solve_batch(gradient=True)` instead")
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
 
-    trials = TRIALS[: 1 if options.tune_only else None]
+    trials = CHECKED if options.gradients else TRIALS[: 1 if options.tune_only else None]
 
     def judge(case: Case) -> Record:
         verdicts = examine_apart(case.seed, options.limit, trials=trials)

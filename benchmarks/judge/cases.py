@@ -91,6 +91,17 @@ class Case:
         )
         return settle(list((np.array(above) - np.array(below)) / (2 * step)))
 
+    def slope_tol(self, slope: Answer) -> float:
+        """For Y and its slope together: by the rule for `tol`, on whichever is the larger."""
+        size = abs(slope.values).max()
+        relative = self._relative_tol ** (0.75 if "two states" in self.features else 1)
+        tol = max(relative * size, _MARGIN * np.quantile(slope.error, 0.75))
+        return float(max(min(tol, _LOOSEST * size), self.tol))
+
+    def moved(self, step: float) -> Numbers:
+        """With `parameter` changed by this many of its units."""
+        return self.numbers | {self.parameter: self.numbers[self.parameter] + step * self.unit}
+
     @functools.cached_property
     def monotone(self) -> Monotone:
         return Monotone(self.pose, self.numbers)

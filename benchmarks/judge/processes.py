@@ -10,7 +10,7 @@ import jax
 import fbsde_jax as fj
 
 from .cases import Case
-from .verdicts import JUDGE, TRIALS, Begin, Outcome, Verdict, examine
+from .verdicts import CHECKED, JUDGE, TRIALS, Begin, Outcome, Verdict, examine, examine_gradient
 
 # The server imports the library once, and starts no JAX backend, so it is safe to fork.
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -22,7 +22,7 @@ def examine_apart(
 ) -> list[Verdict]:
     """The verdicts on one case. The library has `limit` seconds for each piece of work."""
     receiver, sender = _CONTEXT.Pipe(duplex=False)
-    process = _CONTEXT.Process(target=_work, args=(seed, tune, sender), daemon=True)
+    process = _CONTEXT.Process(target=_work, args=(seed, tune, trials, sender), daemon=True)
     process.start()
     sender.close()
     verdicts, pending, start = [], [], 0.0
@@ -49,8 +49,9 @@ def examine_apart(
     return verdicts + [Verdict(trial, outcome, seconds, detail=detail) for trial in pending]
 
 
-def _work(seed: int, tune: Callable, sender: Connection) -> None:
+def _work(seed: int, tune: Callable, trials: tuple[str, ...], sender: Connection) -> None:
     jax.config.update("jax_enable_x64", True)
-    for message in examine(Case(seed), tune):
+    case = Case(seed)
+    for message in examine_gradient(case) if trials == CHECKED else examine(case, tune):
         sender.send(message)
     sender.send(None)

@@ -51,7 +51,7 @@ def table(records: list[Record], trials: Sequence[str] = TRIALS) -> str:
     lines += ["Near, far and gradient are counted as right / slow / refused / wrong."] * (
         len(trials) > 1
     )
-    for kinds, what in ((TRIALS, "Raw errors or crashes"), ([JUDGE], "The judge itself failed")):
+    for kinds, what in ((trials, "Raw errors or crashes"), ([JUDGE], "The judge itself failed")):
         if seeds := [record.seed for record in records if record.broke(kinds)]:
             lines.append(f"{what}: seeds {seeds}.")
     return "\n".join(lines)
@@ -64,6 +64,6 @@ def _cells(records: list[Record], trials: Sequence[str]) -> list:
     )
     first, *others = ([counts[trial, outcome] for outcome in _ORDER] for trial in trials)
     far_off = sum(
-        v.trial == "tune" and v.outcome is Outcome.WRONG and v.miss > LEEWAY for v in verdicts
+        v.trial == trials[0] and v.outcome is Outcome.WRONG and v.miss > LEEWAY for v in verdicts
     )
     return [len(records), *first, far_off, *(" / ".join(map(str, each)) for each in others)]

@@ -19,6 +19,7 @@ LEEWAY = 3.0  # On other numbers a solver answers for this many times its `tol`.
 # `tol` does not cover derivatives. One is right within 10 `tol` and 1% of its size.
 SLOPE_LEEWAY, SLOPE_SHARE = 10.0, 0.01
 TRIALS = "tune", "near", "far", "gradient"
+CHECKED = ("checked gradient",)  # The trial of `solve_batch(gradient=True)`, which stands alone.
 JUDGE = "judge"  # Stands for the trial when the fault is the judge's own.
 
 
@@ -74,12 +75,26 @@ def examine(case: Case, tune: Callable = fj.tune) -> Iterator[Begin | Verdict]:
     # Signs keep the slopes at different points from cancelling in the mean.
     slope = case.slope()
     signs, size = np.sign(slope.values), abs(slope.values).mean()
-    value = case.numbers[case.parameter]
-    moved = lambda step: case.numbers | {case.parameter: value + step * case.unit}
+    total = lambda step: jnp.mean(signs * read(case.moved(step)))
     yield Begin(("gradient",))
-    attempt = _attempt(lambda: jax.jit(jax.grad(lambda s: jnp.mean(signs * read(moved(s)))))(0.0))
+    attempt = _attempt(lambda: jax.jit(jax.grad(total))(0.0))
     miss = lambda gradient: max(abs(float(gradient) - size) - slope.error.mean(), 0) / tol
     verdict = attempt.verdict("gradient", miss, SLOPE_LEEWAY + SLOPE_SHARE * size / tol)
+    yield verdict._replace(detail=f"in {case.parameter} {verdict.detail}".strip())
+
+
+def examine_gradient(case: Case) -> Iterator[Begin | Verdict]:
+    """Y and its slope must both be within one `tol`, at every point."""
+    slope, answer = case.slope(), case.answer
+    tol, family = case.slope_tol(slope), lambda step: case.problem(case.moved(step))
+
+    def solved():
+        batch = fj.solve_batch(family, [0.0], case.points, tol, gradient=True, progress=False)
+        return batch.y[0], batch.gradient[0]
+
+    yield Begin(CHECKED)
+    miss = lambda both: max(answer.miss(both[0]), slope.miss(both[1])) / tol
+    verdict = _attempt(solved).verdict(*CHECKED, miss, allowed=1.0)
     yield verdict._replace(detail=f"in {case.parameter} {verdict.detail}".strip())
 
 

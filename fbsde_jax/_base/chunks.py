@@ -9,7 +9,7 @@ import numpy as np
 
 from . import loops
 from .checks import is_eager
-from .compiling import Program
+from .compiling import Program, to_host
 
 
 def in_chunks(function: Callable[..., Any], arrays: Sequence[Any], most: int) -> Any:
@@ -27,6 +27,16 @@ def in_chunks(function: Callable[..., Any], arrays: Sequence[Any], most: int) ->
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
     on_rows = lambda each: function(*(jnp.asarray(a)[each] if a.ndim else a for a in arrays))
     results = loops.map(jax.checkpoint(on_rows), rows)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def in_equal_chunks(function: Callable[[Any], Any], count: int, size: int) -> Any:
+    """`function(rows)` for the rows from 0 to `count`, given exactly `size` of them at a time."""
+    rows = np.arange(-(-count // size) * size).reshape(-1, size)
+    if is_eager(first := function(rows[0])):
+        parts = [to_host(first), *(to_host(function(each)) for each in rows[1:])]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    results = loops.map(function, rows)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     TOO_MANY_SWITCHES = 8
     TOLERANCE_MISSED = 9
     FRONT_TOO_SHARP = 10
+    NO_DERIVATIVE = 11
 
     @property
     def message(self) -> str:
@@ -71,6 +72,10 @@ _MESSAGES = {
     Status.TOO_MANY_SWITCHES: (
         "A function switches in time more often than there are steps, and under `jit` or `vmap` no "
         "more can be added. Raise `steps`, or tune the solver on a problem with as many switches."
+    ),
+    Status.NO_DERIVATIVE: (
+        "Y is finite, but its gradient is not. Check that the functions have finite derivatives in "
+        "`params` on the whole grid. A `sqrt` at 0 has none, nor a `where` with NaN on one side."
     ),
     Status.TOLERANCE_MISSED: (
         "The estimated error is over ten times `tol`, and under a transformation nothing can be "

@@ -118,8 +118,8 @@ def _refuse_unsupported(model: Model) -> None:
         ),
         (
             any(source.integrand for source in model.jumps),
-            "an `integrand` in `jumps`",
-            "Make Γ linear in U, with `weight`",
+            "an `integrand` in `jumps`, or a vector `weight`",
+            "Make Γ linear in U, with a scalar `weight`",
         ),
         (model.box, "`absorbing`", "Watch the barrier at dates, with `Events`"),
         (model.american, "an `obstacle` at all times", "Give `exercise_times`"),

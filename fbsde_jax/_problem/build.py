@@ -36,20 +36,23 @@ def build_model(problem: Any, state: Shape) -> Model:
     q, d, p = map(math.prod, shapes)
     value = shapes.value
     generator = 0.0 if problem.generator is None else problem.generator
+    jumps = tuple(_jump_model(source, state, value) for source in sources_in(problem.jumps))
+    weights = _weights(jumps, value)
     return Model(
         horizon=problem.horizon,
         terminal=Term(terminal, (state,), (p,)),
         drift=as_term("drift", problem.drift, state, (), state),
         diffusion=Term(diffusion, ((), state), (q, d)),
         generator=as_term(
-            "generator", generator, value, (), state, value, value + shapes.noise, value
+            "generator", generator, value, (), state, value, value + shapes.noise, value + weights
         ),
-        jumps=tuple(_jump_model(source, state, value) for source in sources_in(problem.jumps)),
+        jumps=jumps,
         bounds=problem.obstacle and _bounds(problem, shapes),
         events=tuple(trace_event(each, state, value) for each in problem.events or ()),
         box=_box(problem.absorbing, shapes) if problem.absorbing else None,
         undecided=undecided,
         shapes=shapes,
+        weights=weights,
     )
 
 
@@ -61,7 +64,10 @@ def _trace(name: str, coefficient: Any, *shapes: Shape) -> Traced:
 
 def as_term(name: str, coefficient: Any, expected: Shape, *shapes: Shape) -> Term:
     """A function that must return `expected`. A bare constant serves for every component."""
-    traced = _trace(name, coefficient, *shapes)
+    return _shaped(name, _trace(name, coefficient, *shapes), expected, *shapes)
+
+
+def _shaped(name: str, traced: Traced, expected: Shape, *shapes: Shape) -> Term:
     bare = not traced.shape and (expected == (1,) or not traced.degree(*range(1, len(shapes))))
     if traced.shape != expected and not bare:
         raise ValueError(
@@ -100,18 +106,43 @@ def _jump_model(jumps: Jumps | LevyMeasure, state: Shape, value: Shape) -> JumpM
     else:
         size = as_term("size", jumps.size, state, *shapes)
     moving = np.flatnonzero(~size.zeros()).tolist() if q > 1 else []
-    weight = as_term("weight", 0.0 if jumps.integrand else jumps.weight or 1.0, (), mark)
+    weight, integrand = _weighting(jumps, value, *shapes)
     intensity = as_term("intensity", jumps.intensity, (), (), state)
     return JumpModel(
         intensity=Term(intensity.traced, intensity.argument_shapes, ()),
         law=law,
         size=size,
-        weight=Term(weight.traced, weight.argument_shapes, ()),
+        weight=Term(weight, (mark,), ()),
         compensated=jumps.compensated,
         size_is_mark=size.traced.returns_argument(MARK),
         moving_axes=tuple(moving) or (0,),
-        integrand=jumps.integrand and as_term("integrand", jumps.integrand, value, *shapes, value),
+        integrand=integrand,
     )
+
+
+def _weighting(jumps: Jumps, value: Shape, *shapes: Shape) -> tuple[Traced, Term | None]:
+    """η and the integrand. A vector of weights is an integrand with a last axis."""
+    name, integrand, mark = "integrand", jumps.integrand, shapes[MARK]
+    if integrand is None:
+        if not (weight := _trace("weight", jumps.weight or 1.0, mark)).shape:
+            return weight, None
+        if len(weight.shape) > 1:
+            raise ValueError(f"`weight` must return a scalar or a vector, not {weight.shape}.")
+        name, integrand = "weight", lambda t, x, e, u: u[..., None] * weight(e)
+    traced = trace(name, integrand, *shapes, value)
+    expected = traced.shape if traced.shape and traced.shape[:-1] == value else value
+    return constant(0.0, mark), _shaped(name, traced, expected, *shapes, value)
+
+
+def _weights(jumps: tuple[JumpModel, ...], value: Shape) -> Shape:
+    """The last axis of Γ. A source with a scalar weight adds to every entry along it."""
+    found = {each.integrand.traced.shape[len(value) :] for each in jumps if each.integrand} - {()}
+    if len(found) > 1 or (0,) in found:
+        raise ValueError(
+            "Every `weight` or `integrand` that returns a vector must give it the same length, "
+            f"of 1 or more, not {sorted(length for (length,) in found)}."
+        )
+    return next(iter(found), ())
 
 
 def _bounds(problem: FBSDE, shapes: Shapes) -> Bounds:

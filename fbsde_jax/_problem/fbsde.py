@@ -32,10 +32,12 @@ class Jumps(eqx.Module):
         intensity: λ, a constant or a function `(t, x)`.
         marks: The law of e. With a Lévy measure here, `intensity` multiplies it.
         size: The jump of X, `size(t, x, e)`. By default e.
-        weight: η(e) in Γ = ∫ U(e) η(e) λ ρ(e) de. By default 1.
+        weight: η(e) in Γ = ∫ U(e) η(e) λ ρ(e) de. By default 1. If it returns a vector, Γ gains
+            that last axis.
         compensated: Whether the jumps' mean is taken off. If not, `drift` is the drift between
             jumps.
         integrand: `integrand(t, x, e, u)`, where u is U(e). Then Γ = ∫ integrand λ ρ(e) de.
+            It has the shape of u, or one more axis.
     """
 
     intensity: Coefficient

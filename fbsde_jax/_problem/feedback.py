@@ -204,7 +204,7 @@ class Coupling:
         """Y and Z from the terminal value, and 0 for Γ."""
         y, slope = model.terminal(x), jax.jacfwd(model.terminal)(x.ravel())
         z = jnp.sum(slope[..., None] * self.diffusion(t, x, y), axis=1)
-        return y, jnp.nan_to_num(z, posinf=0, neginf=0), jnp.zeros_like(y)
+        return y, jnp.nan_to_num(z, posinf=0, neginf=0), jnp.zeros(model.gammas)
 
 
 @build_model.register(CoupledFBSDE)
@@ -220,7 +220,7 @@ def _coupled_model(problem: CoupledFBSDE, state: Shape) -> Model:
         object.__setattr__(plain, "diffusion", lambda t, x: diffusion(t, x, final(x)))
     model = build_model.dispatch(FBSDE)(plain, state)
     noise = model.shapes.noise
-    shapes = (), state, value, value + noise, value
+    shapes = (), state, value, value + noise, model.shape_of("gamma")
     sigma = as_term("diffusion", diffusion, model.diffusion.traced.shape, *shapes[:3])
     coupling = Coupling(
         as_term("drift(t, x, y, z, gamma)" if callable(drift) else "drift", drift, state, *shapes),

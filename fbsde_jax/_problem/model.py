@@ -2,8 +2,9 @@
 
 That structure is read from the functions' programs, so it holds whatever their numbers are.
 
-Here x has shape (q,), y and Γ have shape (p,), σ has shape (q, d) and z has shape (p, d). On a
-grid, a last axis runs over the nodes; it has length 1 for a coefficient that is free of x.
+Here x has shape (q,), y has shape (p,), σ has shape (q, d) and z has shape (p, d). Γ has shape
+(p,), or (p·m,) under m weights. On a grid, a last axis runs over the nodes; it has length 1 for a
+coefficient that is free of x.
 """
 
 import dataclasses
@@ -93,6 +94,16 @@ class Model:
     shapes: Shapes = eqx.field(static=True)
     feedback: Any = None  # A `Control` or a `Coupling`. The fields above are then only typical.
     only_control: Array | None = None  # The one candidate that gave this plain model.
+    weights: Shape = eqx.field(static=True, default=())  # The last axis of Γ, if it has one.
+
+    def shape_of(self, field: str) -> Shape:
+        """Of "y", "z" or "gamma" at a point, as the user sees it."""
+        return self.shapes.value + {"y": (), "z": self.shapes.noise, "gamma": self.weights}[field]
+
+    @property
+    def gammas(self) -> int:
+        """The entries of Γ."""
+        return math.prod(self.shape_of("gamma"))
 
     @property
     def obstacle(self) -> Term | None:
@@ -178,7 +189,8 @@ class Model:
         (p,), (_, d) = self.terminal.shape, self.diffusion.shape
         y = jnp.full(p, _ODD_SHARE * size)
         z = jnp.tile(y[:, None], d) / jnp.sqrt(self.horizon)
-        later: dict[int, tuple[Array, ...]] = {id(self.generator): (y, z, y / self.horizon)}
+        gamma = jnp.full(self.gammas, y[0] / self.horizon)
+        later: dict[int, tuple[Array, ...]] = {id(self.generator): (y, z, gamma)}
         for jumps in self.jumps:
             marks, _ = jumps.marks.rule(3, span / 1e3, span)
             longest = jnp.argmax(abs(marks).reshape(len(marks), -1).sum(axis=1))

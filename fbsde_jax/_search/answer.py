@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import Status
+from .._base.trees import Shape
+from .gradient import differentiates, directions
 from .members import Members
 from .reasons import Reason, explained
 from .sources import KINDS
@@ -35,10 +37,17 @@ class Answer(NamedTuple):
         return explained(reason, KINDS[self.source[row]], status, options)
 
 
+def shape_of(members: Members, field: str) -> Shape:
+    """At a point."""
+    model = members.outline.model
+    if differentiates((field,)):
+        return *model.shapes.value, directions(members, field)
+    return model.shape_of(field)
+
+
 def unsolved(members: Members, count: int, fields: tuple[str, ...]) -> Answer:
     """The answer of so many invalid members."""
-    points, (_, noise, value) = len(members.outline.x), members.outline.model.shapes
-    entries = sum(math.prod(value + noise * (field == "z")) for field in fields)
+    points, entries = len(members.outline.x), sum(math.prod(shape_of(members, f)) for f in fields)
     return Answer(
         values=np.full((count, points, entries), np.nan),
         errors=np.full((count, points), np.inf),

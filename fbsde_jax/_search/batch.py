@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import xp
@@ -29,9 +31,10 @@ from .._base.trees import Shape, pytree
 from .._problem.fbsde import FBSDE
 from .._problem.feedback import Controlled
 from .._solution.accuracy import as_fields
-from .answer import Answer
+from .answer import Answer, shape_of
 from .driver import search
-from .members import Members, Task
+from .gradient import GRADIENT
+from .members import Members, Task, is_column
 from .plan import Plan, assigned
 from .reasons import Reason
 from .replay import FAR_OFF, replay
@@ -42,6 +45,8 @@ class Batch(eqx.Module):
 
     Attributes:
         y, z, gamma: Those that were in `fields`, with the points' axes next. The others are None.
+        gradient: If it was asked for, the derivative of each member's Y in its own `params`. It is
+            shaped like them, with the points' axes and then Y's added to each array. Else None.
         error: The estimated largest error of each member. None after `check=False`.
         ok: Whether each member was solved. If not, its values are NaN.
         solver: `solver(params, check=True)` is a `Batch` for new numbers, at the settings that
@@ -54,9 +59,11 @@ class Batch(eqx.Module):
     error: Any
     ok: Any
     solver: "BatchSolver"
+    gradient: Any = None
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name} {getattr(self, name).shape}" for name in self.solver.fields)
+        shown = lambda name: name if name == GRADIENT else f"{name} {getattr(self, name).shape}"
+        fields = ", ".join(map(shown, self.solver.fields))
         return f"Batch({fields}; {_summary(self)})"
 
 
@@ -94,8 +101,12 @@ class BatchSolver:
     def _members(self, params: Any) -> tuple[Members, Shape]:
         """And the shape of each member's points."""
         params, shapes = read_params(params)[0], []
-        if not common_length(eqx.filter(params, lambda a: eqx.is_array(a) and a.ndim > 0)):
+        if not (count := common_length(eqx.filter(params, is_column))):
             raise ValueError("`params` has no members. Give each of its arrays one row or more.")
+        if GRADIENT in self.fields:
+            params = jax.tree.map(functools.partial(_differentiable, count), params)
+            if not any(map(eqx.is_inexact_array, jax.tree.leaves(params))):
+                raise ValueError("`gradient` needs numbers in `params`, and there are none.")
 
         def task(own: Any) -> Task:
             x = self.x if self.points is None else as_floats("x", self.points(own))
@@ -114,15 +125,23 @@ class BatchSolver:
         # Multiplying by NaN, unlike selecting it, spoils the derivatives too.
         values = answer.values * xp.where(ok, 1, np.nan)[:, None, None]
         values = values.astype(jax.dtypes.canonicalize_dtype(float))
-        _, noise, value = members.outline.model.shapes
-        shapes = {name: value + noise * (name == "z") for name in self.fields}
+        shapes = {name: shape_of(members, name) for name in self.fields}
         parts = xp.split(values, np.cumsum([*map(math.prod, shapes.values())])[:-1], axis=-1)
         read = {
             name: part.reshape(len(ok), *points, *shapes[name])
             for name, part in zip(shapes, parts, strict=True)
         }
         error = answer.errors.max(axis=1) if checked else None
-        return Batch(read.get("y"), read.get("z"), read.get("gamma"), error, ok, self)
+        gradient = members.like_params(read[GRADIENT]) if GRADIENT in read else None
+        return Batch(read.get("y"), read.get("z"), read.get("gamma"), error, ok, self, gradient)
+
+
+def _differentiable(count: int, leaf: Any) -> Any:
+    """Columns of integers count as real, and each member has its own copy of a shared real."""
+    if is_column(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer):
+        return leaf.astype(float)
+    is_real = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+    return xp.full(count, leaf) if is_real and not is_column(leaf) else leaf
 
 
 @entry_point
@@ -133,6 +152,7 @@ def solve_batch(
     tol: float,
     *,
     fields: str | Sequence[str] = ("y",),
+    gradient: bool = False,
     progress: bool | None = None,
 ) -> Batch:
     """Solve every member of a family to within `tol`, at time 0.
@@ -146,6 +166,7 @@ def solve_batch(
         x: The points, with x's shape after any axes. Or a function of p that gives them.
         tol: The largest absolute error that is acceptable at the points.
         fields: Which of "y", "z" and "gamma" are wanted.
+        gradient: Whether to give the derivative of Y in each number of `params` too, within `tol`.
         progress: Whether to show progress. By default it appears after two seconds.
     """
     if not callable(family):
@@ -160,7 +181,10 @@ def solve_batch(
     if not callable(x):
         enforce([finite("x", x := as_floats("x", x))])
     where: Any = {"points": x, "x": None} if callable(x) else {"points": None, "x": x}
-    solver = BatchSolver(family=family, **where, tol=float(tolerance), fields=as_fields(fields))
+    fields = as_fields(fields)
+    if as_choice("gradient", gradient):
+        fields = *as_fields({"y", *fields}), GRADIENT
+    solver = BatchSolver(family=family, **where, tol=float(tolerance), fields=fields)
     members, shape = solver._members(params)
     if not members.eager:
         raise TypeError(message)

@@ -1,5 +1,6 @@
 """The search: for each scheme in turn, survey the members that are left, and refine them."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from .._base.errors import Status
 from .._base.sharding import rows_at_once
 from .._base.trees import rows_of, with_rows
 from .._methods.choose import schemes_for
+from .._problem.term import T
 from .answer import Answer, unsolved
 from .estimate import Bench
+from .gradient import differentiates, to_search
 from .members import Members
 from .plan import Plan, plans_of
 from .reasons import Reason
-from .rounds import NO_LIMITS, Limits, refined_in_rounds
+from .rounds import NO_LIMITS, Best, Limits, refined_in_rounds
 from .sources import Method
 from .survey import LOOKED_AT, Survey, survey
 
@@ -37,18 +40,18 @@ def search(
     for number, scheme in enumerate(schemes_for(model)):
         if not todo.any():
             break
-        method, places = Method.of(scheme, model), np.flatnonzero(todo)
+        method, places = Method.of(scheme, model, differentiates(fields)), np.flatnonzero(todo)
         with np.errstate(all="ignore"):
-            seen = _surveyed(members, rows[places], method, limits.domain)
+            seen = _surveyed(members, rows[places], method, limits.domain, fields)
             todo[places[~seen.valid]] = False
             # Members of like horizons meet their dates at like steps, and so share chunks well.
             order = np.argsort(seen.horizon, kind="stable")
             if not (chosen := order[(seen.valid & seen.suited)[order]]).size:
                 continue
             places, seen = places[chosen], rows_of(seen, chosen)
-            bench = Bench(members, method, fields, None, bar)
+            bench = Bench(members, method, to_search(members, fields), None, bar)
             best, bench = refined_in_rounds(bench, rows[places], seen, limits)
-        own, before = best.answer, answer.miss[places]
+        own, before = _in_full(bench, rows[places], best, fields), answer.miss[places]
         better = (own.miss < before) | np.isinf(before)
         answer = with_rows(answer, places[better], rows_of(own, better))
         winner[places[better]] = number
@@ -66,10 +69,29 @@ def search(
     return answer, tuple(plans)
 
 
-def _surveyed(members: Members, rows: np.ndarray, method: Method, domain: Any) -> Survey:
+def _in_full(bench: Bench, rows: np.ndarray, best: Best, fields: tuple[str, ...]) -> Answer:
+    """With the whole gradient, if the search has only sketched it."""
+    if bench.fields == fields:
+        return best.answer
+    values = unsolved(bench.members, len(rows), fields).values
+    if (met := np.flatnonzero(best.answer.miss <= 1)).size:
+        setting, whole = rows_of(best.setting, met), dataclasses.replace(bench, fields=fields)
+        values[met] = whole.solve(rows[met], setting, setting.vicinity())[0].values[:, 0]
+    lost = (best.answer.miss <= 1) & np.isnan(values).any(axis=(1, 2))
+    errors = np.where(lost[:, None], np.inf, best.answer.errors)
+    status = np.where(lost, Status.NO_DERIVATIVE, best.answer.status)
+    return best.answer._replace(values=values, errors=errors, status=status)
+
+
+def _surveyed(
+    members: Members, rows: np.ndarray, method: Method, domain: Any, fields: tuple[str, ...]
+) -> Survey:
     """A mapped survey only tells that a member has pulses. One by one, it finds them."""
     domain = np.broadcast_to(domain, (len(rows), 2, members.outline.x.shape[1]))
-    at_once = rows_at_once(LOOKED_AT, members.count) if members.many else None
+    # Nor does it see a pulse of height 0, which has a derivative.
+    timed = any(term.degree(T) for term in members.outline.model.functions.values())
+    maps = members.many and not (timed and differentiates(fields))
+    at_once = rows_at_once(LOOKED_AT, members.count) if maps else None
     seen = members.map(survey, rows, domain, method.scheme, at_once=at_once)
     if at_once and (pulsed := np.flatnonzero(seen.valid & (seen.steps > _PULSED))).size:
         closer = members.map(survey, rows[pulsed], domain[pulsed], method.scheme)

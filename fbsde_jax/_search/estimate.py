@@ -18,6 +18,7 @@ from .._problem.model import Model
 from .._solution.accuracy import Probe, Vicinity, probe
 from .._solve.core import compute
 from .constants import SPLITS, WILD
+from .gradient import differentiates, in_reverse, with_gradient
 from .members import Members, Task
 from .setting import MOST_PADDED, Room, Setting, capacity_for
 from .sources import SPACING, TRUNCATION, Method
@@ -155,6 +156,9 @@ class Bench:
             shapes = np.maximum(shapes, 2 * np.array(self.capacity))
         nodes = shapes.prod(axis=1, dtype=float)
         mapped = self.members.many & (nodes <= nodes_at_once() / (1 if on_cpu() else 8))
+        if differentiates(self.fields):  # Only a traced member has derivatives.
+            shapes = np.where((nodes > MOST_PADDED)[:, None], setting.points, shapes)
+            mapped = np.ones(len(nodes), bool)
         for i in np.flatnonzero(~mapped):
             padded = tuple(shapes[i].tolist()) if nodes[i] <= MOST_PADDED else None
             capacity = padded if self.members.many else self.capacity
@@ -170,12 +174,18 @@ class Bench:
             chosen = np.flatnonzero(mapped & (keys == key).all(axis=1))
             if not model.dates.size:  # A chunk waits for its slowest member, and at each date.
                 chosen = chosen[np.argsort(setting.steps[chosen])]
-            first = rows_of(setting, chosen[0])
-            room = (
-                rows_of(setting, chosen).room(scheme, None)._replace(shape=tuple(key[3:].tolist()))
-            )
-            at_once = _at_once(model, room, first, self.members.count)
-            yield chosen, room._replace(steps=int(key[2]), split=SPLITS[0], mapped=True), at_once
+            first, room = rows_of(setting, chosen[0]), rows_of(setting, chosen).room(scheme, None)
+            if not in_reverse(self.members, self.fields):
+                limits = {"shape": tuple(key[3:].tolist()), "steps": int(key[2])}
+                room = room._replace(**limits, split=SPLITS[0], mapped=True)  # type: ignore[arg-type]
+            yield chosen, room, self._at_once(room, first)
+
+    def _at_once(self, room: Room, setting: Setting) -> int:
+        members = self.members
+        copies = 1 + members.numbers * differentiates(self.fields)
+        fit = int(device_memory() / 4 / bytes_needed(members.outline.model, room, setting) / copies)
+        most = rows_at_once(math.prod(room.shape), members.count) if members.many else 1
+        return max(min(most, fit), 1)
 
     def _shapes(self, points: np.ndarray) -> np.ndarray:
         """The rung that holds each count."""
@@ -191,6 +201,8 @@ class Bench:
 def solved(
     task: Task, own: tuple[Setting, Vicinity], room: Room, fields: tuple[str, ...]
 ) -> tuple[Probe, Any]:
+    if differentiates(fields):
+        return with_gradient(solved, task, own, room, fields)
     setting, vicinity = own
     solution = compute(setting.request(task.model, room, task.save, task.save))
     return probe(solution, fields, task.x, task.t, vicinity), solution.status
@@ -198,8 +210,3 @@ def solved(
 
 def bytes_needed(model: Model, room: Room, setting: Setting) -> int:
     return bytes_of(room.scheme.floats(model, setting.grid(room, model.shapes.state)))
-
-
-def _at_once(model: Model, room: Room, setting: Setting, count: int) -> int:
-    fit = int(device_memory() / 4 / bytes_needed(model, room, setting))
-    return max(min(rows_at_once(math.prod(room.shape), count), fit), 1)

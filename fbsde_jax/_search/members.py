@@ -1,5 +1,6 @@
 """The problems of a batch, and how a function that is written for one is run on them all."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +33,7 @@ class Task:
     t: Any  # One time, or one for each point.
     tol: Any  # For each point.
     save: Any  # The times among `t` besides 0, or None.
+    origin: Any = None  # Where it is traced: the family, and the numbers that gave it.
 
     @classmethod
     def of(cls, problem: Any, x: Any, tol: Any, t: Any = 0.0, save: Any = None) -> "Task":
@@ -46,19 +48,25 @@ class Task:
         return xp.clip(xp.stack([x.min(axis=0), x.max(axis=0)]), *walls)
 
 
+def is_column(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and leaf.ndim > 0
+
+
 class Members:
     """`family(p)` is the `Task` for each row p of `params`. Without arrays there is one member.
 
     Attributes:
         eager: Whether results are concrete, so that a search can act on them.
+        numbers: How many real numbers each member has of its own.
         outline: A member's structure and shapes. Its numbers mean nothing.
     """
 
     def __init__(self, family: Callable[[Any], Task], params: Any = None) -> None:
-        self._params, shared = eqx.partition(params, lambda a: eqx.is_array(a) and a.ndim > 0)
+        self._params, shared = eqx.partition(params, is_column)
         self._family: Any = lambda own: family(eqx.combine(own, shared))
         self.count = max(map(len, jax.tree.leaves(self._params)), default=1)
         first = rows_of(self._params, 0)
+        self.numbers = sum(a.size for a in jax.tree.leaves(first) if eqx.is_inexact_array(a))
         if self._alone:
             self.outline = to_host(self._family(first))
             self.eager = is_eager(self.outline)
@@ -70,6 +78,13 @@ class Members:
     @property
     def many(self) -> bool:
         return self.count > _FEW
+
+    def like_params(self, values: Any) -> Any:
+        """From a last axis for the `numbers` to their own tree, with the other axes added."""
+        leaves, structure = jax.tree.flatten(eqx.filter(self._params, eqx.is_inexact_array))
+        ends = np.cumsum([leaf[0].size for leaf in leaves])
+        parts = zip(leaves, xp.split(xp.moveaxis(values, -1, 1), ends[:-1], axis=1), strict=True)
+        return structure.unflatten(part.reshape(a.shape + part.shape[2:]) for a, part in parts)
 
     def map(
         self,
@@ -103,7 +118,7 @@ class Members:
         size = -(-len(rows) // chunks)
         even = np.minimum(np.arange(chunks * size), len(rows) - 1).reshape(chunks, size)
         inputs = rows_of(self._params, rows[even]), rows_of(own, even)
-        one = lambda each: function(self._family(each[0]), each[1], *shared)
+        one = lambda each: function(_traced(self._family, each[0]), each[1], *shared)
         # Before JAX 0.12, `batch_size` fails on an array without entries, such as no knots.
         return rows_of(loops.map(jax.vmap(one), inputs), np.divmod(np.arange(len(rows)), size))
 
@@ -117,6 +132,10 @@ class Members:
         return to_host(_evaluated(self._staged, jax.tree.map(lambda a: take(a, row), self._params)))
 
 
+def _traced(family: Callable[[Any], Task], own: Any) -> Task:
+    return dataclasses.replace(family(own), origin=(family, own))
+
+
 @Program
 def _evaluated(family: Callable[[Any], Task], own: Any) -> Task:
     return family(own)
@@ -124,5 +143,5 @@ def _evaluated(family: Callable[[Any], Task], own: Any) -> Task:
 
 @Program
 def _mapped(function: Callable[..., Any], family: Any, chunk: Any, shared: Any, mesh: Any) -> Any:
-    one = lambda each: function(family(each[0]), each[1], *shared)
+    one = lambda each: function(_traced(family, each[0]), each[1], *shared)
     return on_shards(jax.vmap(one), chunk, mesh)

@@ -52,6 +52,8 @@ def explained(reason: Reason, source: str, status: Status, options: tuple[str, .
     longer = ", or allow more with `time_limit`" * ("time_limit" in options)
     if source == "truncation" and "domain" in options:
         question = "Widen `domain`, or leave it out."
+    if status == Status.NO_DERIVATIVE:
+        return status.message
     if reason == Reason.FAILED:
         cause = _FAILURES.get(status, _FAILURES[Status.NOT_FINITE])
         return f"However fine the steps and the grid, {cause}"

@@ -123,11 +123,12 @@ def refine(
     known = pending & (trend.seen > 1) & (stalls == 0) & ~method.of_kind(MARKS)
     needed = np.where(known, np.maximum(errors, 1) ** (1 / (orders + 0.5)), 1).prod(axis=1)
     blamed = np.where(stalls >= c.MOST_STALLS, np.inf, errors).argmax(axis=1)
+    reason = _reason(model, method, finer, errors, stalls, floor)
     return Refined(
         finer,
         trend_next,
         work=np.maximum(needed * setting.work, finer.work),
-        reason=_reason(model, method, finer, errors, stalls, floor),
+        reason=np.where(status == Status.NO_DERIVATIVE, Reason.FAILED, reason),
         blamed=np.array([KINDS.index(source.kind) for source in method.sources])[blamed],
     )
 

@@ -110,4 +110,4 @@ def _fitted(task: Task, own: tuple[Following, Setting, Setting]) -> tuple[Any, .
 
 
 def _without_derivatives(task: Task, own: Any, *shared: Any) -> Any:
-    return solved(*frozen((task, own)), *shared)
+    return frozen(solved(*frozen((task, own)), *shared))

@@ -88,12 +88,14 @@ class Method:
     exact_in_time: bool
 
     @classmethod
-    def of(cls, scheme: Scheme, model: Model) -> "Method":
+    def of(cls, scheme: Scheme, model: Model, slopes: bool = False) -> "Method":
+        """With `slopes`, it is for derivatives too, in which a kink is a jump."""
         axes = range(model.drift.shape[0])
         clipped = model.american and not scheme._meets_bounds
         jumps_in_x = any(term.may_jump() for term in model.functions.values())
-        sources = [Source(TIME, SPLITS[1] / SPLITS[0], erratic=clipped)]
-        sources += [Source(SPACING, 1 / COARSER, a, jumps_in_x) for a in axes]
+        swings = slopes and model.keeps_kinking
+        sources = [Source(TIME, SPLITS[1] / SPLITS[0], erratic=clipped or swings)]
+        sources += [Source(SPACING, 1 / COARSER, a, jumps_in_x or swings) for a in axes]
         sources += [Source(TRUNCATION, WIDER, a) for a in axes]
         if summed := [jumps for jumps in model.jumps if scheme._sums_marks(model, jumps)]:
             dimensions = max(math.prod(jumps.marks.shape) for jumps in summed)

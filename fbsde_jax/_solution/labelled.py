@@ -6,13 +6,14 @@ import jax
 import numpy as np
 
 from .._base.checks import optional_module
-from .._problem.model import Shapes
+from .._problem.model import Model
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 
-def to_dataset(solution: Any, shapes: Shapes) -> "Dataset":
+def to_dataset(solution: Any, model: Model) -> "Dataset":
+    shapes = model.shapes
     batch = _numbered("batch", solution.status.ndim)
     space = _numbered("x", len(solution.grid.shape))
     coordinates = lambda solution: (solution.times, *solution.grid.axes)
@@ -28,7 +29,7 @@ def to_dataset(solution: Any, shapes: Shapes) -> "Dataset":
     variables = {
         "y": (value, solution.y_values),
         "z": (value + ["noise"] * len(shapes.noise), solution.z_values),
-        "gamma": (value, solution.gamma_values),
+        "gamma": (value + ["weight"] * len(model.weights), solution.gamma_values),
         "status": (batch, solution.status.astype("int32")),
     }
     if solution.error is not None:

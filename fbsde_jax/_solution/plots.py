@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 SYMBOLS = {"y": "Y", "z": "Z", "gamma": "Γ"}
 _MOST_CURVES = 6
+_STYLES = "-", "--", ":", "-."
 
 
 def plot_solution(solution: Any, quantity: str, t: Any, region: Any, ax: Any) -> "Axes":
@@ -67,6 +68,16 @@ def plot_fit(observed: Any, predicted: Any, ax: Any) -> "Axes":
     return ax
 
 
+def plot_paths(times: np.ndarray, values: np.ndarray, symbol: str, ax: Any) -> "Axes":
+    """A colour for each path, and a style for each component."""
+    ax = _axes(ax)
+    for number, path in enumerate(values.reshape(*values.shape[:2], -1)):
+        for index, component in enumerate(path.T):
+            ax.plot(times, component, _STYLES[index % 4], color=f"C{number}", linewidth=1)
+    ax.set(xlabel="t", ylabel=symbol)
+    return ax
+
+
 def plot_history(losses: Any, ax: Any) -> "Axes":
     ax = _axes(ax)
     ax.semilogy(losses, ".-")
@@ -93,7 +104,7 @@ def _curves(ax: "Axes", x: np.ndarray, by_time: dict[float, np.ndarray], symbol:
     for (time, values), shade in zip(by_time.items(), shades, strict=True):
         for index, component in enumerate(values.T):
             label = f"t = {time:.3g}" + (f", component {index}" if values.shape[1] > 1 else "")
-            style = {"color": shade, "linestyle": ("-", "--", ":", "-.")[index % 4]}
+            style = {"color": shade, "linestyle": _STYLES[index % 4]}
             ax.plot(x, component, label=label, **(style if len(by_time) > 1 else {}))
     ax.set(xlabel="x", ylabel=symbol)
     ax.legend()

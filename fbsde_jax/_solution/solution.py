@@ -19,6 +19,7 @@ from .._grid.grid import Grid
 from .._methods.scheme import Scheme
 from .._problem.model import Model
 from .accuracy import FIELDS, Accuracy
+from .jumps import jump_in_y
 from .labelled import to_dataset
 from .plots import plot_solution
 from .reading import Field, read, read_on_host
@@ -31,7 +32,7 @@ _MOST_POINTS = 10**8
 
 
 class Solution(eqx.Module):
-    """Y, Z and Γ as functions of x, at time 0 and at the saved times.
+    """Y, Z, Γ and U as functions of x, at time 0 and at the saved times.
 
     It is a pytree. Returned from `jax.vmap`, its arrays and results gain the batch's axes in front.
 
@@ -84,6 +85,15 @@ class Solution(eqx.Module):
         return self._checked("gamma", x, t)
 
     @entry_point
+    def jump(self, x: Any, e: Any, t: Any = 0.0, source: int = 0) -> Array:
+        """U(e) = u(t, x + c(t, x, e)) − u(t, x): how Y jumps if X does, with the mark `e`.
+
+        `x`, `e` and `t` broadcast against one another, and are otherwise as for `y`. `source` is
+        the place of the jumps among those of the problem. A control is the best one at (t, x).
+        """
+        return jump_in_y(self, x, e, t, source)
+
+    @entry_point
     def estimate(self, x: Any, t: Any = 0.0, field: str = "y") -> Array:
         """The estimated absolute error of "y", "z" or "gamma" at these points, after `tune`."""
         as_choice("field", field, FIELDS)
@@ -123,7 +133,7 @@ class Solution(eqx.Module):
 
     def to_xarray(self) -> "Dataset":
         """The values on the grid as labelled data. Its `to_netcdf` saves them."""
-        return to_dataset(self, self._model.shapes)
+        return to_dataset(self, self._model)
 
     def __repr__(self) -> str:
         count = self.times.shape[-1]

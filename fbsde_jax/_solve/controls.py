@@ -74,7 +74,9 @@ def _functions(looked_at: tuple[Model, Array], a: Array) -> Array:
     member, (p,), (_, d) = model.feedback.member(model, a), (1,), model.diffusion.shape
 
     def at(t: Array, x: Array) -> Array:
-        reward = member.generator(t, x, model.terminal(x), jnp.zeros((p, d)), jnp.zeros(p))
+        reward = member.generator(
+            t, x, model.terminal(x), jnp.zeros((p, d)), jnp.zeros(model.gammas)
+        )
         rates = [jumps.intensity(t, x).ravel() for jumps in member.jumps]
         forward = jnp.concatenate([member.drift(t, x), member.diffusion(t, x).ravel(), *rates])
         return jnp.concatenate([model.feedback.sign * reward, forward, -forward])

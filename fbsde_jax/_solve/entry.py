@@ -24,6 +24,7 @@ from .._problem.build import build_model
 from .._problem.fbsde import FBSDE, within_horizon
 from .._problem.feedback import Controlled
 from .._problem.model import Model
+from .._solution.accuracy import FIELDS
 from .._solution.solution import Solution
 from .._time.extrapolation import HIGHEST_ORDER
 from .._time.schedule import Timing
@@ -186,7 +187,7 @@ def within_memory(request: Request, memory_limit: float | None = None) -> Reques
     )
     saved = steps + 1 if isinstance(save, str) else 1 + (0 if save is None else len(save))
     steps += timing.split * (timing.shared or 0)
-    per_time = grid.size * math.prod(model.shapes.value) * (2 + math.prod(model.shapes.noise))
+    per_time = grid.size * sum(math.prod(model.shape_of(field)) for field in FIELDS)
     floats = scheme.floats(model, grid) + 2 * saved * per_time + 8 * steps * request.order**2
     needed, limit = bytes_of(floats), _limit(memory_limit)
     if not needed <= limit:

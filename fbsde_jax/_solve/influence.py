@@ -82,7 +82,7 @@ def _generated(model: Model, x: Array, y: Array) -> tuple[Array, Array, Array]:
 
     def at(share: Any, sign: Any) -> tuple[Array, Array, Array]:
         t, sigma = share * model.horizon, model.diffusion(share * model.horizon, x)
-        f = lambda y, z: model.generator(t, x, y, z + jnp.zeros((p, d)), jnp.zeros(p))
+        f = lambda y, z: model.generator(t, x, y, z + jnp.zeros((p, d)), jnp.zeros(model.gammas))
         along = lambda dy, dz: jax.jvp(f, (y, sign * little + 0 * dz), (dy + 0 * y, dz))
         seeds = np.eye(1 + len(x), 1), jnp.pad(sigma, ((1, 0), (0, 0)))
         value, slopes = jax.vmap(along)(*seeds)

@@ -78,11 +78,11 @@ def compute_fields(
     y = in_chunks(known, (outcome.fields.y, times), max(_NODES_AT_ONCE // grid.size, 1))
     z, gamma, best = policy.observe(y, times) if policy else (*outcome.fields[1:], None)
 
-    _, noise, value = model.shapes
     spoilt = jnp.where(status == Status.OK, 1, jnp.nan)
     on_grid = lambda field, shape: jnp.moveaxis(field, -1, 1).reshape(-1, *grid.shape, *shape)
-    fields = (spoilt * on_grid(*each) for each in ((y, value), (z, value + noise), (gamma, value)))
-    after = on_grid(outcome.fields.y, value) if model.events else None
+    shapes = map(model.shape_of, ("y", "z", "gamma"))
+    fields = (spoilt * on_grid(*each) for each in zip((y, z, gamma), shapes, strict=True))
+    after = on_grid(outcome.fields.y, model.shapes.value) if model.events else None
     return times, status, *fields, after, best
 
 

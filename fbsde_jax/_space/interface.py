@@ -20,7 +20,7 @@ class ZGamma(NamedTuple):
     """Z = ∇u σ and Γ = B[u]."""
 
     z: Float[Array, "p d nodes"]
-    gamma: Field
+    gamma: Float[Array, "entries nodes"]
 
 
 class Coefficients(NamedTuple):

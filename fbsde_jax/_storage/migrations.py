@@ -41,7 +41,6 @@ _PUBLIC = {
     "_grid": "Grid",
     "_levy": _MEASURES,
     "_marks": _LAWS,
-    "_paths": "Paths",
     "_problem": "FBSDE Jumps Absorbing",
     "_tuning.search": "ToleranceError",
     # Format 2. Exceptions and named tuples are still pickled under these paths.
@@ -57,7 +56,6 @@ _PUBLIC = {
     "_problem.levy": _MEASURES,
     "_problem.marks": _LAWS,
     "_studies.convergence": "ConvergenceStudy",
-    "_studies.paths": "Paths",
     "_tuning.entry": "ToleranceError",
     "finance._greeks": "Greeks",
     "finance._market": "Curve Dividends",
@@ -94,6 +92,13 @@ class _Tuple(tuple[Any, ...]):
         return super().__new__(cls, items)
 
 
+class _PathsTuple:
+    """Up to format 3, `Paths` was a named tuple."""
+
+    def __new__(cls, *items: Any) -> Any:
+        return handed_out()["Paths"](*items)
+
+
 class _Default(float):
     """Stands in for a `tol` that was not given."""
 
@@ -108,6 +113,7 @@ def install() -> None:
             cls.__setstate__ = _state_setter(kind)  # type: ignore[attr-defined]
     classes = {path: handed_out()[kind] for path, kind in kinds.items()}
     classes |= dict.fromkeys(_PARTS, _Part) | dict.fromkeys(_TUPLES, _Tuple)
+    classes |= dict.fromkeys(("_paths.Paths", "_studies.paths.Paths"), _PathsTuple)
     for path, cls in (classes | {_DEFAULT_TOL: _Default}).items():
         module, _, name = f"fbsde_jax.{path}".rpartition(".")
         vars(_module(module)).setdefault(name, cls)

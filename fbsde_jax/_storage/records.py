@@ -35,6 +35,7 @@ from .._search.plan import Plan
 from .._search.setting import Room, Setting
 from .._search.solver import Solver
 from .._solution import accuracy
+from .._solution.paths import Arrivals
 from .._solution.solution import Solution
 from .._time.control import BestControl
 from .._tracing.hidden_kinks import Tiles
@@ -58,6 +59,7 @@ _UNNAMED = {
     "hybrid scheme": HybridScheme,
     "solver of a batch": BatchSolver,
     "fit of smiles": SmileFit,
+    "jumps along paths": Arrivals,
     "solution on a cloud": sampled.SampledSolution,
 }
 _PARTS = {
@@ -206,11 +208,14 @@ def _problem(obstacle: Any, exercise_times: Any, **rest: Any) -> model.Model:
 
 
 def _solution_fields(solution: Solution) -> Record:
-    """On a grid, it is read without the dynamics."""
+    """On a grid, it is read without the dynamics, but for the sizes of jumps."""
     problem, nothing = solution._model, dict.fromkeys(("drift", "diffusion", "generator"))
-    control = problem.feedback if isinstance(problem.feedback, Control) else None
-    control = control and dataclasses.replace(control, numbers=None, places=())  # type: ignore[arg-type]
-    problem = dataclasses.replace(problem, **nothing, jumps=(), feedback=control)  # type: ignore[arg-type]
+    control: Any = problem.feedback if isinstance(problem.feedback, Control) else None
+    if control and not control.moves("size"):
+        control = dataclasses.replace(control, numbers=None, places=())
+    rates: Any = dict.fromkeys(("intensity", "law", "weight", "integrand"))
+    jumps = tuple(dataclasses.replace(each, **rates) for each in problem.jumps)
+    problem = dataclasses.replace(problem, **nothing, jumps=jumps, feedback=control)  # type: ignore[arg-type]
     return _fields(solution) | {"model": problem}
 
 

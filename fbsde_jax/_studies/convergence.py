@@ -140,13 +140,18 @@ def _exact_values(problem: FBSDE, grid: Grid, exact: Callable[..., Any], x: Arra
     def at_point(x: Array) -> list[Array]:
         if isinstance(given := exact(0.0, x), tuple):
             return [jnp.asarray(each) for each in given]
-        x, gamma = x.ravel(), 0 * u(x)
+        x, gamma = x.ravel(), jnp.zeros((len(u(x)), 1))
         for jumps in model.jumps:
             marks, weights = mark_rule(
                 jumps, grid, 2 * share_of(default_nodes(model), model, jumps)
             )
             changes = jax.vmap(u)(x + jax.vmap(jumps.size, (None, None, 0))(0.0, x, marks)) - u(x)
-            gamma += jumps.intensity(0.0, x) * weights[1] @ changes
+            part = weights[1] @ changes
+            if jumps.integrand:
+                part = weights[0] @ jax.vmap(jumps.integrand, (None, None, 0, 0))(
+                    0.0, x, marks, changes
+                )
+            gamma += jumps.intensity(0.0, x) * part.reshape(len(gamma), -1)
         return [u(x), jax.jacfwd(u)(x) @ model.diffusion(0.0, x), gamma]
 
     return jax.jit(jax.vmap(at_point))(x)

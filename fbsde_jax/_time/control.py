@@ -145,5 +145,5 @@ def _with_control_in_x(model: Model) -> Term:
             t, node[:q], *rest
         )
 
-    shapes = (), (q + model.feedback.samples[0].size,), (p,), (p, d), (p,)
+    shapes = (), (q + model.feedback.samples[0].size,), (p,), (p, d), (model.gammas,)
     return Term(trace("generator", generator, *shapes), shapes, (p,))

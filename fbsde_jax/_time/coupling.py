@@ -38,7 +38,8 @@ class CouplingPolicy(Policy):
     def freeze(self, y: Field, t: Array, scale: Any = 1.0, forecasting: Any = None) -> Frozen:
         # Only the drift sees Z and Γ, which do not depend on it.
         (_, d), roughness = self.model.diffusion.shape, self.space.stencils.roughness(y)
-        blank = Frozen((y, jnp.zeros((len(y), d, self.grid.size)), jnp.zeros_like(y)), roughness)
+        shapes = (len(y), d), (self.model.gammas,)
+        blank = Frozen((y, *(jnp.zeros((*each, self.grid.size)) for each in shapes)), roughness)
         return Frozen((y, *self.z_gamma(y, t, blank)), roughness)
 
     def coefficients(self, frozen: Frozen, t: Any) -> Coefficients:
@@ -112,5 +113,5 @@ def _of_gradient(model: Model) -> Term:
         z = jnp.sum(gradient[..., None] * model.feedback.diffusion(t, x, y), axis=1)
         return model.generator(t, x, y, z, gamma)
 
-    shapes = (), (q,), (p,), (p, q), (p,)
+    shapes = (), (q,), (p,), (p, q), (model.gammas,)
     return Term(trace("generator", generator, *shapes), shapes, (p,))

@@ -28,6 +28,7 @@ class Integrands:
     """Those of a problem's sources of jumps."""
 
     def __init__(self, model: Model, grid: Grid, forms: dict[int, Any]) -> None:
+        self.entries = model.gammas
         self.stated = lambda t: sampled(model, t, mesh(grid))
         self.integrals = {i: form.integral(model, i, grid) for i, form in forms.items()}
 
@@ -37,19 +38,20 @@ class Integrands:
         """A policy gives `coefficients` in place of the problem's own."""
 
         @jax.checkpoint
-        def integral(y: Field, t: Array) -> Any:
+        def integral(y: Field, t: Array) -> list[Array]:
             now = (coefficients or self.stated)(t)
-            return sum(
+            return [
                 now.sampled_intensities[i] * at(t, now.control).sums(y).gamma
                 for i, at in self.integrals.items()
-            )
+            ]
 
-        return _Adding(operator, integral) if self.integrals else operator
+        return _Adding(operator, integral, self.entries) if self.integrals else operator
 
 
 class _Adding(NamedTuple):
     inner: Operator
-    integral: Callable[[Field, Array], Field]  # Of Y and the time.
+    integrals: Callable[[Field, Array], list[Array]]  # Of Y and the time.
+    entries: int  # Of Γ. A part with fewer adds alike to all of a component's.
 
     def over(self, h: Array) -> Expectation:
         expectation = self.inner.over(h)
@@ -67,4 +69,6 @@ class _Adding(NamedTuple):
         return self.inner.status(y, longest_step)
 
     def _added(self, linear: ZGamma, y: Field, t: Array) -> ZGamma:
-        return ZGamma(linear.z, linear.gamma + self.integral(y, t))
+        parts = linear.gamma, *self.integrals(y, t)
+        first, *rest = (part.repeat(self.entries // len(part), axis=0) for part in parts)
+        return ZGamma(linear.z, sum(rest, first))

@@ -76,7 +76,7 @@ def _averaged(operator: Operator, newton: Newton, model: Model, grid: Grid) -> S
         """A steep discount may overshoot into growth only as far as diffusion damps it."""
 
         def slope(x: Array) -> Array:
-            of_y = lambda y: generator(t, x, y, jnp.zeros((p, d)), jnp.zeros(p))
+            of_y = lambda y: generator(t, x, y, jnp.zeros((p, d)), jnp.zeros(model.gammas))
             return jax.jvp(of_y, (model.terminal(x),), (jnp.ones(p),))[1]
 
         variance = jnp.sum(diffusion.on(t, averages.points[:, 0]) ** 2, axis=1).min(axis=0)
@@ -105,6 +105,6 @@ def _averaged(operator: Operator, newton: Newton, model: Model, grid: Grid) -> S
 
     varies = generator.degree(T) or diffusion.degree(T)
     nodes = once_unless(varies, packed)
-    shapes = (), jax.eval_shape(nodes, np.zeros(())).shape[:1], (p,), (p, d), (p,)
+    shapes = (), jax.eval_shape(nodes, np.zeros(())).shape[:1], (p,), (p, d), (model.gammas,)
     newton = newton._replace(generator=Term(trace("generator", mean, *shapes), shapes, (p,)))
     return plain_stepper(operator, nodes, newton)

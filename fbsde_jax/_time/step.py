@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from .._base.checks import epsilon
 from .._problem.term import GAMMA, Z
-from .._space.interface import Field, ZGamma
+from .._space.interface import ZGamma
 from .newton import Newton, Root, Terms
 from .operator import Expectation, Later, Operator
 from .schedule import Step
@@ -26,7 +26,7 @@ class State(NamedTuple):
 
     later: Later  # All that the next step's expectations need.
     z: Float[Array, "p d nodes"]
-    gamma: Field
+    gamma: Float[Array, "entries nodes"]
     memory: dict[str, Any]  # What each piece keeps from step to step, under its name.
 
 

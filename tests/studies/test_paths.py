@@ -1,11 +1,13 @@
 """Sampled paths."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fbsde_jax as fj
 from tests.manufactured import constant
+from tests.models import nonlinear
 
 CASE, GRID = constant("discrete"), fj.Grid(-9, 9, 128)
 KEY = jax.random.key(0)
@@ -43,3 +45,47 @@ def test_paths_of_infinite_activity_stop_at_the_sides():
     paths = fj.sample_paths(problem, solution, 0.1, KEY, 2000)
     assert 0.2 < paths.stopped[:, -1].mean() < 0.9
     assert within_monte_carlo_error(paths.y[:, -1], solution.y(0.1))
+
+
+def test_the_martingale_parts_reproduce_the_terminal_value_path_by_path():
+    problem = nonlinear()
+    generator = jax.jit(jax.vmap(jax.vmap(problem.generator), (None, 0, 0, 0, 0)))
+
+    def missed(steps):
+        solution = fj.solve(problem, GRID, steps, save="all")
+        paths = jax.device_get(fj.sample_paths(problem, solution, 0.2, KEY, 500, substeps=1))
+        f = generator(paths.t, paths.x, paths.y, paths.z, paths.gamma)
+        # With the weight 1, Γ is the compensator of U.
+        parts = -(f + paths.gamma)[:, :-1] * np.diff(paths.t) + paths.z[:, :-1] * paths.noise
+        reached = paths.y[:, 0] + parts.sum(axis=1) + paths.jumps[0].u.sum(axis=1)
+        return np.sqrt(np.mean((reached - np.sin(paths.x[:, -1])) ** 2))
+
+    coarse, fine = missed(64), missed(1024)
+    assert fine < 0.003
+    assert np.log(coarse / fine) / np.log(16) == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_jumps_are_those_of_x_and_a_new_count_or_key_compiles_nothing(compilations):
+    # The rate at the start leaves too little room for the jumps that follow.
+    crowded = fj.Jumps(lambda t, x: 30 * jnp.clip(x, 0, 1), fj.Normal(0, 0.01), compensated=False)
+    rare = fj.Jumps(2.0, fj.Uniform(0, 0.2), size=lambda t, x, e: e / 2, compensated=False)
+    problem = fj.FBSDE(drift=2.0, diffusion=0.1, jumps=[crowded, rare], terminal=jnp.sin, horizon=1)
+    solution = fj.solve(problem, GRID, 32, save="all")
+    paths = jax.device_get(fj.sample_paths(problem, solution, 0.0, KEY, 200))
+    first, second = paths.jumps
+    moved = 2 + 0.1 * paths.noise.sum(1) + np.nansum(first.mark, 1) + np.nansum(second.mark, 1) / 2
+    np.testing.assert_allclose(paths.x[:, -1], moved, atol=1e-12)
+    assert within_monte_carlo_error(second.count, 2)
+    assert within_monte_carlo_error(second.t[~np.isnan(second.t)], 0.5)
+    one = (second.count > 0).argmax(), 0
+    expected = solution.jump(second.x[one], second.mark[one], second.t[one], source=1)
+    assert second.u[one] == pytest.approx(expected)
+    assert len(paths.plot("x", count=3).lines) == 3
+
+    other = jax.random.key(1)
+    compilations.clear()
+    np.testing.assert_array_equal(
+        fj.sample_paths(problem, solution, 0.0, KEY, 190).x, paths.x[:190]
+    )
+    fj.sample_paths(problem, solution, 0.0, other, 600)
+    assert compilations == []

@@ -24,7 +24,7 @@ _RIM = 1 / 32  # Of the span: where growth at an edge is measured.
 def magnitudes(model: Model, grid: Grid, final: Array) -> Array:
     """A rough size of Y at each node, from its final value and its source."""
     middle = model.horizon / 2
-    z, gamma = (jnp.zeros(final.shape[:1] + rest) for rest in (model.diffusion.shape[1:], ()))
+    z, gamma = jnp.zeros(final.shape[:1] + model.diffusion.shape[1:]), jnp.zeros(model.gammas)
     source = jax.vmap(lambda x, y: model.generator(middle, x, y, z, gamma), -1, -1)
     size = abs(final) + model.horizon * abs(source(mesh(grid), final))
     return jnp.where(jnp.isfinite(size), size, 0).max(axis=0).reshape(grid.shape)

@@ -98,8 +98,8 @@ class PointwiseIntegral(Quadrature):
         def from_value(value: Array) -> Array:
             change = value - node.u
             if jumps.integrand is None:
-                return jnp.stack([change, jumps.weight(mark) * change])
-            return jnp.stack([change, jumps.integrand(t, x, mark, change)])
+                return jnp.append(change, jumps.weight(mark) * change)
+            return jnp.append(change, jumps.integrand(t, x, mark, change))
 
         if (box := self.model.box) is None:
             both = from_value(self._read(table, x + size, node.indices))
@@ -109,7 +109,7 @@ class PointwiseIntegral(Quadrature):
             within = self._read(table, destination, node.indices)
             beyond = jnp.where(inside < 1, box.value(t, x + size), within)
             both = inside * from_value(within) + (1 - inside) * from_value(beyond)
-        return Sums(both[0], both[1], -size * jumps.compensated)
+        return Sums(both[: len(node.u)], both[len(node.u) :], -size * jumps.compensated)
 
     def _read(self, table: Array, x: Array, index: Array) -> Array:
         if len(axes := self.grid.dimensions) == 1:  # A cell's series is then one row, read at once.

@@ -1,0 +1,128 @@
+"""One step of Euler's method for X, with a record of its jumps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import loops
+from .._grid.grid import Grid
+from .._problem.marks import MarkLaw
+from .._problem.model import JumpModel, Model
+from .._problem.term import X
+from .._solve.reach import STILL
+
+
+class Log(NamedTuple):
+    """The jumps of one source on one path. The count goes on when there is no more room."""
+
+    count: Array
+    rows: Array  # For each jump: its time, the points before and after it, and its mark.
+
+    @classmethod
+    def blank(cls, jumps: JumpModel, room: int) -> "Log":
+        width = 1 + 2 * jumps.size.shape[0] + int(np.prod(jumps.marks.shape))
+        return cls(jnp.zeros((), int), jnp.full((room, width), jnp.nan))
+
+    def with_jump(self, *entries: Array) -> "Log":
+        row = jnp.concatenate([jnp.ravel(each).astype(float) for each in entries])
+        return Log(self.count + 1, self.rows.at[self.count].set(row, mode="drop"))
+
+
+class Walker(NamedTuple):
+    x: Array
+    stopped_at: Array  # Infinite until it has.
+    logs: list[Log | None]
+
+
+def euler_step(
+    model: Model, grid: Grid, walker: Walker, t: Array, h: Array, key: Array
+) -> tuple[Walker, Array]:
+    """X moves continuously, and then jumps. The increment of W comes with the result."""
+    noise_key, bridge_key, *jump_keys = jax.random.split(key, 2 + len(model.jumps))
+    x, middle = walker.x, t + h / 2
+    seen = inside_walls(model, grid, t, x)
+    diffusion = model.diffusion(middle, seen)
+    noise = jnp.sqrt(h) * jax.random.normal(noise_key, diffusion.shape[1:])
+    moved = x + h * model.drift(middle, seen) + jnp.sum(diffusion * noise, axis=1)
+    pairs = zip(model.jumps, jump_keys, strict=True)
+    sources = [_Source.over(jumps, grid, middle, h, seen, key) for jumps, key in pairs]
+    moved += sum(source.small for source in sources)
+
+    stops = jnp.zeros((), bool)
+    if (box := model.box) is not None:
+        # A Brownian bridge may touch a side even though both of its ends are inside.
+        sides, variance = jnp.stack([box.lower, box.upper]), h * jnp.sum(diffusion**2, axis=1)
+        threshold = variance * jax.random.exponential(bridge_key, sides.shape) / 2
+        touches = (x - sides) * (moved - sides) < threshold
+        moved = jnp.where(touches[0], box.lower, jnp.where(touches[1], box.upper, moved))
+        stops = touches.any()
+
+    running, logs = walker.stopped_at == jnp.inf, []
+    for source, log in zip(sources, walker.logs, strict=True):
+        moved, log = source.jumped(model, grid, t + h, moved, log, running & ~stops)
+        logs.append(log)
+    stops |= model.outside(moved)
+    stopped_at = jnp.where(running & stops, middle, walker.stopped_at)
+    return Walker(jnp.where(running, moved, x), stopped_at, logs), noise
+
+
+class _Source(NamedTuple):
+    """What one source of jumps does in a step."""
+
+    jumps: JumpModel
+    t: Array
+    small: Array  # The continuous part, compensator included.
+    marks: Array
+    rare: Array  # How many jumps with each of those marks are expected, besides that part.
+    key: Array
+
+    @classmethod
+    def over(
+        cls, jumps: JumpModel, grid: Grid, t: Array, h: Array, x: Array, key: Array
+    ) -> "_Source":
+        key, noise_key = jax.random.split(key)
+        span = jnp.max(grid.upper - grid.lower)
+        nodes = 128 if jumps.infinite else 4 if jumps.marks.shape else 16
+        marks, weights = jumps.marks.rule(nodes, span / 200, span)
+        expected = h * jumps.intensity(t, x) * weights
+        sizes = jax.vmap(lambda e: jumps.size(t, x, e))(marks)
+        frequent = (expected > 1) & jumps.infinite
+        counts = jnp.where(frequent, expected, 0)
+        if jumps.infinite:
+            counts += jnp.sqrt(counts) * jax.random.normal(noise_key, counts.shape)
+        small = jnp.sum((counts - jumps.compensated * expected)[:, None] * sizes, axis=0)
+        return cls(jumps, t, small, marks, jnp.where(frequent, 0, expected), key)
+
+    def jumped(
+        self, model: Model, grid: Grid, when: Array, x: Array, log: Log | None, running: Array
+    ) -> tuple[Array, Log | None]:
+        """One jump after another, until X has left the box."""
+        (count_key, marks_key), law = jax.random.split(self.key), self.jumps.marks
+        count = running * jax.random.poisson(count_key, self.rare.sum())
+
+        def jump(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            index, x, log = state
+            key = jax.random.fold_in(marks_key, index)
+            if isinstance(law, MarkLaw):
+                mark = law.sample(key, ())
+            else:
+                mark = jax.random.choice(key, self.marks, p=self.rare)
+            before = inside_walls(model, grid, self.t, x)
+            size = self.jumps.size(self.t, before, mark)
+            return index + 1, x + size, log and log.with_jump(when, before, before + size, mark)
+
+        goes_on = lambda state: (state[0] < count) & ~model.outside(state[1])
+        return loops.while_loop(goes_on, jump, (jnp.zeros_like(count), x, log))[1:]
+
+
+def inside_walls(model: Model, grid: Grid, t: Array, x: Array) -> Array:
+    """Euler's method can overshoot an edge that X cannot pass, such as a variance of 0."""
+    if not model.diffusion.degree(X):
+        return x
+    clipped = jnp.clip(x, grid.lower.ravel(), grid.upper.ravel())
+    variance = model.horizon * jnp.sum(model.diffusion(t, clipped) ** 2, axis=1)
+    is_wall = variance < (STILL * (grid.upper - grid.lower).ravel()) ** 2
+    return jnp.where(is_wall, clipped, x)
