@@ -92,6 +92,7 @@ def reverse_mode(monkeypatch):
     from fbsde_jax._base import jacobians
 
     monkeypatch.setattr(jacobians, "_MOST_NUMBERS", 0)
+    monkeypatch.setattr(jacobians, "_MOST_COMPILED", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,9 +1,11 @@
-"""Derivatives outside `jit` in a few numbers, by way of the Jacobian.
+"""Derivatives in a few numbers, by way of the Jacobian.
 
-JAX takes no compiler options under `grad`, and reverse mode is slow to compile. The Jacobian is a
-smaller program, and its arguments are concrete, so it can be compiled without optimisation.
+Reverse mode is slow to compile, and the Jacobian is a smaller program. In one number it also
+runs quicker. Outside `jit` its arguments are concrete, so it can be compiled without optimisation,
+and then it pays for more of them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,35 +19,48 @@ from jax.flatten_util import ravel_pytree
 from .checks import holds_users_code, is_concrete, is_eager
 from .compiling import Program
 
-_MOST_NUMBERS = 16
+_MOST_NUMBERS, _MOST_COMPILED = 16, 1  # Outside `jit`, and anywhere.
 _MOST_WORK = 1.5e7  # Over all the numbers. Beyond it, reverse mode soon repays its compilation.
 
 
 def call(program: Program, *args: Any, work: float, **options: Any) -> Any:
     """`program(*args)`, with the same derivatives of every order."""
-    traced = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.core.Tracer)]
-    count = sum(leaf.size for leaf in traced)
-    few = 0 < count <= _MOST_NUMBERS and count * work <= _MOST_WORK
-    real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in traced)
     # A user's code may have reverse mode alone, or close over what varies.
-    if not (few and real and is_eager(lax.stop_gradient(traced))) or holds_users_code(args):
+    if is_concrete(args) or holds_users_code(args):
         return program(*args, work=work, **options)
-    varying, fixed = traced_apart(args)
+    traced, fixed = traced_apart(args)
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        results, slopes = call(_with_slopes, program, *primals, fixed, work=count * work)
-        changes = _along(slopes, jax.tree.map(_as_array, tangents))
+        moves = jax.tree.map(lambda each: not isinstance(each, SymbolicZero), tangents[0])
+        (varying, still), changes = eqx.partition(primals[0], moves), eqx.filter(tangents[0], moves)
+        rest, count = eqx.combine(still, fixed), sum(a.size for a in jax.tree.leaves(varying))
+        light = is_eager(lax.stop_gradient(primals)) and count * work <= _MOST_WORK
+        if count <= (_MOST_NUMBERS if light else _MOST_COMPILED):
+            results, slopes = call(_with_slopes, program, varying, rest, work=count * work)
+            changes = _along(slopes, changes)
+        else:
+            whole = lambda varying: program(*eqx.combine(varying, rest), work=work)
+            results, changes = eqx.filter_jvp(whole, (varying,), (changes,))
         zeros = jax.tree.map(lambda value: zero_from_primal(value, symbolic_zeros=True), results)
         return results, eqx.combine(changes, zeros)
 
-    differentiable = jax.custom_jvp(lambda varying: program(*eqx.combine(varying, fixed)))
+    differentiable = jax.custom_jvp(lambda traced: program(*eqx.combine(traced, fixed), work=work))
     differentiable.defjvp(rule, symbolic_zeros=True)
-    return differentiable(varying)
+    return differentiable(traced)
 
 
 def traced_apart(tree: Any) -> tuple[Any, Any]:
     """For `eqx.combine`. What a custom derivative does not take as an argument stays concrete."""
     return eqx.partition(tree, lambda leaf: not is_concrete(leaf))
+
+
+def slopes_along(function: Callable[[Any], Any], point: Any, seeds: np.ndarray) -> tuple[Any, Any]:
+    """`function` returns a pair. This is the first's slopes, along a last axis, and the second."""
+    along = lambda seed: jax.jvp(function, (point,), (seed.astype(point.dtype),), has_aux=True)[1:]
+    if len(seeds) > 1:
+        return jax.vmap(along, out_axes=(-1, None))(seeds)
+    slopes, rest = along(seeds[0])  # Mapping would trace it all once more.
+    return jax.tree.map(lambda each: each[..., None], slopes), rest
 
 
 @Program
@@ -58,14 +73,10 @@ def _with_slopes(program: Program, varying: Any, fixed: Any) -> tuple[Any, Any]:
         varies = lambda leaf: type(leaf) is type(numbers) and eqx.is_inexact_array(leaf)
         return eqx.filter(whole, varies), whole
 
-    return jax.jacfwd(results, has_aux=True)(numbers)[::-1]
+    return slopes_along(results, numbers, np.eye(len(numbers)))[::-1]
 
 
 @jax.jit
 def _along(slopes: Any, tangents: Any) -> Any:
     direction = ravel_pytree(tangents)[0]
     return jax.tree.map(lambda each: jnp.sum(each * direction, axis=-1), slopes)
-
-
-def _as_array(tangent: Any) -> Any:
-    return np.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent

@@ -26,7 +26,7 @@ from .._base.compiling import to_device, to_host
 from .._base.trees import Shape, pytree
 
 _FEWEST_POINTS = 4
-_LONGEST_SWEEP = 128
+_LONGEST_SWEEP = 256
 _WIDEST = 6  # Cells that a stencil reaches.
 _ABRUPT = 1.8  # The ratio of neighbouring cells.
 

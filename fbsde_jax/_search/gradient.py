@@ -15,6 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .._base.errors import Status
+from .._base.jacobians import slopes_along
 from .._base.lookup import nearest_value, ordered
 from .._problem.model import Model
 from .._solution.accuracy import Probe
@@ -73,8 +74,7 @@ def with_gradient(
     else:
         signs = np.random.default_rng(0).choice([-1, 1], (_SUMS, count))
         seeds = signs if fields[-1] == SKETCH else np.eye(count)
-        along = lambda seed: jax.jvp(y_at, (numbers,), (seed,), has_aux=True)[1:]
-        slopes, (probed, status) = jax.vmap(along, 0, (-1, None))(seeds.astype(numbers.dtype))
+        slopes, (probed, status) = slopes_along(y_at, numbers, seeds)
     slopes = slopes.reshape(*slopes.shape[:2], -1)
     slopes = jnp.broadcast_to(slopes, (len(probed.values), *slopes.shape[1:]))
     lacking = (status == Status.OK) & ~jnp.isfinite(slopes[0]).all()

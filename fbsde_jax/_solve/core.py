@@ -73,8 +73,10 @@ def compute(request: Request, set_up: list[Any] | None = None) -> Solution:
         )
     shared, forms, final = set_up
     arguments = model, whole, shared, iterations, schedule, runs, forms
-    times, status, *fields = jacobians.call(
-        compute_fields, *arguments, work=work, ahead=_SEARCH * work * bool(pads), shortcut=final
+    # Where the steps are data, there is only forward mode anyway.
+    run = compute_fields if timing.room else functools.partial(jacobians.call, compute_fields)
+    times, status, *fields = run(
+        *arguments, work=work, ahead=_SEARCH * work * bool(pads), shortcut=final
     )
     if pads:
         in_use = slice(None), *map(slice, grid.shape)

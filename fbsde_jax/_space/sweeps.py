@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import loops
+from .._base.compiling import Program
 
 # Maps that one pass composes. More would take fewer launches, but each does more sums.
 _RADIX = 8
@@ -102,7 +103,9 @@ def by_doubling(recurrence: Recurrence, entries: Map, reverse: bool, axis: int =
     return flipped(recurrence.at_zero(maps))
 
 
+@Program
 def _on_platform(recurrence: Recurrence, entries: Map, reverse: bool, axis: int) -> Array:
+    """As a program, it is traced once for the many sweeps of a solve and of its derivative."""
     return lax.platform_dependent(
         entries,
         cpu=lambda entries: sequentially(recurrence, entries, reverse, axis),

@@ -16,7 +16,7 @@ from jax import Array
 
 from .._base import loops
 from .._base.arrays import frozen
-from .._base.jacobians import traced_apart
+from .._base.jacobians import slopes_along, traced_apart
 from ._columns import unchecked
 from ._contracts import exercised_at_will
 from ._models import LocalVolatility, borrows
@@ -66,10 +66,9 @@ def _value_jvp(primals: Any, tangents: Any, *, bumped: Any, check: bool) -> tupl
 @eqx.filter_custom_jvp
 def _with_slopes(traced: Any, *, bumped: Any, names: tuple[str, ...], check: bool) -> Any:
     """The prices, and a row of their slopes for each of these columns."""
-    along = lambda direction: jax.jvp(
-        lambda bumps: bumped(traced, names, bumps, check), (jnp.zeros(len(names)),), (direction,)
-    )
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(names)))
+    twice = lambda bumps: (bumped(traced, names, bumps, check),) * 2
+    slopes, value = slopes_along(twice, jnp.zeros(len(names)), np.eye(len(names)))
+    return value, slopes.T
 
 
 @_with_slopes.def_jvp

@@ -12,6 +12,11 @@ from fbsde_jax import finance as fin
 GRID = fj.Grid(-3, 3, 129)
 
 
+@pytest.fixture
+def reverse_mode():
+    """In place of the fixture that forces it: these take the route that users get."""
+
+
 def problem(generator=None, terminal=lambda x: 0 * x, **rest):
     return fj.FBSDE(diffusion=0.3, generator=generator, terminal=terminal, horizon=1, **rest)
 
