@@ -43,9 +43,9 @@ def compare(what: str, target: str, first: tuple[Any, ...], second: tuple[Any, .
     report(what, a / b, target, a, b)
 
 
-def planar(intensity: Any) -> fj.FBSDE:
+def planar(intensity: Any, sigma: Any = 0.4) -> fj.FBSDE:
     return fj.FBSDE(
-        diffusion=0.4 * np.eye(2),
+        diffusion=sigma * np.eye(2),
         jumps=fj.Jumps(intensity, fj.MultivariateNormal([0.1, -0.1], 0.04 * np.eye(2))),
         generator=lambda t, x, y, z, gamma: -0.2 * y**3 + 0.1 * jnp.tanh(z[0] - z[1]) + gamma / 5,
         terminal=lambda x: jnp.sin(x[0]) * jnp.cos(x[1]),
@@ -60,22 +60,29 @@ def schemes() -> None:
     compare(what, "≥ 15", (value(fj.TensorScheme()), problem), (value(None), problem))
 
 
+def knotted(values: Any) -> fj.FBSDE:
+    """The intensity is a table in x, or one number."""
+    knots = np.linspace(-2, 2, len(values))
+    return nonlinear(values[0] if len(values) == 1 else lambda t, x: jnp.interp(x, knots, values))
+
+
 def gradient() -> None:
+    def against_solve(what: str, value: Callable[[Any], Any], point: Any) -> None:
+        compare(f"Gradient / solve, {what}", "≤ 3.5", (jax.grad(value), point), (value, point))
+
     put = lambda p: fj.solve(merton(call=False, **p), fj.Grid(-4, 4, 2048), 32).y(0.0)
-    compare(
-        "Gradient in 7 parameters / solve, Merton put",
-        "≤ 2.5",
-        (jax.grad(put), MERTON),
-        (put, MERTON),
-    )
+    against_solve("7 parameters of a Merton put", put, MERTON)
     value = lambda p: fj.solve(nonlinear(*p), fj.Grid(-6, 6, 2048), 32).y(0.3)
-    point = np.array([2.0, 0.4, -0.1, 1.0])
-    compare(
-        "Gradient in 4 parameters / solve, nonlinear",
-        "≤ 2.5",
-        (jax.grad(value), point),
-        (value, point),
-    )
+    against_solve("4 parameters, nonlinear", value, np.array([2.0, 0.4, -0.1, 1.0]))
+    for count in (1, 100):
+        point = np.linspace(2, 3, count)
+        solver = fj.tune(knotted(point), (0.3, 0.3), 1e-5)
+        value = lambda p, solver=solver: solver(knotted(p)).y(0.3)
+        against_solve(f"{count} of an intensity, tuned", value, point)
+        rows = np.linspace(0.8, 1.2, 32)[:, None] * point
+        solver = fj.solve_batch(knotted, rows, 0.3, 1e-5).solver
+        total = lambda rows, solver=solver: solver(rows).y.sum()
+        against_solve(f"{count} of an intensity, in a batch of 32", total, rows)
 
 
 def batch() -> None:
@@ -92,10 +99,12 @@ def batch() -> None:
 
 def memory() -> None:
     def temporary(steps: int, transform: Callable[..., Any]) -> int:
-        value = lambda rate: fj.solve(planar(rate), fj.Grid([-5, -5], [5, 5], 128), steps).y([0, 0])
-        return jax.jit(transform(value)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+        value = lambda p: fj.solve(planar(*p), fj.Grid([-5, -5], [5, 5], 128), steps).y([0, 0])
+        program = jax.jit(transform(value)).lower(np.array([1.0, 0.4])).compile()
+        return program.memory_analysis().temp_size_in_bytes
 
-    for name, transform, target in (("a solve", lambda f: f, "1"), ("a gradient", jax.grad, "≤ 4")):
+    cases = ("a solve", lambda f: f, "1"), ("a gradient in 2 parameters", jax.grad, "≤ 3.5")
+    for name, transform, target in cases:
         long, short = temporary(500, transform), temporary(50, transform)
         report(
             f"Memory of {name}, 500 / 50 steps, 128²", long / short, target, long, short, unit="MB"

@@ -51,7 +51,9 @@ def call(program: Program, *args: Any, work: float, **options: Any) -> Any:
 
 def traced_apart(tree: Any) -> tuple[Any, Any]:
     """For `eqx.combine`. What a custom derivative does not take as an argument stays concrete."""
-    return eqx.partition(tree, lambda leaf: not is_concrete(leaf))
+    traced, fixed = eqx.partition(tree, lambda leaf: not is_concrete(leaf))
+    # Under `jit`, JAX's custom derivatives fail on a NumPy array that comes straight from `vmap`.
+    return jax.tree.map(jnp.copy, traced), fixed
 
 
 def slopes_along(function: Callable[[Any], Any], point: Any, seeds: np.ndarray) -> tuple[Any, Any]:

@@ -16,7 +16,7 @@ from .._base.sharding import nodes_at_once, rows_at_once
 from .._base.trees import Shape, in_order, rows_of, with_rows
 from .._problem.model import Model
 from .._solution.accuracy import Probe, Vicinity, probe
-from .._solve.core import compute
+from .._solve.core import compute, work_of
 from .constants import SPLITS, WILD
 from .gradient import differentiates, in_reverse, with_gradient
 from .members import Members, Task
@@ -82,6 +82,11 @@ class Bench:
         """The first setting decides the sizes of the mapped programs."""
         model, scheme = self.members.outline.model, self.method.scheme
         if not self.members.many:
+            outgrown = not self.capacity or (setting.points > self.capacity).any()
+            if differentiates(self.fields) and outgrown:  # Its program is slower to compile.
+                setting = setting.replace(
+                    points=setting.points * (4 if len(setting.extents) < 2 else 1)
+                )
             capacity = capacity_for(model, scheme, setting, self.capacity)
             return dataclasses.replace(self, capacity=capacity)
         least = _LEAST.get(len(setting.extents), (16, 24))[bool(model.kinked or model.box)]
@@ -132,10 +137,11 @@ class Bench:
         """The values and the status. A companion takes the programs of the setting it is `like`."""
         parts = []
         for chosen, room, at_once in self._rooms(setting, like or setting):
-            own, options = rows_of((setting, vicinity), chosen), {"done": self.bar.update}
-            results = self.members.map(
-                solved, rows[chosen], own, room, self.fields, at_once=at_once, **options
-            )
+            own = rows_of((setting, vicinity), chosen)
+            options: dict[str, Any] = {"at_once": at_once, "done": self.bar.update}
+            if at_once and not self.members.many:
+                options["work"] = self._work(room, rows_of(setting, chosen[-1]))
+            results = self.members.map(solved, rows[chosen], own, room, self.fields, **options)
             parts.append((chosen, results))
         return in_order(parts)
 
@@ -179,6 +185,12 @@ class Bench:
                 limits = {"shape": tuple(key[3:].tolist()), "steps": int(key[2])}
                 room = room._replace(**limits, split=SPLITS[0], mapped=True)  # type: ignore[arg-type]
             yield chosen, room, self._at_once(room, first)
+
+    def _work(self, room: Room, setting: Setting) -> float:
+        """Of one member's solve, with its derivatives."""
+        model, steps = self.members.outline.model, setting.work / setting.points.prod(dtype=float)
+        grid = setting.grid(room, model.shapes.state)
+        return work_of(model, room.scheme, grid, steps, room.order) * (1 + self.members.numbers)
 
     def _at_once(self, room: Room, setting: Setting) -> int:
         members = self.members

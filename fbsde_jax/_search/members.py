@@ -17,6 +17,7 @@ from .._base.sharding import in_parallel, mesh_of_all, on_shards, rows_at_once
 from .._base.trees import concatenated, pytree, rows_of
 from .._problem.build import build_model
 from .._problem.model import Model
+from .._solve.core import SEARCH
 from .._tracing.staging import hoisted
 
 # So few are solved one by one, by the program that a single problem uses. It compiles far sooner.
@@ -94,14 +95,16 @@ class Members:
         *shared: Any,
         at_once: int | None = None,
         done: Callable[[int], Any] = int,
+        work: float = REPEATED,
     ) -> Any:
         """`function(task, own, *shared)` for these members, with a first axis for them.
 
         Concrete members go one by one, or else `at_once` to a device. `done` hears of each count.
+        `work` is that of one such call.
         """
         if self.eager and at_once:
             call = lambda chunk, mesh: _mapped(
-                function, self._staged, chunk, shared, mesh, work=REPEATED
+                function, self._staged, chunk, shared, mesh, work=work, ahead=SEARCH * work
             )
             return in_parallel(
                 call, (rows_of(self._params, rows), own), mesh_of_all(), at_once, done

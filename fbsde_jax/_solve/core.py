@@ -28,7 +28,7 @@ NEWTON_ITERATIONS = 3
 _CALL = 2e4  # The work, in nodes × steps, that any call counts for.
 _RULE = 40  # The steps that putting the result of a rule on a line counts for.
 _READ = 3  # Of Y where a jump lands, for an integrand, in a node's steps.
-_SEARCH = 12  # The solves that a padded one is likely to be followed by, in its own work.
+SEARCH = 12  # The solves that a padded one is likely to be followed by, in its own work.
 _OPERATIONS = 12  # Of the user's functions, that cost as much as a node's step.
 
 
@@ -76,7 +76,7 @@ def compute(request: Request, set_up: list[Any] | None = None) -> Solution:
     # Where the steps are data, there is only forward mode anyway.
     run = compute_fields if timing.room else functools.partial(jacobians.call, compute_fields)
     times, status, *fields = run(
-        *arguments, work=work, ahead=_SEARCH * work * bool(pads), shortcut=final
+        *arguments, work=work, ahead=SEARCH * work * bool(pads), shortcut=final
     )
     if pads:
         in_use = slice(None), *map(slice, grid.shape)

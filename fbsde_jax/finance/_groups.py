@@ -87,7 +87,8 @@ def group(
             absent = {"lower": 0, "upper": np.inf}
             sides = np.stack([(labels[n][rows] != a) | (n not in known) for n, a in absent.items()])
         chains = steady and not (direct or staged)
-        for own, dated in _solves(keys, labels["maturity"][rows], chains):
+        ratio = np.inf if isinstance(model, Dupire) else _MATURITY_RATIO  # A fit compiles each.
+        for own, dated in _solves(keys, labels["maturity"][rows], chains, ratio):
             kinds = np.column_stack([*sides[:, own[:, 0]], dated[:, 0] != dated[:, -1]])
             for kind in np.unique(kinds, axis=0):
                 chosen, (low, high, chain) = (kinds == kind).all(axis=1), kind.tolist()
@@ -98,7 +99,9 @@ def group(
     return batches
 
 
-def _solves(keys: np.ndarray, maturities: np.ndarray, chains: bool) -> Iterator[tuple[Any, Any]]:
+def _solves(
+    keys: np.ndarray, maturities: np.ndarray, chains: bool, ratio: float
+) -> Iterator[tuple[Any, Any]]:
     """For the narrow groups, then the wide: their rows, and a row for each of their maturities."""
     if not maturities.size:
         return
@@ -111,7 +114,7 @@ def _solves(keys: np.ndarray, maturities: np.ndarray, chains: bool) -> Iterator[
     rank = lambda counts: np.cumsum(counts) - np.cumsum(counts)[start()]
     if chains:
         with np.errstate(all="ignore"):
-            bands = np.log(maturities[start()] / maturities) // np.log(_MATURITY_RATIO + 1e-9)
+            bands = np.log(maturities[start()] / maturities) // np.log(ratio + 1e-9)
         starts = starts | (fresh & changes(bands))
     starts = starts | (fresh & (rank(fresh) % (_MOST_MATURITIES if chains else 1) == 0))
     starts = starts | (rank(np.ones_like(starts)) % _MOST_ROWS == 0)

@@ -1,8 +1,10 @@
 """Models fitted to tables of quotes."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import fbsde_jax as fj
 from fbsde_jax import finance as fin
@@ -81,3 +83,66 @@ def test_the_doubts_of_the_search_are_given_once():
     with pytest.warns(fj.AccuracyWarning, match="cannot identify") as caught:
         fin.fit(fin.Merton(0.2, 0, -0.1, 0.1), PUTS, 100, volatilities=0.2, free=["sigma", "mean"])
     assert [each.filename for each in caught] == [__file__]
+
+
+TIMES, RATES = np.array([0.25, 0.5, 1, 2]), np.array([2.0, 0.0, 1.0, 0.4])
+MEANS = np.cumsum(RATES * np.diff(TIMES, prepend=0)) / TIMES
+
+
+def test_a_curve_of_intensities_with_known_noise():
+    puts = fin.European("put", np.linspace(80, 110, 4), TIMES[:, None])
+    numbers = TRUTH | {"intensity": MEANS[:, None]}
+    quotes = closed_forms.merton(100, puts.strike, puts.maturity, 0.03, **numbers, call=False)
+    start = fin.Merton(0.25, fin.Curve(TIMES, 0.5), -0.15, 0.12, rate=0.03)
+    fit = fin.fit(start, puts, 100, prices=quotes, free=["sigma", "intensity"], noise=0.01)
+    assert fit.converged
+    np.testing.assert_allclose(fit.params.intensity.zero_rates, MEANS, atol=1e-5)
+
+    def priced(p):
+        numbers = TRUTH | {"sigma": p[0], "intensity": p[1:, None]}
+        return closed_forms.merton(100, puts.strike, puts.maturity, 0.03, **numbers, call=False)
+
+    design = jax.jit(jax.jacfwd(priced))(np.append(0.18, MEANS)).reshape(-1, 5) / 0.01
+    errors = ravel_pytree(fit.stderr)[0]
+    np.testing.assert_allclose(np.diag(fit.covariance), errors**2)
+    free = np.ix_(errors > 0, errors > 0)
+    np.testing.assert_allclose(fit.covariance[free], np.linalg.inv(design.T @ design), rtol=1e-3)
+
+
+def skew(levels, t, spot):
+    """Bilinear, on five times and ten spots."""
+    rows = jax.vmap(lambda row: jnp.interp(spot, np.linspace(75, 130, 10), row))(levels)
+    return jnp.interp(t, np.linspace(0, 1, 5), rows)
+
+
+@pytest.mark.heavy
+def test_a_local_volatility_with_fifty_knots():
+    strikes, maturities = np.linspace(78, 126, 20), np.array([[0.2], [0.4], [0.6], [0.8], [1]])
+    puts = fin.European("put", strikes, maturities)
+    # A volatility of time alone has closed forms, and the fit is not told.
+    levels = np.array([0.3, 0.25, 0.22, 0.24, 0.2])
+    t = (np.arange(10_000) + 0.5) / 10_000 * maturities
+    sigma = np.sqrt(np.mean(np.interp(t, np.linspace(0, 1, 5), levels) ** 2, 1, keepdims=True))
+    quotes = closed_forms.black_scholes(100, strikes, maturities, 0.03, sigma, call=False)
+    start = fin.LocalVolatility(jax.tree_util.Partial(skew, np.full((5, 10), 0.25)), rate=0.03)
+    fit = fin.fit(start, puts, 100, prices=quotes, free="sigma", noise=1e-4)
+    assert fit.converged
+    np.testing.assert_allclose(fit.predicted, quotes, atol=1e-4)
+    np.testing.assert_allclose(
+        fit.params.sigma.args[0][:, 2:-2], levels[:, None] + np.zeros(6), atol=2e-3
+    )
+
+
+def test_a_fit_by_strike_has_the_prices_of_the_backward_equation():
+    sigma = lambda level, t, spot: level * (1 + t / 2) * (100 / spot) ** 0.5
+    market = {"rate": fin.Curve([0.3, 1], [0.01, 0.05]), "dividend": 0.02, "mean": -0.2, "std": 0.1}
+    model = lambda level, means: fin.LocalVolatility(
+        jax.tree_util.Partial(sigma, np.array(level)),
+        intensity=fin.Curve([0.5, 1], means),
+        **market,
+    )
+    table = fin.European([["put"], ["call"]], [90, 105], [[0.5], [1]]), 100
+    quotes = fin.price(model(0.2, [1.0, 0.6]), *table)
+    fit = fin.fit(model(0.22, 0.8), *table, prices=quotes, free=["sigma", "intensity"])
+    np.testing.assert_allclose(fit.params.intensity.zero_rates, [1, 0.6], atol=1e-3)
+    np.testing.assert_allclose(fit.params.sigma.args[0], 0.2, atol=1e-4)

@@ -1,8 +1,11 @@
 """Dividends, curves and local volatility, against published values."""
 
+import jax
 import numpy as np
+import pytest
 
 from fbsde_jax import finance as fin
+from tests import closed_forms
 
 
 def paying(sigma, rate, *schedule, **amounts):
@@ -57,3 +60,33 @@ def test_local_volatility():
         fin.LocalVolatility(sigma, rate=0.03), fin.European("call", 100, 1), [90, 100, 110]
     )
     np.testing.assert_allclose(prices, [2.95517, 7.64217, 14.78425], atol=1e-4)
+
+
+INTENSITY = fin.Curve([0.25, 0.5, 2], [2.0, 1.0, 1.6])  # The second quarter has no jumps.
+JUMPY = {
+    "Merton": lambda rate: fin.Merton(0.2, rate, -0.1, 0.15, rate=0.03),
+    "Kou": lambda rate: fin.Kou(0.2, rate, 0.3, 20, 10, rate=0.03),
+    "Bates": lambda rate: fin.Bates(0.04, 2, 0.04, 0.3, -0.5, rate, -0.1, 0.15, rate=0.03),
+}
+
+
+@pytest.mark.parametrize("model", JUMPY.values(), ids=JUMPY)
+def test_a_european_sees_the_mean_of_a_curve_of_intensities(model):
+    calls = fin.European("call", 105, [0, 0.1, 0.4, 1, 3])
+    expected = fin.price(model(np.array([2, 2, 1.25, 1.4, 5 / 3])), calls, 100)
+    np.testing.assert_allclose(fin.price(model(INTENSITY), calls, 100), expected, atol=1e-8)
+
+
+def test_a_solve_follows_a_curve_of_intensities_and_has_its_greeks():
+    maturities = np.array([0.4, 1])
+    exact = lambda means: closed_forms.merton(100, 105, maturities, 0.03, 0.2, means, -0.1, 0.15)
+    calls = fin.American("call", 105, maturities)  # They are never exercised early.
+    prices = fin.price(JUMPY["Merton"](INTENSITY), calls, 100)
+    np.testing.assert_allclose(prices, exact(np.array([1.25, 1.4])), atol=1e-4)
+    greeks = fin.greeks(JUMPY["Merton"](INTENSITY), fin.European("call", 105, 1), 100)
+    slope = jax.grad(lambda mean: exact(mean)[1])(1.4)
+    np.testing.assert_allclose(
+        greeks.model.intensity.zero_rates, slope * np.array([0, 1, 2]) / 3, atol=1e-4
+    )
+    with pytest.raises(ValueError, match="`intensity` would be negative"):
+        JUMPY["Merton"](fin.Curve([1, 2], [1.0, 0.4]))
