@@ -25,6 +25,7 @@ from tests.models import nonlinear
 
 REPEATS, PATIENCE = 20, 120  # Later answers stop after this many, or this many seconds.
 UNIT = "The bare scan"
+ONCE = "Derivative"  # These tune anew, and so would compile at every repeat.
 Draw = Callable[[float], float]  # A number, or for later answers a random one near it.
 
 
@@ -155,7 +156,7 @@ def main(parts: list[str]) -> None:
             runs = np.array(
                 [
                     [in_fresh_process(UNIT, 0)[0], *in_fresh_process(name, n)]
-                    for n in (0, 0, REPEATS)
+                    for n in (0, 0, 0 if name.startswith(ONCE) else REPEATS)
                 ]
             )
             unit, first = runs[:, :2].T
@@ -165,8 +166,8 @@ def main(parts: list[str]) -> None:
     print("| Case | First answer | In units | Compilations | A later one | Compilations since |")
     print("|---" * 6 + "|")
     for name, (first, ratio, programs, later, more, repeats) in rows.items():
-        figures = f"{first:.1f} s | {ratio:.1f} | {programs:.0f} | {1e3 * later:,.0f} ms"
-        print(f"| {name} | {figures} | {more:.0f} in {repeats:.0f} |")
+        after = f"{1e3 * later:,.0f} ms | {more:.0f} in {repeats:.0f}" if repeats else " | "
+        print(f"| {name} | {first:.1f} s | {ratio:.1f} | {programs:.0f} | {after} |")
 
 
 if __name__ == "__main__":
