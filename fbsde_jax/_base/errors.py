@@ -75,7 +75,7 @@ _MESSAGES = {
     ),
     Status.NO_DERIVATIVE: (
         "Y is finite, but its gradient is not. Check that the functions have finite derivatives in "
-        "`params` on the whole grid. A `sqrt` at 0 has none, nor a `where` with NaN on one side."
+        "`params` on the whole grid, and that `generator` does not jump in y, z or gamma."
     ),
     Status.TOLERANCE_MISSED: (
         "The estimated error is over ten times `tol`, and under a transformation nothing can be "

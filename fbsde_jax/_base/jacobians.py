@@ -35,7 +35,8 @@ def call(program: Program, *args: Any, work: float, **options: Any) -> Any:
         (varying, still), changes = eqx.partition(primals[0], moves), eqx.filter(tangents[0], moves)
         rest, count = eqx.combine(still, fixed), sum(a.size for a in jax.tree.leaves(varying))
         light = is_eager(lax.stop_gradient(primals)) and count * work <= _MOST_WORK
-        if count <= (_MOST_NUMBERS if light else _MOST_COMPILED):
+        real = not any(map(jnp.iscomplexobj, jax.tree.leaves(varying)))
+        if real and count <= (_MOST_NUMBERS if light else _MOST_COMPILED):
             results, slopes = call(_with_slopes, program, varying, rest, work=count * work)
             changes = _along(slopes, changes)
         else:

@@ -129,7 +129,7 @@ def calibrate(
         # Where a derivative vanishes at the minimum (an unbounded volatility of 0), Gauss-Newton
         # promises a gain from an endless step. Damped steps of every length have just refuted it.
         box = Bounds(*np.clip(box, point.x - magnitude(point.x), point.x + magnitude(point.x)))
-    count = None if objective.known_noise else np.count_nonzero(objective.weights)
+    count = None if objective.known_noise else int(np.count_nonzero(objective.weights))
     root = covariance_root(point, objective.box, count)
     errors = np.linalg.norm(root, axis=1)
     fit = Fit(

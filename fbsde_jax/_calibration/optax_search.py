@@ -13,13 +13,13 @@ import optax
 from jax import Array
 
 from .flatten import flatten, is_numeric, unflatten
-from .least_squares import Trial, Vector, is_minimum
+from .least_squares import Trial, is_minimum
 from .objective import Objective
 
 _PATIENCE = 10_000  # Updates in a row that an optimiser may hold back, as `MultiSteps` does.
 
 
-def optax_search(objective: Objective, optimizer: Any, x: Vector) -> Iterator[Trial]:
+def optax_search(objective: Objective, optimizer: Any, x: Any) -> Iterator[Trial]:
     safe, numbers = x, unflatten(x, eqx.filter(objective.initial, is_numeric))
     inner = optimizer.init(numbers)
     slow = (

@@ -6,7 +6,7 @@ added to its own.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -106,7 +106,7 @@ def _params(objective: Objective, x: Vector) -> Any:
 
 
 def _concretely(
-    predictor: Callable[[Any], Any], objective: Objective, x: Vector
+    predictor: Predictor, objective: Objective, x: Vector
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """The predictions, and the warnings that only concrete numbers give."""
     with overheard() as doubts:

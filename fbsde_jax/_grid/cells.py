@@ -95,12 +95,12 @@ def steep_rule(function: Callable[[Array], Array], axis: Axis) -> SplitRule:
     start, length = loops.fori_loop(0, _ZOOMS, lambda _, bracket: zoom(bracket), whole)
 
     # Each piece is a quarter of the last, down to the bracket.
-    place, (nodes, weights) = start + length / 2, legendre(5)
+    place, (nodes, unit) = start + length / 2, legendre(5)
     ends = np.append(0, 4.0 ** np.arange(-_ZOOMS, 1))[:, None]
-    shares, weights = ends[:-1] + np.diff(ends, axis=0) * nodes, np.diff(ends, axis=0) * weights
+    shares, masses = ends[:-1] + np.diff(ends, axis=0) * nodes, np.diff(ends, axis=0) * unit
     sides = jnp.stack([-place, 1 - place], axis=1)
     places = place + (sides * shares.ravel()).reshape(axis.cells, -1)
-    weights = (abs(sides) * weights.ravel()).reshape(axis.cells, -1)
+    weights = (abs(sides) * masses.ravel()).reshape(axis.cells, -1)
     x = axis.sampled(axis.edges[:-1, None] + widths(axis) * places)
     return SplitRule(places, weights, x, place, place > 0)
 

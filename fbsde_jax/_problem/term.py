@@ -94,6 +94,9 @@ class Term:
         """Whether any of those switches may be at more than a kink. The state is argument `x`."""
         return any(kink.may_jump for kink, _ in self.traced.analysis.kinks((x,), self._after(x)))
 
+    def may_jump_in(self, *argnums: int) -> bool:
+        return any(kink.may_jump for kink, _ in self.traced.analysis.kinks(argnums, ()))
+
     def kinked_summand(self) -> Callable[[Array], Array] | None:
         """g, if this is g(x) plus a function in which no such switch plays a part."""
         analysis, traced = self.traced.analysis, self.traced

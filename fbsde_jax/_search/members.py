@@ -85,7 +85,8 @@ class Members:
         leaves, structure = jax.tree.flatten(eqx.filter(self._params, eqx.is_inexact_array))
         ends = np.cumsum([leaf[0].size for leaf in leaves])
         parts = zip(leaves, xp.split(xp.moveaxis(values, -1, 1), ends[:-1], axis=1), strict=True)
-        return structure.unflatten(part.reshape(a.shape + part.shape[2:]) for a, part in parts)
+        shaped = [part.reshape(leaf.shape + part.shape[2:]) for leaf, part in parts]
+        return jax.tree.unflatten(structure, shaped)
 
     def map(
         self,

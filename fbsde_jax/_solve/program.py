@@ -20,13 +20,13 @@ from .._problem.model import Model
 from .._time.bounds import with_multiplier
 from .._time.control import ControlPolicy
 from .._time.coupling import CouplingPolicy
-from .._time.curvature import first_order_at_kinks, with_kinks_watched
 from .._time.edge_guard import with_edge_guard
 from .._time.engine import Engine
 from .._time.events import Change, with_events
 from .._time.extrapolation import Runs
 from .._time.integrand import Integrands, integrand_forms
 from .._time.loop import march
+from .._time.moving_kinks import first_order_at_kinks, undefined_at_jumps, with_kinks_watched
 from .._time.newton import Newton
 from .._time.policy import Policy
 from .._time.schedule import Schedule
@@ -77,6 +77,7 @@ def compute_fields(
     known = jax.vmap(lambda y, t: _with_known_values(model, grid, y, t))
     y = in_chunks(known, (outcome.fields.y, times), max(_NODES_AT_ONCE // grid.size, 1))
     z, gamma, best = policy.observe(y, times) if policy else (*outcome.fields[1:], None)
+    y, z, gamma = undefined_at_jumps((y, z, gamma), model, grid, final)
 
     spoilt = jnp.where(status == Status.OK, 1, jnp.nan)
     on_grid = lambda field, shape: jnp.moveaxis(field, -1, 1).reshape(-1, *grid.shape, *shape)

@@ -18,7 +18,7 @@ from .._solve.reach import STILL
 class Log(NamedTuple):
     """The jumps of one source on one path. The count goes on when there is no more room."""
 
-    count: Array
+    made: Array
     rows: Array  # For each jump: its time, the points before and after it, and its mark.
 
     @classmethod
@@ -28,7 +28,7 @@ class Log(NamedTuple):
 
     def with_jump(self, *entries: Array) -> "Log":
         row = jnp.concatenate([jnp.ravel(each).astype(float) for each in entries])
-        return Log(self.count + 1, self.rows.at[self.count].set(row, mode="drop"))
+        return Log(self.made + 1, self.rows.at[self.made].set(row, mode="drop"))
 
 
 class Walker(NamedTuple):

@@ -201,9 +201,9 @@ def _arrivals(solution: Solution, source: JumpModel, log: Log) -> Arrivals:
     t, ends, marks = jnp.split(log.rows, [1, 1 + 2 * q], axis=1)
     ends = ends.reshape(room, 2, *state)
     y = solution.y(jnp.nan_to_num(ends), jnp.nan_to_num(t))
-    happened = (np.arange(room) < log.count).reshape(-1, *(1,) * (y.ndim - 2))
-    u = jnp.where(happened, y[:, 1] - y[:, 0], 0) * jnp.where(log.count > room, jnp.nan, 1)
-    return Arrivals(log.count, t[:, 0], marks.reshape(room, *source.marks.shape), ends[:, 0], u)
+    happened = (np.arange(room) < log.made).reshape(-1, *(1,) * (y.ndim - 2))
+    u = jnp.where(happened, y[:, 1] - y[:, 0], 0) * jnp.where(log.made > room, jnp.nan, 1)
+    return Arrivals(log.made, t[:, 0], marks.reshape(room, *source.marks.shape), ends[:, 0], u)
 
 
 def _fed(model: Model, solution: Solution, t: Array, x: Array) -> Model:

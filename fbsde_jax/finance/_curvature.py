@@ -36,8 +36,9 @@ def differentiable(prices: Prices, table: Table, settings: Any, check: bool) -> 
     own_code = isinstance(model, LocalVolatility) or callable(contract.kind)
     if table.eager or own_code or not (exercised_at_will(contract) or borrows(model)):
         return prices(table, settings, check)
-    overruled = lambda part: {n: frozen(v) for n, v in vars(part).items() if n in table.columns}
-    model, contract = (unchecked(part, **overruled(part)) for part in (model, contract))
+    own: Any = lambda part: {n: frozen(v) for n, v in vars(part).items() if n in table.columns}
+    # The columns overrule these copies of them, which must not count as moving.
+    model, contract = unchecked(model, **own(model)), unchecked(contract, **own(contract))
     traced, fixed = traced_apart((unchecked(table, model=model, contract=contract), settings))
 
     def bumped(traced: Any, names: tuple[str, ...], bumps: Any, check: bool) -> Array:

@@ -71,19 +71,19 @@ def in_fields(model: Model, fit: Fit) -> tuple[Fit, Fit]:
     def by_field(columns: np.ndarray) -> Any:
         """From a row for each number to arrays with a first axis for the columns."""
         parts = zip(np.split(columns.T, ends[:-1], axis=1), leaves, strict=True)
-        return structure.unflatten(part.reshape(-1, *leaf.shape) for part, leaf in parts)
+        return jax.tree.unflatten(structure, [a.reshape(-1, *leaf.shape) for a, leaf in parts])
 
     root = _shown(model, by_field(fit._root))
     stderr = eqx.combine(jax.tree.map(lambda part: np.sqrt((part**2).sum(axis=0)), root), others)
     shown = dataclasses.replace(fit, params=_shown(model, params), stderr=stderr)
 
     whole = lambda model, values: unchecked(model, **_placed(model, values))
-    zero = jax.tree.map(lambda x: np.zeros_like(x) if eqx.is_array(x) else x, model)
+    zero = jax.tree.map(lambda x: np.zeros_like(x) if eqx.is_array_like(x) else x, model)
     columns = (jax.tree.map(lambda part, j=j: part[j], root) for j in range(fit._root.shape[1]))
-    flat = lambda tree: np.concatenate([*map(np.ravel, jax.tree.leaves(tree))])
-    root = np.stack([flat(eqx.filter(whole(zero, each), eqx.is_array_like)) for each in columns], 1)
-    fields = {"params": whole(model, shown.params), "stderr": whole(zero, stderr), "_root": root}
-    return shown, dataclasses.replace(fit, **fields)
+    reals = (jax.tree.leaves(eqx.filter(whole(zero, each), eqx.is_array_like)) for each in columns)
+    whole_root = np.stack([np.concatenate([*map(np.ravel, each)]) for each in reals], axis=1)
+    fields = {"params": whole(model, shown.params), "stderr": whole(zero, stderr)}
+    return shown, dataclasses.replace(fit, **fields, _root=whole_root)
 
 
 def _placed(model: Model, values: dict[str, Any]) -> dict[str, Any]:

@@ -79,3 +79,13 @@ def test_many_numbers_take_reverse_mode():
     np.testing.assert_allclose(batch.solver(1.1 * weights).gradient, expected, atol=1e-6)
     traced = jax.jit(lambda weights: batch.solver(weights, check=False).gradient)(weights)
     np.testing.assert_allclose(traced, expected, atol=1e-6)
+
+
+def test_many_members_in_two_components():
+    terminal = lambda x: jnp.array([jnp.cos(x), x**2])
+    family = lambda sigma: fj.FBSDE(diffusion=sigma, terminal=terminal, horizon=1)
+    sigma, x = np.linspace(0.1, 1, 70)[:, None], np.array([0.0, 0.5, 1])
+    batch = fj.solve_batch(family, sigma[:, 0], x, 1e-6, fields="z", gradient=True)
+    expected = np.stack([-sigma * np.exp(-(sigma**2) / 2) * np.cos(x), 2 * sigma + 0 * x], axis=-1)
+    np.testing.assert_allclose(batch.gradient, expected, atol=1e-6)
+    np.testing.assert_allclose(batch.z[..., 1], 2 * sigma * x, atol=1e-6)

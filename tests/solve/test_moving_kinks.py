@@ -113,6 +113,16 @@ def test_a_second_derivative_that_would_miss_a_moving_kink_is_nan(family, slope)
     assert np.isnan(second)
 
 
+def test_a_generator_that_jumps_in_y_has_no_slope_but_one_that_only_kinks_has():
+    def slope(step):
+        generator = lambda c: lambda t, x, y, z, gamma: jnp.where(y > c, step + c - y, 0)
+        value = lambda c: fj.solve(problem(generator(c), lambda x: x), GRID, 16).y(2.0)
+        return jax.grad(value)(0.0)
+
+    found = jax.jit(jax.vmap(slope))(np.array([0.0, 0.1]))
+    np.testing.assert_allclose(found, [1 - np.exp(-1), np.nan], rtol=1e-3)
+
+
 def test_a_kink_that_is_never_met_keeps_its_second_derivative():
     decay = lambda r: lambda t, x, y, z, gamma: -r * jnp.maximum(y, 0)
     derivatives = both_orders(lambda r: problem(decay(r), lambda x: 1 + 0 * x))(0.2)

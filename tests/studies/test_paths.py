@@ -1,5 +1,7 @@
 """Sampled paths."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,6 +82,7 @@ def test_the_jumps_are_those_of_x_and_a_new_count_or_key_compiles_nothing(compil
     one = (second.count > 0).argmax(), 0
     expected = solution.jump(second.x[one], second.mark[one], second.t[one], source=1)
     assert second.u[one] == pytest.approx(expected)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(paths)).jumps[1].u, second.u)
     assert len(paths.plot("x", count=3).lines) == 3
 
     other = jax.random.key(1)

@@ -1,20 +1,24 @@
-"""Second derivatives where every step makes new kinks.
+"""Derivatives that would need the motion of kinks which Y itself places.
 
-Part of such a derivative comes from the motion of the kinks, which autodiff cannot see at nodes.
-What it gives instead does not converge, so it is NaN. None of this reaches the compiled program of
-a value or of a first derivative.
+Autodiff cannot see that motion at the nodes. It is part of the second derivative at a kink, and of
+the first at a jump. What is left does not converge to them, so they are NaN. None of this reaches
+the compiled program of a value.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._base import loops
+from .._base.arrays import frozen
+from .._base.checks import epsilon
 from .._grid.grid import Grid, mesh
-from .._problem.feedback import Control
+from .._problem.feedback import Control, Coupling
 from .._problem.model import Model
-from .._problem.term import GAMMA, Y, Z
+from .._problem.term import GAMMA, Term, Y, Z
 from .newton import Root, Terms
 from .schedule import Step
 from .step import State, Stepper, remembering
@@ -65,11 +69,54 @@ def first_order_at_kinks(fields: Any, model: Model, last: State) -> Any:
     return jax.tree.map(lambda field: _first_order(field, crossed), fields)
 
 
+def undefined_at_jumps(fields: Any, model: Model, grid: Grid, final: Array) -> Any:
+    """The same Y, Z and Γ, which have a first axis for the saved times."""
+    terms = [model.generator]
+    terms += [model.feedback.drift] if isinstance(model.feedback, Coupling) else []
+    if not (terms := [term for term in terms if term.may_jump_in(Y, Z, GAMMA)]):
+        return fields
+    now = jnp.zeros(grid.size), mesh(grid), *(field[0] for field in fields)
+    then = now[0] + model.horizon, now[1], final, *now[3:]
+    met = jax.lax.stop_gradient(jax.tree.map(lambda *pair: jnp.concatenate(pair, -1), now, then))
+    jumps = jnp.stack([_jumps_among(term, met) for term in frozen(terms)]).any()
+    return jax.tree.map(lambda field: _unless(field, jumps), fields)
+
+
+def _jumps_among(term: Term, met: tuple[Array, ...]) -> Array:
+    """Whether it jumps between these arguments, where some switch is at its least and its most."""
+    switches = lambda *arguments: term.switches(*arguments, of=(Y, Z, GAMMA))
+    every = jnp.nan_to_num(jax.vmap(switches, -1, -1)(*met))
+
+    def across(index: Array) -> Array:
+        low, high = every[index].argmin(), every[index].argmax()
+        at = lambda share: [a[..., low] + share * (a[..., high] - a[..., low]) for a in met]
+
+        def halve(halvings: Array, share: Array) -> Array:
+            middle = share + 0.5 ** (halvings + 1.0)
+            return jnp.where(switches(*at(middle))[index] > 0, share, middle)
+
+        share = loops.fori_loop(0, jnp.finfo(every.dtype).nmant, halve, jnp.zeros(()))
+        beside = jnp.clip(share + epsilon() ** 0.7 * np.array([-1, 1]), 0, 1)
+        values = jax.vmap(lambda share: term(*at(share)))(jnp.append(beside, np.arange(2)))
+        crosses = (every[index, low] <= 0) & (every[index, high] > 0)
+        return (
+            crosses
+            & (abs(values[1] - values[0]) > epsilon() ** 0.3 * abs(values).max(axis=0)).any()
+        )
+
+    return jax.vmap(across)(jnp.arange(len(every))).any() if len(every) else jnp.zeros((), bool)
+
+
 def _always_meets(model: Model) -> bool:
     """As far as can be told: with feedback, a step does not keep Z and Γ."""
     feedback, kinked = model.feedback, model.generator.branches(Y, Z, GAMMA)
-    coupled = feedback and not isinstance(feedback, Control) and feedback.switches(model)
+    coupled = isinstance(feedback, Coupling) and feedback.switches(model)
     return bool(model.american or coupled or (feedback and kinked))
+
+
+@jax.custom_jvp
+def _unless(field: Array, jumps: Any) -> Array:
+    return field
 
 
 @jax.custom_jvp
@@ -82,5 +129,6 @@ def _ones(field: Array, crossed: Any) -> Array:
     return jnp.ones_like(field)
 
 
+_unless.defjvp(lambda at, changes: (at[0], changes[0] * jnp.where(at[1], jnp.nan, 1)))
 _first_order.defjvp(lambda at, changes: (at[0], changes[0] * _ones(*at)))
 _ones.defjvp(lambda at, changes: (_ones(*at), changes[0] * jnp.where(at[1], jnp.nan, 0)))
