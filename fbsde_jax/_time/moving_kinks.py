@@ -23,6 +23,8 @@ from .newton import Root, Terms
 from .schedule import Step
 from .step import State, Stepper, remembering
 
+_RIM = 1 / 8  # Of an axis.
+
 
 class _Watch(NamedTuple):
     regime: Array  # At each node. It changes by more than ½ only across a kink.
@@ -34,7 +36,7 @@ def with_kinks_watched(inner: Stepper, model: Model, grid: Grid) -> Stepper:
     control = model.feedback if isinstance(model.feedback, Control) else None
     if _always_meets(model) or not (control or model.generator.branches(Y, Z, GAMMA)):
         return inner
-    nodes = mesh(grid)
+    nodes, trusted = mesh(grid), _trusted(model, grid)
 
     def sides(state: State, t: Array) -> Array:
         switches = lambda *own: model.generator.switches(t, *own, of=(Y, Z, GAMMA))
@@ -46,12 +48,10 @@ def with_kinks_watched(inner: Stepper, model: Model, grid: Grid) -> Stepper:
         return remembering(state, watch=_Watch(regime, jnp.zeros((), bool)))
 
     def step(prepared: Any, state: State, at: Step, terms: Terms) -> tuple[State, Root]:
-        (before, crossed), (state, root) = (
-            state.memory["watch"],
-            inner.step(prepared, state, at, terms),
-        )
+        before, crossed = state.memory["watch"]
+        state, root = inner.step(prepared, state, at, terms)
         regime = control.place_of(root.control) if control else sides(state, at.time)
-        regime = jax.lax.stop_gradient(regime)
+        regime = jnp.where(trusted, frozen(regime), jnp.nan)
         on_grid = regime.reshape(-1, *grid.shape)
         changes = regime - before, *(jnp.diff(on_grid, axis=a) for a in range(1, on_grid.ndim))
         for change in changes:
@@ -59,6 +59,18 @@ def with_kinks_watched(inner: Stepper, model: Model, grid: Grid) -> Stepper:
         return remembering(state, watch=_Watch(regime, crossed)), root
 
     return inner._replace(start=start, step=step)
+
+
+def _trusted(model: Model, grid: Grid) -> Array:
+    """Next to an edge that is no side of the box, Y is too inexact to show a true kink."""
+    index = np.indices(grid.shape).reshape(len(grid.shape), -1)
+    trusted: Any = True
+    for axis, place, low, high in zip(grid.dimensions, index, *model.walls, strict=True):
+        slack, share = 1e-6 * axis.span, place / axis.last
+        above = (share >= _RIM) | (axis.lower <= low + slack)
+        below = (share <= 1 - _RIM) | (axis.upper >= high - slack)
+        trusted &= axis.periodic | (above & below)
+    return trusted
 
 
 def first_order_at_kinks(fields: Any, model: Model, last: State) -> Any:
@@ -77,7 +89,7 @@ def undefined_at_jumps(fields: Any, model: Model, grid: Grid, final: Array) -> A
         return fields
     now = jnp.zeros(grid.size), mesh(grid), *(field[0] for field in fields)
     then = now[0] + model.horizon, now[1], final, *now[3:]
-    met = jax.lax.stop_gradient(jax.tree.map(lambda *pair: jnp.concatenate(pair, -1), now, then))
+    met = frozen(jax.tree.map(lambda *pair: jnp.concatenate(pair, -1), now, then))
     jumps = jnp.stack([_jumps_among(term, met) for term in frozen(terms)]).any()
     return jax.tree.map(lambda field: _unless(field, jumps), fields)
 
@@ -99,10 +111,8 @@ def _jumps_among(term: Term, met: tuple[Array, ...]) -> Array:
         beside = jnp.clip(share + epsilon() ** 0.7 * np.array([-1, 1]), 0, 1)
         values = jax.vmap(lambda share: term(*at(share)))(jnp.append(beside, np.arange(2)))
         crosses = (every[index, low] <= 0) & (every[index, high] > 0)
-        return (
-            crosses
-            & (abs(values[1] - values[0]) > epsilon() ** 0.3 * abs(values).max(axis=0)).any()
-        )
+        gap = abs(values[1] - values[0])
+        return crosses & (gap > epsilon() ** 0.3 * abs(values).max(axis=0)).any()
 
     return jax.vmap(across)(jnp.arange(len(every))).any() if len(every) else jnp.zeros((), bool)
 

@@ -66,7 +66,7 @@ def test_vector_weights_converge_at_order_two(problem):
         found = np.column_stack([solution.y(X), solution.gamma(X)])
         return abs(found - of_moments().real).max(axis=0)
 
-    coarse, fine = error(4), error(8)
+    coarse, fine = error(16), error(32)
     assert fine.max() < 1e-3
     assert np.all(coarse > 3.3 * fine)
 

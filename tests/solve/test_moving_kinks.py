@@ -80,6 +80,16 @@ def test_a_control_that_sits_on_a_kink_or_a_bound(family, exact):
         np.testing.assert_allclose(derivatives(k), exact(k), atol=1e-5)
 
 
+def test_a_smooth_control_has_second_derivatives_though_it_leaps_at_the_edges():
+    def value(mu):
+        utility = lambda x: -jnp.exp(-x)
+        invest = lambda a: fj.FBSDE(drift=a * mu, diffusion=0.3 * a, terminal=utility, horizon=1)
+        return fj.solve(fj.Controlled(invest, fj.Interval(0, 3)), fj.Grid(-4, 4, 64), 8).y(0.0)
+
+    exact = jax.hessian(lambda mu: -jnp.exp(-(mu**2) / 0.18))(0.1)
+    assert jax.jit(jax.hessian(value))(0.1) == pytest.approx(exact, rel=1e-3)
+
+
 def test_a_smooth_step_that_is_narrower_than_a_cell():
     family = lambda k, width=1e-3: problem(terminal=lambda x: jax.nn.sigmoid((x - k) / width))
     assert tuned_slope(family, 0.13, 1e-2, 0.1, (0.0, 1.0))(0.13) == pytest.approx(-1.323, abs=1e-3)
