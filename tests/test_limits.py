@@ -9,7 +9,7 @@ import pytest
 
 import fbsde_jax as fj
 from fbsde_jax._solution import reading
-from fbsde_jax._studies import paths
+from fbsde_jax._studies import sampling
 
 CIRCLE, KEY = fj.Grid(0, 2 * np.pi, 64, periodic=True), jax.random.key(0)
 HEAT = fj.FBSDE(diffusion=0.3, terminal=jnp.cos, horizon=1.0)
@@ -109,7 +109,7 @@ def test_paths_are_the_same_in_chunks_and_take_bounded_memory(solution, monkeypa
     sample = lambda count: lambda key: fj.sample_paths(HEAT, solution, 0.0, key, count)
     whole = sample(101)(KEY)
     assert working_bytes(sample(10**6), KEY) < 1e9
-    monkeypatch.setattr(paths, "_NUMBERS_AT_ONCE", 10_000)
+    monkeypatch.setattr(sampling, "_NUMBERS_AT_ONCE", 10_000)
     jax.clear_caches()
-    for ours, theirs in zip(sample(101)(KEY), whole, strict=True):
+    for ours, theirs in zip(*map(jax.tree.leaves, (sample(101)(KEY), whole)), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-12)

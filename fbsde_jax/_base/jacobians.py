@@ -16,6 +16,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
+from .boundary import entry_point
 from .checks import holds_users_code, is_concrete, is_eager
 from .compiling import Program
 
@@ -30,6 +31,7 @@ def call(program: Program, *args: Any, work: float, **options: Any) -> Any:
         return program(*args, work=work, **options)
     traced, fixed = traced_apart(args)
 
+    @entry_point  # It may run long after the call, under the user's settings.
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         moves = jax.tree.map(lambda each: not isinstance(each, SymbolicZero), tangents[0])
         (varying, still), changes = eqx.partition(primals[0], moves), eqx.filter(tangents[0], moves)

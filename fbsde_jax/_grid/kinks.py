@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from .._base import loops
 from .._base.arrays import frozen, take, xp
+from .._base.boundary import entry_point
 from .._base.chunks import pointwise
 from .._base.compiling import to_host
 from .._base.quadrature import legendre
@@ -90,6 +91,7 @@ def _samples(terminal: Term, grid: Grid) -> Array:
 
 
 @_samples.def_jvp
+@entry_point
 def _samples_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """A step that is narrower than a cell has a derivative in its place that the nodes miss."""
     (terminal, grid), (a,) = primals, primals[0].depends_on_axes(0)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import loops
+from .._base.boundary import entry_point
 from .._base.checks import epsilon
 from .._tracing import jaxprs
 
@@ -49,6 +50,7 @@ def _best(numbers: Any, setting: tuple[Array, Array], *, program: Callable[..., 
 
 
 @_best.def_jvp
+@entry_point
 def _best_jvp(primals: Any, tangents: Any, *, program: Callable[..., Array]) -> tuple[Array, Array]:
     """It moves so that the scores on its two sides stay level, at a smooth peak or at a kink."""
     (numbers, (samples, noise)), a = primals, _best(*primals, program=program)

@@ -16,6 +16,7 @@ from jax import Array
 
 from .._base import loops
 from .._base.arrays import frozen
+from .._base.boundary import entry_point
 from .._base.jacobians import slopes_along, traced_apart
 from ._columns import unchecked
 from ._contracts import exercised_at_will
@@ -55,6 +56,7 @@ def _value(traced: Any, *, bumped: Any, check: bool) -> Array:
 
 
 @_value.def_jvp
+@entry_point
 def _value_jvp(primals: Any, tangents: Any, *, bumped: Any, check: bool) -> tuple[Array, Array]:
     changes, others = _changes(tangents)
     if others or changes.keys() <= {"spot"}:  # The spot alone moves no boundary.
@@ -73,6 +75,7 @@ def _with_slopes(traced: Any, *, bumped: Any, names: tuple[str, ...], check: boo
 
 
 @_with_slopes.def_jvp
+@entry_point
 def _with_slopes_jvp(primals: Any, tangents: Any, *, names: tuple[str, ...], **rest: Any) -> Any:
     (changes, others), ((table, settings),) = _changes(tangents), primals
     every = tuple(dict.fromkeys([*names, *changes]))

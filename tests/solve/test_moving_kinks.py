@@ -87,7 +87,7 @@ def test_a_smooth_control_has_second_derivatives_though_it_leaps_at_the_edges():
         return fj.solve(fj.Controlled(invest, fj.Interval(0, 3)), fj.Grid(-4, 4, 64), 8).y(0.0)
 
     exact = jax.hessian(lambda mu: -jnp.exp(-(mu**2) / 0.18))(0.1)
-    assert jax.jit(jax.hessian(value))(0.1) == pytest.approx(exact, rel=1e-3)
+    assert jax.jit(jax.hessian(value))(0.1) == pytest.approx(float(exact), rel=1e-3)
 
 
 def test_a_smooth_step_that_is_narrower_than_a_cell():
