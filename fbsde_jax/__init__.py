@@ -9,7 +9,7 @@ from ._methods.nodal import FiniteDifferenceScheme
 from ._methods.spectral import FourierScheme
 from ._methods.tensor import TensorScheme
 from ._problem.events import Events
-from ._problem.fbsde import FBSDE, Absorbing, Jumps
+from ._problem.fbsde import FBSDE, Absorbing, Jumps, Reflecting
 from ._problem.feedback import Controlled, CoupledFBSDE, Interval
 from ._problem.levy import CGMY, NIG, Stable, VarianceGamma
 from ._problem.marks import (
@@ -22,6 +22,7 @@ from ._problem.marks import (
     Normal,
     Uniform,
 )
+from ._problem.regimes import Regimes
 from ._search.batch import Batch, solve_batch
 from ._search.solver import Solver, ToleranceError
 from ._search.tune import tune
@@ -59,6 +60,8 @@ __all__ = [
     "MultivariateNormal",
     "Normal",
     "Paths",
+    "Reflecting",
+    "Regimes",
     "Solution",
     "SolveError",
     "Solver",

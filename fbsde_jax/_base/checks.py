@@ -173,8 +173,9 @@ def describe(value: Any) -> str:
 
 
 def summary(module: eqx.Module) -> str:
-    """A module on one line, without the fields that are None."""
-    fields = (f"{name}={describe(each)}" for name, each in vars(module).items() if each is not None)
+    """A module on one line, without the fields that are None or private."""
+    shown = (pair for pair in vars(module).items() if pair[1] is not None and pair[0][0] != "_")
+    fields = (f"{name}={describe(each)}" for name, each in shown)
     return f"{type(module).__name__}({', '.join(fields)})"
 
 

@@ -26,11 +26,19 @@ class Status(enum.IntEnum):
     TOLERANCE_MISSED = 9
     FRONT_TOO_SHARP = 10
     NO_DERIVATIVE = 11
+    NO_LIMIT = 12
+    BOUNDS_CROSS = 13
+    NEGATIVE_RATE = 14
 
     @property
     def message(self) -> str:
         """The cause and the remedy, in words."""
         return _MESSAGES[self]
+
+
+def error_for(status: Status, message: str) -> Exception:
+    """Some bad input only shows once the functions are sampled on the grid."""
+    return (ValueError if status >= Status.BOUNDS_CROSS else SolveError)(message)
 
 
 _MESSAGES = {
@@ -77,6 +85,15 @@ _MESSAGES = {
         "Y is finite, but its gradient is not. Check that the functions have finite derivatives in "
         "`params` on the whole grid, and that `generator` does not jump in y, z or gamma."
     ),
+    Status.NO_LIMIT: (
+        "With `horizon=inf`, Y has no limit that can be found: it grows without bound, or nothing "
+        "discounts it or stops X. Add discounting or an absorbing side, or give a finite `horizon`."
+    ),
+    Status.BOUNDS_CROSS: (
+        "`ceiling` is below `obstacle` somewhere on the grid. Take the larger of the two for "
+        "`ceiling`, with `jnp.maximum`."
+    ),
+    Status.NEGATIVE_RATE: "`rates` must be finite and ≥ 0 off the diagonal, on the whole grid.",
     Status.TOLERANCE_MISSED: (
         "The estimated error is over ten times `tol`, and under a transformation nothing can be "
         "refined. Tune the solver on a problem more like this one, or use `solve_batch`."

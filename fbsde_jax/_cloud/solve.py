@@ -122,6 +122,12 @@ def _refuse_unsupported(model: Model) -> None:
             "Make Γ linear in U, with a scalar `weight`",
         ),
         (model.box, "`absorbing`", "Watch the barrier at dates, with `Events`"),
+        (model.extras, model.extras, "State it without"),
+        (
+            model.bounds and model.bounds.upper,
+            "a `ceiling`",
+            "Take the minimum at dates, with `Events`",
+        ),
         (model.american, "an `obstacle` at all times", "Give `exercise_times`"),
         (
             any(source.infinite for source in model.jumps),

@@ -1,4 +1,4 @@
-"""An absorbing box on a grid: its sides become the grid's edges."""
+"""The sides of a problem on a grid: they become the grid's edges."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -16,17 +16,17 @@ def box_requirements(model: Model, grid: Grid) -> Iterator[Requirement]:
     for axis, lower, upper in zip(grid.dimensions, *model.walls, strict=True):
         if axis.periodic:
             unbounded = (lower == -np.inf) & (upper == np.inf)
-            yield unbounded, "`absorbing` needs infinite sides on a periodic axis."
-        elif model.box is not None:
+            yield unbounded, "`absorbing` and `reflecting` need infinite sides on a periodic axis."
+        elif model.sides:
             overlap = (lower < axis.upper) & (upper > axis.lower)
-            yield overlap, "`grid` lies outside the box of `absorbing`. Move it in."
+            yield overlap, "`grid` lies outside the box of `absorbing` or `reflecting`. Move it in."
 
 
 def fitted(grid: Grid, model: Model) -> Grid:
     """The grid, squeezed so that the sides of the box fall on its edges."""
     axes = list(grid.dimensions)
     for a, (axis, lower, upper) in enumerate(zip(axes, *model.walls, strict=True)):
-        if model.box is not None and not axis.periodic:
+        if not axis.periodic:
             # A side within a cell of the grid counts too, so that derivatives in it are two-sided.
             lower = xp.where(lower > axis.lower - axis.spacing, lower, axis.lower)
             upper = xp.where(upper < axis.upper + axis.spacing, upper, axis.upper)
@@ -34,9 +34,9 @@ def fitted(grid: Grid, model: Model) -> Grid:
     return assemble(axes, grid.state_shape)
 
 
-def open_sides(model: Model, grid: Grid) -> list[tuple[Any, Any]]:
+def open_sides(walls: Any, grid: Grid) -> list[tuple[Any, Any]]:
     """For each axis of a fitted grid, whether its lower and its upper edge only cut space off."""
     return [
         (False, False) if axis.periodic else (axis.lower > lower, axis.upper < upper)
-        for axis, lower, upper in zip(grid.dimensions, *model.walls, strict=True)
+        for axis, lower, upper in zip(grid.dimensions, *walls, strict=True)
     ]

@@ -48,7 +48,7 @@ def continued(model: Model, grid: Grid, y: Array, t: Array, often: bool = True) 
     line, *others = grid.dimensions
     # A rule with kinks is read at a hundred points in each cell of a plane.
     degree = (5 if any(event.kinked for event in model.events) else 7) if others else 9
-    if often and not (others or line.periodic or line.grading is not None or model.box):
+    if often and not (others or line.periodic or line.grading is not None or model.sides):
         return _cell_by_cell(line, y.reshape(-1, line.size), degree)
 
     def at(x: Array) -> tuple[Array, Array]:
@@ -59,7 +59,7 @@ def continued(model: Model, grid: Grid, y: Array, t: Array, often: bool = True) 
         ]
         return interpolate(y.reshape(-1, *grid.shape), stencils), jnp.zeros(0)
 
-    return model.stopping(t, at)
+    return model.continued(t, at)
 
 
 def _cell_by_cell(axis: Axis, y: Array, degree: int) -> Piecewise:

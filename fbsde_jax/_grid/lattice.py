@@ -35,7 +35,9 @@ def with_lattices(grid: Grid, model: Model) -> Grid:
     nodes = lower + spacing * xp.round(shares * last)
     # A user's law may close over what varies, and would then only seem to be concrete.
     model = model if holds_users_code(model) else frozen(model)
-    stays = _stays_on_nodes((model, spacing), nodes).all(axis=0)
+    stays = model.in_all(
+        xp.logical_and, lambda own: _stays_on_nodes((own, spacing), nodes).all(axis=0)
+    )
     marked = lambda a, axis: dataclasses.replace(axis, lattice=stays[a]) if possible[a] else axis
     return assemble([marked(*each) for each in enumerate(grid.dimensions)], grid.state_shape)
 

@@ -2,11 +2,11 @@
 
 | Structure | Space | Propagator |
 |---|---|---|
-| One state, with an obstacle or a side | nodal: three points | projected IMEX |
+| One state, with a bound or an absorbing side | nodal: three points | projected IMEX |
 | One state, Lévy jumps and a side | nodal: one matrix | rational |
 | Coefficients free of x | spectral | exponential |
 | Coefficients that vary along one axis of several | spectral, with that axis banded | rational |
-| Any | nodal: wide stencils | linearly implicit |
+| Any | nodal: wide stencils | linearly implicit, or none if there is no horizon |
 
 The structure comes from the problem's program, so neither its numbers nor the device play a part.
 """

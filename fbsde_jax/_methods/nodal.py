@@ -23,6 +23,7 @@ from .._space.jumps.separable import (
     may_be_a_matrix,
     separable,
 )
+from .._space.krylov import probed_radius
 from .._space.nodal import JumpForm, Nodal, Stencils
 from .._space.stencils import derivatives
 from .._space.wide import WideStencils
@@ -112,15 +113,21 @@ class FiniteDifferenceScheme(_NodalScheme):
         (p,), (q, d) = model.terminal.shape, model.diffusion.shape
         reads = sum(self._order(grid) ** len(jumps.moving_axes) for jumps in model.jumps)
         fields = q * (q + d + 12) + p * (d + 16 + 2 * reads)
+        if model.stationary:  # The blocks of its factors, and the directions of its iteration.
+            fields += p * (8 * p * probed_radius(grid) * grid.size // grid.shape[0] + 200)
         return fields * grid.size + self._floats_of_quadrature(model)
 
     def grades_steps(self, model: Model) -> bool:
-        return model.kinked or model.box is not None
+        return model.kinked or bool(model.sides)
+
+    def exact_in_time(self, model: Model) -> bool:
+        return model.stationary
 
     def _stencils(self, model: Model, grid: Grid, forms: Any) -> Stencils:
         radius = self._order(grid) // 2
         weights = [derivatives(axis, radius) for axis in grid.dimensions]
-        return WideStencils(grid, weights, limits=bool(model.feedback))
+        limits = bool(model.feedback or (model.stationary and model.bounds))
+        return WideStencils(grid, weights, limits, regimes=bool(model.switches))
 
     def _form(self, model: Model, source: int, grid: Grid, shared: bool) -> JumpForm:
         return self._quadrature(model, source, grid, self._order(grid) - 1, shared)
@@ -142,7 +149,9 @@ class FiniteDifferenceScheme(_NodalScheme):
 
     def _padded_sizes(self, model: Model, points: int) -> tuple[int, int]:
         """With jumps the cost goes as the square of the size."""
-        rough, bounded = kinds_of_kinks(model), bool(model.box)
+        rough, bounded = kinds_of_kinks(model), bool(model.sides)
+        if model.stationary and not model.jumps:
+            return 3 * max(points, 256), 3
         if model.events and not model.american:  # A date costs as much as dozens of steps.
             return 480, 2 if model.jumps else 4
         if model.jumps and (rough or bounded):
@@ -170,7 +179,7 @@ class _LineScheme(_NodalScheme):
     def _unsupported(self, model: Model) -> str | None:
         if model.drift.shape != (1,) or model.feedback:
             return "several states, control or coupling"
-        return None
+        return model.extras if model.reflecting or model.stationary else None
 
     def _fewest_steps(self, model: Model) -> int:
         return 8
@@ -209,8 +218,6 @@ class CompactScheme(_LineScheme):
             return "coefficients that jump in x"
         if any(jumps.infinite for jumps in model.jumps):  # They are too stiff to be explicit.
             return "jumps of infinite activity"
-        if model.american and model.bounds.upper:  # type: ignore[union-attr]
-            return "an upper bound on Y"
         return super()._unsupported(model)
 
     def _unfit(self, model: Model, grid: Grid) -> str | None:
@@ -267,7 +274,7 @@ class DenseScheme(_LineScheme):
             return "anything but `absorbing` with a value that is free of x"
         if not (model.jumps and all(jumps.infinite and jumps.plain for jumps in model.jumps)):
             return "any `jumps` but plain Lévy measures"
-        return super()._unsupported(model)
+        return model.extras or super()._unsupported(model)
 
     def _grades_grid(self, model: Model) -> bool:
         return True

@@ -93,7 +93,7 @@ class Scheme(abc.ABC):
     def _fewest_steps(self, model: Model) -> int:
         """Below this, solves can agree with each other and all be wrong."""
         # Next to an absorbing side, long steps leave an error that looks like one of spacing.
-        return 16 if model.keeps_kinking or model.box else 4
+        return 16 if model.keeps_kinking or model.sides else 4
 
     def _order_at_kinks(self, model: Model) -> float:
         """In space, as a first guess at the grid may take it."""
@@ -124,7 +124,7 @@ class Scheme(abc.ABC):
         """For a search. Where every node of the grid reads at every mark, each is dear."""
         steered = model.feedback and model.feedback.moves_jumps
         dear = steered or any(jumps.integrand for jumps in model.jumps)
-        return min(self._nodes(model), 48) if dear and not model.box else self._nodes(model)
+        return min(self._nodes(model), 48) if dear and not model.sides else self._nodes(model)
 
     def _rule_size(self, model: Model, jumps: JumpModel) -> int:
         return rule_size(jumps, share_of(self._nodes(model), model, jumps))

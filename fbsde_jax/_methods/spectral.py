@@ -36,7 +36,7 @@ class _SpectralScheme(Scheme):
     def _unsupported(self, model: Model) -> str | None:
         if model.feedback:
             return "control or coupling"
-        return "`absorbing`" if model.box else None
+        return "`absorbing`" if model.box else model.extras
 
     def _sums_marks(self, model: Model, jumps: JumpModel) -> bool:
         weighted = jumps.integrand or (jumps.weight.degree(0) and model.generator.degree(GAMMA))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import xp
+from .._base.checks import tiny
 from .._base.trees import pytree
 from .term import Term
 
@@ -33,6 +34,21 @@ class Limits(NamedTuple):
         return jnp.add(up, down)
 
 
+class Bound(NamedTuple):
+    """One of the two, as a lower bound: a ceiling is one on −Y."""
+
+    term: Term
+    sign: int
+
+    def signed(self, y: Any) -> Any:
+        return y if self.sign > 0 else -y
+
+    def on(self, t: Any, points: Array) -> Array:
+        """An infinite ceiling is only far off, so that it has differences."""
+        values = self.term.on(t, points)
+        return values if self.sign > 0 else jnp.maximum(-values, -1 / tiny())
+
+
 @pytree
 class Bounds:
     lower: Term | None
@@ -44,6 +60,10 @@ class Bounds:
         """By the names that users know."""
         named = {"obstacle": self.lower, "ceiling": self.upper}
         return {name: term for name, term in named.items() if term is not None}
+
+    @property
+    def each(self) -> list[Bound]:
+        return [Bound(term, sign) for term, sign in ((self.lower, 1), (self.upper, -1)) if term]
 
     def degree(self, argnum: int) -> int:
         return max(term.degree(argnum) for term in self.functions.values())

@@ -7,17 +7,18 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._base.checks import Requirement, enforce, fresh
+from .._base.arrays import xp
+from .._base.checks import Requirement, enforce, epsilon, fresh
 from .._base.lookup import ordered
 from .._base.trees import Shape
 from .._tracing.traced import Traced, constant, last_argument, trace
 from .bounds import Bounds
 from .events import trace_event
-from .fbsde import FBSDE, Absorbing, Jumps, sources_in
+from .fbsde import FBSDE, Jumps, sources_in
 from .levy import LevyMeasure
 from .model import Box, JumpModel, Model, Shapes
 from .own_laws import seal
-from .term import MARK, Term
+from .term import MARK, T, Term
 
 
 @functools.singledispatch
@@ -38,8 +39,8 @@ def build_model(problem: Any, state: Shape) -> Model:
     generator = 0.0 if problem.generator is None else problem.generator
     jumps = tuple(_jump_model(source, state, value) for source in sources_in(problem.jumps))
     weights = _weights(jumps, value)
-    return Model(
-        horizon=problem.horizon,
+    model = Model(
+        horizon=np.ones(()) if problem._endless else problem.horizon,  # type: ignore[arg-type]
         terminal=Term(terminal, (state,), (p,)),
         drift=as_term("drift", problem.drift, state, (), state),
         diffusion=Term(diffusion, ((), state), (q, d)),
@@ -47,13 +48,41 @@ def build_model(problem: Any, state: Shape) -> Model:
             "generator", generator, value, (), state, value, value + shapes.noise, value + weights
         ),
         jumps=jumps,
-        bounds=problem.obstacle and _bounds(problem, shapes),
+        bounds=_bounds(problem, shapes),
         events=tuple(trace_event(each, state, value) for each in problem.events or ()),
-        box=_box(problem.absorbing, shapes) if problem.absorbing else None,
+        box=_box("absorbing", problem.absorbing, shapes),
         undecided=undecided,
         shapes=shapes,
         weights=weights,
+        reflecting=_box("reflecting", problem.reflecting, shapes),
+        stationary=bool(problem._endless),
     )
+    return checked(model)
+
+
+def checked(model: Model) -> Model:
+    """For parts that do not go together."""
+    if model.stationary and (
+        model.dates.size or any(f.degree(T) for f in model.functions.values())
+    ):
+        timed = [name for name, term in model.functions.items() if term.degree(T)]
+        name = timed[0] if timed else "events` or `exercise_times"
+        raise ValueError(
+            f"With `horizon=inf`, nothing may depend on t, but `{name}` does. Put discounting in "
+            "`generator`, as −r·y, or give a finite `horizon`."
+        )
+    if (stops := model.box) and (pushes := model.reflecting):
+        (lower, upper), room = (
+            model.walls,
+            xp.stack([stops.lower, pushes.lower, stops.upper, pushes.upper]),
+        )
+        single = xp.isinf(room).reshape(2, 2, -1).any(axis=1)
+        message = (
+            "The sides of `absorbing` and `reflecting` cross. On each side of each state, make "
+            "one of them infinite, and keep the lower side below the upper."
+        )
+        model.undecided.extend(enforce([(single & (lower < upper), message)]))
+    return model
 
 
 def _trace(name: str, coefficient: Any, *shapes: Shape) -> Traced:
@@ -145,15 +174,24 @@ def _weights(jumps: tuple[JumpModel, ...], value: Shape) -> Shape:
     return next(iter(found), ())
 
 
-def _bounds(problem: FBSDE, shapes: Shapes) -> Bounds:
-    lower = as_term("obstacle", problem.obstacle, shapes.value, (), shapes.state)
+def _bounds(problem: FBSDE, shapes: Shapes) -> Bounds | None:
+    def bound(name: str, function: Any) -> Any:
+        return function and as_term(name, function, shapes.value, (), shapes.state)
+
+    lower, upper = bound("obstacle", problem.obstacle), bound("ceiling", problem.ceiling)
+    if upper and problem.events and upper.branches(T):
+        # Before a coupon is paid, a call price still holds the interest that has accrued.
+        ceiling, earlier = upper.traced, 1 - 16 * epsilon()
+        upper = bound("ceiling", lambda t, x: ceiling(earlier * t, x))
     times = problem.exercise_times
-    return Bounds(lower, None, None if times is None else ordered(times))
+    return (lower or upper) and Bounds(lower, upper, None if times is None else ordered(times))
 
 
-def _box(absorbing: Absorbing, shapes: Shapes) -> Box:
-    sides = absorbing.lower, absorbing.upper
-    if any(side.shape not in ((), shapes.state) for side in sides):
-        raise ValueError(f"The sides of `absorbing` must have x's shape, {shapes.state}.")
-    lower, upper = (side + np.zeros(math.prod(shapes.state)) for side in sides)
-    return Box(lower, upper, as_term("value", absorbing.value, shapes.value, (), shapes.state))
+def _box(name: str, box: Any, shapes: Shapes) -> Box | None:
+    if box is None:
+        return None
+    if any(side.shape not in ((), shapes.state) for side in (box.lower, box.upper)):
+        raise ValueError(f"The sides of `{name}` must have x's shape, {shapes.state}.")
+    lower, upper = (side + np.zeros(math.prod(shapes.state)) for side in (box.lower, box.upper))
+    paid = as_term(box._paid, getattr(box, box._paid), shapes.value, (), shapes.state)
+    return Box(lower, upper, paid)

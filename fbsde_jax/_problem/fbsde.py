@@ -1,9 +1,10 @@
 """The problem as users state it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from .._base.checks import (
@@ -16,6 +17,7 @@ from .._base.checks import (
     finite,
     non_negative,
     summary,
+    surely,
 )
 from .events import Events, as_dates
 from .levy import LevyMeasure
@@ -88,21 +90,16 @@ class Jumps(eqx.Module):
 Source = Jumps | LevyMeasure
 
 
-class Absorbing(eqx.Module):
-    """X stops on leaving the box from `lower` to `upper`, by diffusion or by a jump.
-
-    Y then takes `value`, a constant or a function `(t, x)` of the time and the place where X
-    stopped. A side may be infinite.
-    """
-
+class _Sides(eqx.Module):
     lower: Array
     upper: Array
-    value: Coefficient
 
-    def __init__(self, lower: Any, upper: Any, value: Any = 0.0) -> None:
+    _paid: ClassVar[str]  # The name of what Y gets at a side.
+
+    def __init__(self, lower: Any, upper: Any, paid: Any) -> None:
         self.lower = as_floats("lower", lower, max_ndim=1)
         self.upper = as_floats("upper", upper, max_ndim=1)
-        self.value = _as_coefficient("value", value, max_ndim=1)
+        setattr(self, self._paid, _as_coefficient(self._paid, paid, max_ndim=1))
         if self.lower.ndim and self.upper.ndim and self.lower.shape != self.upper.shape:
             raise ValueError("`lower` and `upper` must have the same length, one entry per state.")
         enforce(self.requirements())
@@ -111,9 +108,39 @@ class Absorbing(eqx.Module):
         return summary(self)
 
     def requirements(self) -> Iterator[Requirement]:
-        yield self.lower < self.upper, "`lower` must be below `upper` in `Absorbing`."
-        if not callable(self.value):
-            yield finite("value", self.value)
+        yield self.lower < self.upper, f"`lower` must be below `upper` in `{type(self).__name__}`."
+        if not callable(paid := getattr(self, self._paid)):
+            yield finite(self._paid, paid)
+
+
+class Absorbing(_Sides):
+    """X stops on leaving the box from `lower` to `upper`, by diffusion or by a jump.
+
+    Y then takes `value`, a constant or a function `(t, x)` of the time and the place where X
+    stopped. A side may be infinite.
+    """
+
+    value: Coefficient
+
+    _paid: ClassVar[str] = "value"
+
+    def __init__(self, lower: Any, upper: Any, value: Any = 0.0) -> None:
+        super().__init__(lower, upper, value)
+
+
+class Reflecting(_Sides):
+    """X is pushed back into the box from `lower` to `upper`, after a jump too.
+
+    Y gains `reward` for each unit pushed: a constant, or a function `(t, x)` of the time and the
+    place on the side. A cost is a negative reward. A side may be infinite.
+    """
+
+    reward: Coefficient
+
+    _paid: ClassVar[str] = "reward"
+
+    def __init__(self, lower: Any, upper: Any, reward: Any = 0.0) -> None:
+        super().__init__(lower, upper, reward)
 
 
 class FBSDE(eqx.Module):
@@ -125,18 +152,20 @@ class FBSDE(eqx.Module):
     Write each function for a single point, with `jax.numpy`.
 
     Args:
-        terminal: φ(x), a scalar or a vector.
-        horizon: T.
+        horizon: T. With `inf`, Y is the limit of long horizons, and nothing may depend on t.
+        terminal: φ(x), a scalar or a vector. By default 0.
         drift: b, a constant or a function `(t, x)`, shaped like x.
         diffusion: σ, a constant or a function `(t, x)`, of x's shape + W's shape.
         jumps: `Jumps`, a Lévy measure such as `CGMY`, or a sequence of independent ones. Γ is
             then the sum of theirs.
         generator: f(t, x, y, z, gamma), shaped like y. By default 0.
         obstacle: A function `(t, x)` that Y stays above.
-        exercise_times: The only times at which `obstacle` applies. By default it always does.
+        ceiling: A function `(t, x)` that Y stays below. It may be infinite where it does not apply.
+        exercise_times: The only times at which those two apply. By default they always do.
         absorbing: A box outside which X stops.
+        reflecting: A box into which X is pushed back. Its other sides may absorb.
         events: One `Events` or several. On a date that they share, each takes as `u` the result
-            of the one before, and `obstacle` comes last.
+            of the one before, and `obstacle` and `ceiling` come last.
     """
 
     terminal: Function
@@ -149,45 +178,56 @@ class FBSDE(eqx.Module):
     exercise_times: Array | None
     absorbing: Absorbing | None
     events: tuple[Events, ...] | None = None
+    ceiling: Function | None = None
+    reflecting: Reflecting | None = None
+    # An infinite horizon, which `jit` would hide. Otherwise None.
+    _endless: bool | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
         *,
-        terminal: Function,
         horizon: Any,
+        terminal: Function | None = None,
         drift: Any = 0.0,
         diffusion: Any = 0.0,
         jumps: Source | Sequence[Source] | None = None,
         generator: Function | None = None,
         obstacle: Function | None = None,
+        ceiling: Function | None = None,
         exercise_times: Any = None,
         absorbing: Absorbing | None = None,
+        reflecting: Reflecting | None = None,
         events: Events | Sequence[Events] | None = None,
     ) -> None:
-        payoff = as_function("terminal", terminal)
-        if payoff is None:
-            raise TypeError("`terminal` must be a function of x, not None.")
         jumps = tuple(jumps) or None if isinstance(jumps, Sequence) else jumps
         if not all(isinstance(source, Source) for source in sources_in(jumps)):
             raise TypeError(
                 "`jumps` must be `Jumps(intensity, marks)` or a Lévy measure, or a sequence of "
                 f"them, not {jumps!r}."
             )
-        if not isinstance(absorbing, Absorbing | None):
-            raise TypeError(f"`absorbing` must be `Absorbing(lower, upper)`, not {absorbing!r}.")
+        for name, box, kind in (
+            ("absorbing", absorbing, Absorbing),
+            ("reflecting", reflecting, Reflecting),
+        ):
+            if not isinstance(box, kind | None):
+                raise TypeError(f"`{name}` must be `{kind.__name__}(lower, upper)`, not {box!r}.")
         if exercise_times is not None:
             exercise_times = as_dates("exercise_times", exercise_times)
-            if obstacle is None or not exercise_times.size:
-                raise ValueError("`exercise_times` needs an `obstacle`, and at least one time.")
-        self.terminal = payoff
+            if (obstacle is None and ceiling is None) or not exercise_times.size:
+                raise ValueError(
+                    "`exercise_times` needs an `obstacle` or a `ceiling`, and at least one time."
+                )
+        self.terminal = as_function("terminal", _nothing if terminal is None else terminal)  # type: ignore[assignment]
         self.horizon = as_scalar("horizon", horizon)
+        self._endless = surely(self.horizon == np.inf) or None
         self.drift = _as_coefficient("drift", drift, max_ndim=1)
         self.diffusion = _as_coefficient("diffusion", diffusion, max_ndim=2)
         self.jumps = jumps
         self.generator = as_function("generator", generator)
         self.obstacle = as_function("obstacle", obstacle)
         self.exercise_times = exercise_times
-        self.absorbing = absorbing
+        self.ceiling = as_function("ceiling", ceiling)
+        self.absorbing, self.reflecting = absorbing, reflecting
         self.events = _as_events(events)
         enforce(self._own_requirements())
 
@@ -196,12 +236,20 @@ class FBSDE(eqx.Module):
 
     def requirements(self) -> Iterator[Requirement]:
         yield from self._own_requirements()
-        for part in (*sources_in(self.jumps), self.absorbing, *(self.events or ())):
+        for part in (
+            *sources_in(self.jumps),
+            self.absorbing,
+            self.reflecting,
+            *(self.events or ()),
+        ):
             if part is not None:
                 yield from part.requirements()
 
     def _own_requirements(self) -> Iterator[Requirement]:
-        yield non_negative("horizon", self.horizon)
+        if self._endless:
+            yield self.horizon == np.inf, "`horizon` was infinite. For another, make a new `FBSDE`."
+        else:
+            yield non_negative("horizon", self.horizon)
         for name, value in (("drift", self.drift), ("diffusion", self.diffusion)):
             if not callable(value):
                 yield finite(name, value)
@@ -216,6 +264,10 @@ def sources_in(jumps: Any) -> tuple[Source, ...]:
 def within_horizon(name: str, times: Array, horizon: Array) -> Requirement:
     inside = (times >= 0) & (times <= horizon * (1 + 1e-6))  # Times are often rounded.
     return inside, f"`{name}` must lie between 0 and the horizon."
+
+
+def _nothing(x: Array) -> float:
+    return 0.0
 
 
 def _as_events(events: Any) -> tuple[Events, ...] | None:

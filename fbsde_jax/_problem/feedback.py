@@ -36,7 +36,7 @@ from .term import GAMMA, Term, Y, Z
 
 SCANNED = 9  # Evenly spaced controls with which the search of an interval begins, at least.
 _STEERED = "drift", "diffusion", "generator", "jumps"
-_USERS_NAMES = {"box": "absorbing", "bounds": "obstacle", "law": "marks"}
+_USERS_NAMES = {"box": "absorbing", "bounds": "obstacle` or `ceiling", "law": "marks"}
 
 
 class Interval(eqx.Module):
@@ -234,21 +234,33 @@ def _coupled_model(problem: CoupledFBSDE, state: Shape) -> Model:
 
 @build_model.register(Controlled)
 def _controlled_model(problem: Controlled, state: Shape) -> Model:
-    """Its plain fields are those of the member that moves X the most."""
-    problem = fresh(problem)
-    undecided, samples = enforce(problem.requirements()), problem.controls
-    if continuous := isinstance(problem.controls, Interval):
-        share = np.linspace(0, 1, SCANNED)
-        samples = problem.controls.low * (1 - share) + problem.controls.high * share
-    assert not isinstance(samples, Interval)
+    return steered_model([problem], samples_of(problem), lambda a: member_of(problem, a, state)[1])
 
-    def member(a: Array) -> Model:
-        if not isinstance(each := problem.family(a), FBSDE) or isinstance(each, CoupledFBSDE):
-            raise TypeError(f"`family` must return a plain `FBSDE`, not {each!r}.")
-        if (model := build_model(each, state)).terminal.shape != (1,):
-            raise ValueError("`Controlled` needs a scalar `terminal`: vectors have no best.")
-        return model
 
+def samples_of(problem: Controlled) -> Array:
+    if not isinstance(controls := fresh(problem.controls), Interval):
+        return controls
+    share = np.linspace(0, 1, SCANNED)
+    return controls.low * (1 - share) + controls.high * share
+
+
+def member_of(problem: Controlled, a: Array, state: Shape) -> tuple[FBSDE, Model]:
+    if not isinstance(each := fresh(problem.family)(a), FBSDE) or isinstance(each, CoupledFBSDE):
+        raise TypeError(f"`family` must return a plain `FBSDE`, not {each!r}.")
+    if (model := build_model(each, state)).terminal.shape != (1,):
+        raise ValueError("`Controlled` needs a scalar `terminal`: vectors have no best.")
+    return each, model
+
+
+def steered_model(
+    problems: list[Controlled], samples: Array, member: Callable[[Array], Model]
+) -> Model:
+    """Its plain fields are those of the member that moves X the most.
+
+    There are several `problems` if each controls a regime.
+    """
+    problem, undecided = problems[0], enforce(each for p in problems for each in p.requirements())
+    continuous = isinstance(problem.controls, Interval)
     if len(samples) == 1:
         model = member(jnp.asarray(samples[0]))
         undecided += model.undecided

@@ -5,9 +5,13 @@ That structure is read from the functions' programs, so it holds whatever their 
 Here x has shape (q,), y has shape (p,), σ has shape (q, d) and z has shape (p, d). Γ has shape
 (p,), or (p·m,) under m weights. On a grid, a last axis runs over the nodes; it has length 1 for a
 coefficient that is free of x.
+
+With regimes, y holds the components of one regime after another. The forward process is that of
+the first, and `in_regime` gives the others.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,7 +27,7 @@ from .._base.lookup import nearest_value, ordered
 from .._base.trees import Shape, pytree
 from .._tracing.hidden_kinks import Tiles
 from .._tracing.traced import Traced
-from .bounds import Bounds
+from .bounds import Bounds, Limits
 from .events import Event, Piecewise
 from .levy import LevyMeasure
 from .marks import Measure
@@ -76,12 +80,25 @@ class JumpModel:
 class Box:
     lower: Array
     upper: Array
-    value: Term
+    value: Term  # Of Y where X stops, or for each unit by which it is pushed.
+
+
+@pytree
+class Switches:
+    """From the model's regime to each of them."""
+
+    rates: Term
+    size: Term | None
+    owners: tuple[int, ...] = eqx.field(static=True)  # The regime of each source of jumps.
+
+    @property
+    def count(self) -> int:
+        return self.rates.shape[0]
 
 
 @pytree
 class Model:
-    horizon: Array
+    horizon: Array  # For a stationary problem, a time within which most of Y is earned.
     terminal: Term
     drift: Term
     diffusion: Term
@@ -89,12 +106,49 @@ class Model:
     jumps: tuple[JumpModel, ...]  # Independent sources.
     bounds: Bounds | None
     events: tuple[Event, ...]
-    box: Box | None
+    box: Box | None  # Absorbing.
     undecided: list[Array]  # Conditions on traced parameters.
     shapes: Shapes = eqx.field(static=True)
     feedback: Any = None  # A `Control` or a `Coupling`. The fields above are then only typical.
     only_control: Array | None = None  # The one candidate that gave this plain model.
     weights: Shape = eqx.field(static=True, default=())  # The last axis of Γ, if it has one.
+    reflecting: Box | None = None
+    switches: Switches | None = None
+    stationary: bool = eqx.field(static=True, default=False)
+
+    @property
+    def regime(self) -> Any:
+        return self.switches.rates.regime if self.switches else 0
+
+    def in_regime(self, regime: Any) -> "Model":
+        def picked(node: Any) -> Any:
+            varies = isinstance(node, Term) and node.regime is not None
+            return dataclasses.replace(node, regime=regime) if varies else node
+
+        return jax.tree.map(picked, self, is_leaf=lambda node: isinstance(node, Term))
+
+    def in_all(self, join: Callable[[Any, Any], Any], function: Callable[["Model"], Any]) -> Any:
+        """`function` of the model in each regime, joined two at a time."""
+        each = map(self.in_regime, np.arange(self.switches.count)) if self.switches else [self]
+        return functools.reduce(join, map(function, each))
+
+    def by_component(self, function: Callable[["Model"], Any], axis: int = -2) -> Any:
+        """`function` of the model. With regimes, its arrays gain an axis for Y's components."""
+        if self.switches is None:
+            return function(self)
+        (p,), count = self.terminal.shape, self.switches.count
+        in_regime = lambda regime: function(self.in_regime(regime))
+        return jax.vmap(in_regime, out_axes=axis)(np.arange(p) * count // p)
+
+    @property
+    def extras(self) -> str | None:
+        """What only the nodal space can take, by the name that users know."""
+        has = {"`Regimes`": self.switches, "`reflecting`": self.reflecting}
+        return "`horizon=inf`" if self.stationary else next(filter(has.get, has), None)
+
+    @property
+    def sides(self) -> list[Box]:
+        return [box for box in (self.box, self.reflecting) if box]
 
     def shape_of(self, field: str) -> Shape:
         """Of "y", "z" or "gamma" at a point, as the user sees it."""
@@ -170,8 +224,10 @@ class Model:
     def forward_functions(self) -> dict[str, Term]:
         terms = {"drift": self.drift, "diffusion": self.diffusion}
         for i, jumps in enumerate(self.jumps):
-            owner = f"jumps[{i}]." if len(self.jumps) > 1 else ""
+            owner = f"jumps[{i}]." if len(self.jumps) > 1 or self.switches else ""
             terms |= {f"{owner}intensity": jumps.intensity, f"{owner}size": jumps.size}
+        if switches := self.switches:
+            terms |= {"rates": switches.rates} | ({"size": switches.size} if switches.size else {})
         return terms
 
     @property
@@ -179,6 +235,7 @@ class Model:
         """Every function of (t, x, ...), by the name that users know."""
         terms = self.forward_functions | {"generator": self.generator}
         terms |= self.bounds.functions if self.bounds else {}
+        terms |= {"reward": self.reflecting.value} if self.reflecting else {}
         return terms | ({"value": self.box.value} if self.box else {})
 
     def probes(self, size: Any, span: Any) -> dict[str, Callable[[Array, Array], Array]]:
@@ -238,25 +295,41 @@ class Model:
 
     @property
     def walls(self) -> tuple[Array, Array]:
-        """The lower and upper sides of the box, which are infinite if there is none."""
-        far: Any = np.full(math.prod(self.shapes.state), np.inf)
-        return (self.box.lower, self.box.upper) if self.box else (-far, far)
+        """The lower and upper sides of either kind, which are infinite if there are none."""
+        far = np.full(math.prod(self.shapes.state), np.inf)
+        lower, upper = zip(
+            *[(box.lower, box.upper) for box in self.sides] or [(-far, far)], strict=True
+        )
+        return functools.reduce(xp.maximum, lower), functools.reduce(xp.minimum, upper)
 
-    def outside(self, x: Array) -> Array:
-        lower, upper = self.walls
-        return ((x < lower) | (x > upper)).any(axis=-1)
-
-    def stopping(self, t: Array, inside: Piecewise) -> Piecewise:
-        """Y everywhere, from Y inside the box."""
+    def outside(self, x: Array) -> Any:
+        """Whether X has stopped there."""
         if (box := self.box) is None:
-            return inside
+            return np.zeros(x.shape[:-1], bool)
+        return ((x < box.lower) | (x > box.upper)).any(axis=-1)
+
+    def pushed(self, x: Array) -> Array:
+        """Back within the reflecting sides."""
+        box = self.reflecting
+        return Limits(box.lower, box.upper).clip(x) if box else x
+
+    def reward(self, t: Any, x: Array) -> Array:
+        """What Y gains as X is pushed back from one point."""
+        assert self.reflecting is not None
+        return self.reflecting.value(t, self.pushed(x)) * abs(x - self.pushed(x)).sum()
+
+    def continued(self, t: Array, inside: Piecewise) -> Piecewise:
+        """Y everywhere, from Y within the sides."""
 
         def at(x: Array) -> tuple[Array, Array]:
-            value, switches = inside(x)
-            value = jnp.where(self.outside(x), box.value(t, x), value)
-            return value, jnp.concatenate([switches, x - box.lower, x - box.upper])
+            value, switches = inside(there := self.pushed(x))
+            if self.box:
+                value = jnp.where(self.outside(x), self.box.value(t, there), value)
+            if self.reflecting:
+                value += self.reward(t, x)
+            return value, jnp.concatenate([switches, *(x - wall for wall in self.walls)])
 
-        return at
+        return at if self.sides else inside
 
     def before(self, t: Array, after: Piecewise) -> Piecewise:
         """Y just before t, from Y just after: the events that are due, and then the bounds."""
@@ -276,7 +349,7 @@ class Model:
     def final(self, x: Array) -> tuple[Array, Array]:
         """Y at the horizon, and a vector whose entries change sign at its kinks and jumps."""
         terminal: Piecewise = lambda x: (self.terminal(x), self.terminal.switches(x))
-        after = self.stopping(self.horizon, terminal) if self.events else terminal
+        after = self.continued(self.horizon, terminal) if self.events else terminal
         return self.before(self.horizon, after)(x)
 
     def final_value(self, x: Array) -> Array:

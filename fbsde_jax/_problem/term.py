@@ -28,9 +28,11 @@ class Term:
     traced: Traced
     argument_shapes: tuple[Shape, ...] = eqx.field(static=True)
     shape: Shape = eqx.field(static=True)
+    regime: Any = None  # If `traced` gives a value for each regime, the one to take.
 
     def __call__(self, *args: Any) -> Array:
-        return self._shaped(self.traced(*self._arguments(args)))
+        value = self.traced(*self._arguments(args))
+        return self._shaped(value if self.regime is None else value[self.regime])
 
     def degree(self, *argnums: int) -> int:
         return self.traced.degree(*argnums)

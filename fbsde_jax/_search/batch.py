@@ -28,8 +28,7 @@ from .._base.errors import SolveError
 from .._base.params import check_processes_agree, common_length, read_params
 from .._base.progress import progress_bar
 from .._base.trees import Shape, pytree
-from .._problem.fbsde import FBSDE
-from .._problem.feedback import Controlled
+from .._problem.regimes import Problem
 from .._solution.accuracy import as_fields
 from .answer import Answer, shape_of
 from .driver import search
@@ -146,7 +145,7 @@ def _differentiable(count: int, leaf: Any) -> Any:
 
 @entry_point
 def solve_batch(
-    family: Callable[[Any], FBSDE | Controlled],
+    family: Callable[[Any], Problem],
     params: Any,
     x: Any,
     tol: float,

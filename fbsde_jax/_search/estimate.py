@@ -89,7 +89,7 @@ class Bench:
                 )
             capacity = capacity_for(model, scheme, setting, self.capacity)
             return dataclasses.replace(self, capacity=capacity)
-        least = _LEAST.get(len(setting.extents), (16, 24))[bool(model.kinked or model.box)]
+        least = _LEAST.get(len(setting.extents), (16, 24))[bool(model.kinked or model.sides)]
         doublings = np.ceil(np.log2(np.median(setting.points, axis=0) / least)).clip(0)
         usual = tuple((least * 2**doublings).astype(int).tolist())
         return dataclasses.replace(self, capacity=self.capacity or usual)

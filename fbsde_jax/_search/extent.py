@@ -12,7 +12,7 @@ from .._base.trees import pytree
 from .._grid.grid import Axis
 from .._solve.reach import outwards
 
-_MOST_STRETCH = 1000  # The ratio of the widest cell to those in the region.
+MOST_STRETCH = 1000  # The ratio of the widest cell to those in the region.
 _LAYER = 0.3  # The share of the nodes that a boundary layer gets.
 
 
@@ -24,12 +24,13 @@ class Extent:
     reach: Any  # From the region to the edges.
     pinned: Any  # Whether the user chose that.
     walls: Any  # Where the state space itself ends.
-    box: Any  # Where X stops.
+    box: Any  # Where X stops, or is pushed back.
     spread: Any  # Of X at the horizon.
     focus: Any  # A wall at which the nodes crowd. NaN if they crowd in the region.
     tight: Any  # Whether the focus is rather a jump in Y, where they crowd far more.
     layers: Any  # The e-folds by which cells shrink towards each edge, or None.
     graded: bool = eqx.field(static=True)
+    stretch: float = eqx.field(static=True, default=MOST_STRETCH)
 
     @property
     def edges(self) -> Any:
@@ -80,7 +81,7 @@ class Extent:
     @property
     def _core(self) -> Any:
         width = xp.where(self.tight, self.spread / 30, _width(self.region) / 2 + self.spread)
-        return xp.maximum(width, self.reach.max(-1) / _MOST_STRETCH)
+        return xp.maximum(width, self.reach.max(-1) / self.stretch)
 
     @property
     def _stretched(self) -> Any:

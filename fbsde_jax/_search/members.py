@@ -15,9 +15,9 @@ from .._base.checks import is_eager
 from .._base.compiling import REPEATED, Program, to_host
 from .._base.sharding import in_parallel, mesh_of_all, on_shards, rows_at_once
 from .._base.trees import concatenated, pytree, rows_of
-from .._problem.build import build_model
 from .._problem.model import Model
 from .._solve.core import SEARCH
+from .._solve.time_scale import model_around
 from .._tracing.staging import hoisted
 
 # So few are solved one by one, by the program that a single problem uses. It compiles far sooner.
@@ -39,7 +39,8 @@ class Task:
     @classmethod
     def of(cls, problem: Any, x: Any, tol: Any, t: Any = 0.0, save: Any = None) -> "Task":
         """`x` has an axis for the points, and then the state's shape."""
-        model, tol = build_model(problem, x.shape[1:]), xp.broadcast_to(tol, len(x))
+        model = model_around(problem, x.shape[1:], lambda: (x.min(axis=0), x.max(axis=0)))
+        tol = xp.broadcast_to(tol, len(x))
         return cls(model, x.reshape(len(x), -1), xp.asarray(t), tol, save)
 
     @property

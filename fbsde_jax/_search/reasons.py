@@ -22,7 +22,10 @@ class Reason(enum.IntEnum):
 _SOURCES = {
     "time": ("the error in time", "Does the solution blow up, or jump in time?"),
     "spacing": ("the error of the grid's spacing", "Is the solution continuous where it is read?"),
-    "truncation": ("the error of cutting the domain off", "Does the solution grow too fast in x?"),
+    "truncation": (
+        "the error of cutting the domain off",
+        "Does the solution grow too fast in x, or have no limit?",
+    ),
     "marks": ("the error of the quadrature over the marks", "Are `size` and `weight` smooth?"),
     "controls": ("the error of sampling the controls", "Can their `Interval` be narrower?"),
 }
@@ -52,7 +55,7 @@ def explained(reason: Reason, source: str, status: Status, options: tuple[str, .
     longer = ", or allow more with `time_limit`" * ("time_limit" in options)
     if source == "truncation" and "domain" in options:
         question = "Widen `domain`, or leave it out."
-    if status == Status.NO_DERIVATIVE:
+    if status >= Status.NO_DERIVATIVE:
         return status.message
     if reason == Reason.FAILED:
         cause = _FAILURES.get(status, _FAILURES[Status.NOT_FINITE])

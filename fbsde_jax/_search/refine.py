@@ -124,11 +124,13 @@ def refine(
     needed = np.where(known, np.maximum(errors, 1) ** (1 / (orders + 0.5)), 1).prod(axis=1)
     blamed = np.where(stalls >= c.MOST_STALLS, np.inf, errors).argmax(axis=1)
     reason = _reason(model, method, finer, errors, stalls, floor)
+    # A coarse grid may be why no limit was found, but not three times.
+    hopeless = (status >= Status.NO_DERIVATIVE) & ((status != Status.NO_LIMIT) | (stalls[:, 0] > 2))
     return Refined(
         finer,
         trend_next,
         work=np.maximum(needed * setting.work, finer.work),
-        reason=np.where(status == Status.NO_DERIVATIVE, Reason.FAILED, reason),
+        reason=np.where(hopeless, Reason.FAILED, reason),
         blamed=np.array([KINDS.index(source.kind) for source in method.sources])[blamed],
     )
 
@@ -150,7 +152,10 @@ def _growth(method: Method, excess: Any, orders: Any, stalls: Any) -> Any:
 
 def _after_failure(method: Method, setting: Setting, trend: Trend, status: Any, growth: Any) -> Any:
     """Most failures are of steps that are too long. One that lasts may be of cells too wide."""
-    spacing, sharp = method.of_kind(SPACING), (status == Status.FRONT_TOO_SHARP)[:, None]
+    spacing, sharp = (
+        method.of_kind(SPACING),
+        np.isin(status, (Status.FRONT_TOO_SHARP, Status.NO_LIMIT))[:, None],
+    )
     lasts = np.isinf(trend.changes[:, :1]) & (trend.stalls[:, :1] > 1)
     coarse = setting.points.prod(axis=1, keepdims=True) < c.COARSE ** (1 + np.log2(spacing.sum()))
     growth = np.where(spacing & (sharp | (lasts & coarse)), 2.5 ** (1 / spacing.sum()), growth)
@@ -179,7 +184,7 @@ def _reason(
 
 def _hoped(model: Model, method: Method, setting: Setting) -> Any:
     """The orders to plan with, until some have been seen."""
-    rough = model.bounds or model.box or model.keeps_kinking
+    rough = model.bounds or model.sides or model.keeps_kinking
     hoped = c.CAUTIOUS_ORDERS | {SPACING: 3 if rough else c.SMOOTH_ORDER}
     orders = np.array([hoped[source.kind] for source in method.sources])
     return np.where(method.of_kind(TIME) & (not rough), setting.order[:, None], orders)

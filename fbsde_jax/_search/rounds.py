@@ -9,6 +9,7 @@ import numpy as np
 from .._base.checks import epsilon
 from .._base.devices import device_memory
 from .._base.trees import concatenated, rows_of, with_rows
+from .._solve.core import STATIONARY_STEPS
 from . import constants as c
 from .answer import Answer
 from .estimate import Bench, Measured, bytes_needed
@@ -117,7 +118,9 @@ def _hindered(
         too_large[i] = bytes_needed(model, room, own) > device_memory()
     growth = finer.setting.work / setting.work
     seconds = _SOLVES_A_ROUND * np.sum(measured.seconds * growth, where=wanted)
-    too_dear = (finer.work > c.MOST_WORK) & (limits.deadline is None)
+    too_dear = (finer.work * (4 * STATIONARY_STEPS if model.stationary else 1) > c.MOST_WORK) & (
+        limits.deadline is None
+    )
     reasons = [
         (~wanted, finer.reason),
         (time.monotonic() + seconds > (limits.deadline or math.inf), Reason.OUT_OF_TIME),

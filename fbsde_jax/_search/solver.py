@@ -11,19 +11,18 @@ from .._base.arrays import frozen, xp
 from .._base.boundary import entry_point
 from .._base.checks import as_choice, as_floats, describe, is_concrete, is_eager
 from .._base.compiling import to_device, to_host
-from .._base.errors import SolveError, Status
+from .._base.errors import SolveError, Status, error_for
 from .._base.progress import progress_bar
 from .._base.trees import rows_of
 from .._grid.grid import Grid
 from .._methods.scheme import Scheme
-from .._problem.build import build_model
-from .._problem.fbsde import FBSDE
-from .._problem.feedback import Controlled
 from .._problem.model import Model
+from .._problem.regimes import Problem
 from .._solution.accuracy import Accuracy, Goal
 from .._solution.solution import Solution
 from .._solve.core import compute, schedule_for
 from .._solve.entry import raise_if_failed, within_memory
+from .._solve.time_scale import model_around
 from .driver import search
 from .members import Members, Task
 from .plan import Plan
@@ -71,9 +70,7 @@ class Solver(eqx.Module):
     _times: tuple[float, ...] = eqx.field(static=True)
 
     @entry_point
-    def __call__(
-        self, problem: FBSDE | Controlled, *, save: Any = None, check: bool = True
-    ) -> Solution:
+    def __call__(self, problem: Problem, *, save: Any = None, check: bool = True) -> Solution:
         """Solve `problem`, and check the answer against a cheaper solve.
 
         If a concrete problem misses `tol`, the search is run again for it. Under `jit`, `vmap` or
@@ -87,7 +84,7 @@ class Solver(eqx.Module):
         Raises:
             ToleranceError: If `tol` is out of reach for a concrete problem.
         """
-        model = build_model(problem, self.grid.state_shape)
+        model = model_around(problem, self.grid.state_shape, lambda: self.region)
         solution = self._solved(model, save, as_choice("check", check))
         # The best solver of a refusal answers for the accuracy that it reached.
         error: Any = solution.error
@@ -146,7 +143,7 @@ def tuned(
     with progress_bar("tune", progress, delay=10, unit=" solves") as bar:
         answer, plans = search(Members(lambda _: task), np.arange(1), goal.fields, bar, limits)
     if not plans and answer.reason[0] in (Reason.INVALID, Reason.FAILED):
-        raise SolveError(answer.explained(0))
+        raise error_for(answer.status[0], answer.explained(0))
     error = float(answer.errors.max())
     solver = _solver(task, goal, plans[0], error) if plans else None
     if solver is None or not error <= goal.tol:

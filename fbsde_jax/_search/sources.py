@@ -96,7 +96,9 @@ class Method:
         swings = slopes and model.keeps_kinking
         sources = [Source(TIME, SPLITS[1] / SPLITS[0], erratic=clipped or swings)]
         sources += [Source(SPACING, 1 / COARSER, a, jumps_in_x or swings) for a in axes]
-        sources += [Source(TRUNCATION, WIDER, a) for a in axes]
+        # With no horizon, what an edge cuts off may fall only as a low power of its distance.
+        wider = WIDER**2 if model.stationary else WIDER
+        sources += [Source(TRUNCATION, wider, a, model.stationary) for a in axes]
         if summed := [jumps for jumps in model.jumps if scheme._sums_marks(model, jumps)]:
             dimensions = max(math.prod(jumps.marks.shape) for jumps in summed)
             sources.append(Source(MARKS, MORE_NODES ** (1 / dimensions)))

@@ -13,7 +13,7 @@ from .._problem.model import Model
 from .._problem.term import Y
 from .._solve.controls import has_interval, samples_needed
 from .._solve.domain import Domain, domain_around
-from .._solve.influence import largest
+from .._solve.influence import largest, payoffs
 from .._solve.reach import (
     STILL,
     Motion,
@@ -25,7 +25,7 @@ from .._solve.reach import (
     travel,
 )
 from .._time.switches import switch_gap, without_switches
-from .extent import Extent
+from .extent import MOST_STRETCH, Extent
 from .following import Following
 from .members import Task
 
@@ -74,10 +74,15 @@ def survey(task: Task, domain: Any, scheme: Scheme) -> Survey:
     pulses = without_switches(knots, model.horizon) if model.switching else knots
     ends = xp.sort(xp.concatenate([model.horizon * np.arange(2), model.dates, knots]))
     apart = xp.diff(xp.minimum(ends, model.horizon)) > 3 * switch_gap(model.horizon)
-    suited = _diffuses(model, centre, edges) if scheme._needs_diffusion else np.True_
+    suited = np.True_
+    if scheme._needs_diffusion:
+        suited = model.in_all(xp.logical_and, lambda own: _diffuses(own, centre, edges))
     if scheme._spreads_round_off and not model.only_discounts:
         suited &= found.lasting < xp.log(xp.maximum(tol / (epsilon() * size), 1e5) / 1e3)
     steps = xp.maximum(steps, found.growth)
+    if model.stationary and len(centre) == 1:  # Nodes are cheap, and a free boundary has order 2.
+        wanted = xp.sqrt(2 * largest(payoffs(model, places[:3])) / tol) * model.american
+        points = (xp.maximum(points[0], xp.clip(wanted, 128, 256 if model.jumps else 2048)),)
     return Survey(
         extents,
         xp.stack(points),
@@ -106,6 +111,7 @@ def _axis(
     reaction = found.growth * (model.generator.degree(Y) > 1)  # It makes fronts.
     spread = xp.maximum(motion.spread * xp.sqrt(1 + reaction), motion.shift)
     spread = xp.fmin(xp.maximum(spread, leap.max() / 3), reach.max() / 3)
+    spread = spread / 24 if model.stationary else spread  # Y changes fastest close to what pays it.
     banded, focus = a == scheme._banded_axis, np.nan * spread
     if banded:  # Short waves vary quickly by a wall, and far nodes cost little.
         gaps = abs(walls - centre[a])
@@ -117,8 +123,11 @@ def _axis(
     reach = xp.where(pinned, outwards(domain - region), reach)
     walls = xp.where(outwards(domain) > outwards(walls), domain, walls)
     box = xp.stack([side[a] for side in model.walls])
-    extent = Extent(region, reach, pinned, walls, box, spread, focus, spread < 0, None, graded)
-    if graded and model.box:
+    stretch = epsilon() ** -0.5 if model.stationary else MOST_STRETCH
+    extent = Extent(
+        region, reach, pinned, walls, box, spread, focus, spread < 0, None, graded, stretch
+    )
+    if graded and model.sides:
         layers = _layers(model, extent, centre, a, motion, scheme)
         extent = dataclasses.replace(extent, layers=layers)
     nodes = xp.linspace(*extent.edges, _SAMPLES + 1)

@@ -9,17 +9,17 @@ import numpy as np
 
 from .._base.boundary import entry_point
 from .._base.checks import as_floats, as_region, as_scalar, enforce, positive, require_concrete
-from .._problem.build import build_model
-from .._problem.fbsde import FBSDE, within_horizon
-from .._problem.feedback import Controlled
+from .._problem.fbsde import within_horizon
+from .._problem.regimes import Problem
 from .._solution.accuracy import Goal, as_fields
+from .._solve.time_scale import model_around
 from .rounds import Limits
 from .solver import Solver, tuned
 
 
 @entry_point
 def tune(
-    problem: FBSDE | Controlled,
+    problem: Problem,
     region: tuple[Any, Any],
     tol: float,
     *,
@@ -50,7 +50,8 @@ def tune(
     tolerance = as_scalar("tol", tol)
     seconds = as_scalar("time_limit", math.inf if time_limit is None else time_limit)
     times = as_floats("times", times, max_ndim=1).reshape(-1)
-    model = build_model(problem, lower.shape)
+    model = model_around(problem, lower.shape, lambda: (lower, upper))
+    times = 0 * times if model.stationary else times
     require_concrete(
         (model, lower, upper, tolerance, seconds, times, domain),
         "`tune` searches with concrete values. Call it outside `jit`, `grad` and `vmap`, and "

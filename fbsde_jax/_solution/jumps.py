@@ -10,6 +10,7 @@ from .._base.arrays import xp
 from .._base.checks import as_count, as_floats
 from .._base.chunks import pointwise
 from .._base.compiling import to_device, to_host
+from .._grid.grid import along
 from .._problem.feedback import Control
 from .._problem.model import Model
 from .._problem.term import MARK
@@ -19,10 +20,24 @@ def jump_in_y(solution: Any, x: Any, e: Any, t: Any, source: Any) -> Array:
     if solution.status.ndim:
         return jax.vmap(lambda member: jump_in_y(member, x, e, t, source))(solution)
     model, (x, t, leading), e = solution._model, solution._points(x, t), as_floats("e", e)
-    if (source := as_count("source", source, least=0)) >= len(model.jumps):
-        raise ValueError(
-            f"`source` is {source}, but this solution has {len(model.jumps)} sources of `jumps`."
-        )
+    source, owners = as_count("source", source, least=0), model.switches and model.switches.owners
+    most = max(map(owners.count, owners)) if owners else len(model.jumps)
+    if source >= most:
+        raise ValueError(f"`source` is {source}, but this solution has {most} sources of `jumps`.")
+    if not owners:
+        return _by_source(solution, x, e, t, leading, source)
+    # Each regime takes its own source of that number, and has no jump if it lacks one.
+    own = lambda regime: along(
+        np.arange(model.switches.count) == regime, 0, len(model.shapes.value)
+    )
+    sources = (k for k, regime in enumerate(owners) if k - owners.index(regime) == source)
+    return sum(own(owners[k]) * _by_source(solution, x, e, t, leading, k) for k in sources)
+
+
+def _by_source(
+    solution: Any, x: Any, e: Any, t: Any, leading: tuple[int, ...], source: int
+) -> Array:
+    model = solution._model
     mark, state = model.jumps[source].size.argument_shapes[MARK], model.shapes.state
     own = e.shape[: e.ndim - len(mark)]
     pairs = zip(own[::-1], leading[::-1], strict=False)

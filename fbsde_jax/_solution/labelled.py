@@ -25,7 +25,12 @@ def to_dataset(solution: Any, model: Model) -> "Dataset":
         # Where the members of a batch differ, the nodes cannot be the index of their axis.
         shared = (values == first).all()
         labels |= {name: first} if shared else {f"{name}_nodes": ([*batch, name], values)}
-    value = [*batch, "t", *space, *["component"] * len(shapes.value)]
+    value = [
+        *batch,
+        "t",
+        *space,
+        *(["regime"] * bool(model.switches) + ["component"])[: len(shapes.value)],
+    ]
     variables = {
         "y": (value, solution.y_values),
         "z": (value + ["noise"] * len(shapes.noise), solution.z_values),

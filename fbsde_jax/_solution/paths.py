@@ -42,6 +42,9 @@ class Paths(eqx.Module):
         jumps: For each source, its jumps as `count`, `t`, `mark`, `x` and `u`. It is None for one
             of infinite activity.
         control: The best control of a `Controlled` problem. Else None.
+        regime: With `Regimes`, the one that each path is in. Y, Z, Γ and the control are its own.
+        pushed: With `reflecting`, how far X has been pushed in all, along a third axis for the
+            lower sides and the upper ones.
     """
 
     t: Array
@@ -53,10 +56,13 @@ class Paths(eqx.Module):
     noise: Any = None
     jumps: tuple[Arrivals | None, ...] = ()
     control: Any = None
+    regime: Any = None
+    pushed: Any = None
 
     def plot(self, quantity: str = "y", *, count: int = 10, ax: Any = None) -> "Axes":
-        """Draw "x", "y", "z", "gamma" or "control" along the first `count` paths."""
-        symbols = {"x": "X", **SYMBOLS} | ({} if self.control is None else {"control": "a"})
+        """Draw "x", "y", "z", "gamma", "control", "regime" or "pushed" along the first paths."""
+        symbols = {"x": "X", **SYMBOLS, "control": "a", "regime": "regime", "pushed": "pushed"}
+        symbols = {name: each for name, each in symbols.items() if getattr(self, name) is not None}
         symbol = symbols[as_choice("quantity", quantity, symbols)]
         values = np.asarray(getattr(self, quantity))[: as_count("count", count)]
         return plot_paths(np.asarray(self.t), values, symbol, ax)

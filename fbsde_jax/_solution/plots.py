@@ -15,8 +15,10 @@ _MOST_CURVES = 6
 _STYLES = "-", "--", ":", "-."
 
 
-def plot_solution(solution: Any, quantity: str, t: Any, region: Any, ax: Any) -> "Axes":
-    grid = solution.grid
+def plot_solution(
+    solution: Any, quantity: str, t: Any, region: Any, regime: Any, ax: Any
+) -> "Axes":
+    grid, switches = solution.grid, solution._model.switches
     as_choice("quantity", quantity, SYMBOLS)
     if solution.status.ndim or len(grid.shape) > 2:
         raise ValueError(
@@ -26,8 +28,20 @@ def plot_solution(solution: Any, quantity: str, t: Any, region: Any, ax: Any) ->
     lower, upper = map(np.ravel, as_region((grid.lower, grid.upper) if region is None else region))
     axes = np.linspace(lower, upper, 401 if len(grid.shape) == 1 else 161).T
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, *grid.state_shape)
-    at = lambda t: np.reshape(getattr(solution, quantity)(points, t), (len(points), -1))
-    symbol, saved = SYMBOLS[quantity], np.unique(solution.times)
+    if switches and regime is None and (len(axes) > 1 or isinstance(t, str)):
+        regime = 0  # A map holds only one.
+    if regime is not None:
+        regime = as_choice("regime", regime, [None, *range(switches.count if switches else 0)])
+
+    def at(t: Any) -> np.ndarray:
+        values = np.asarray(getattr(solution, quantity)(points, t))
+        return (values if regime is None else values[:, regime]).reshape(len(points), -1)
+
+    symbol, saved = (
+        SYMBOLS[quantity] + f" in regime {regime}" * (regime is not None),
+        np.unique(solution.times),
+    )
+    one_each = switches and regime is None and at(0.0).shape[1] == switches.count
     if isinstance(t, str):
         if t != "all" or len(axes) > 1 or len(saved) < 2:
             raise ValueError('`t="all"` needs one dimension and a solve with `save="all"`.')
@@ -41,7 +55,8 @@ def plot_solution(solution: Any, quantity: str, t: Any, region: Any, ax: Any) ->
         ax.set_title(f"t = {time:g}")
         return ax
     times = _thinned(saved, _MOST_CURVES) if t is None else np.atleast_1d(as_floats("t", t, 1))
-    return _curves(_axes(ax), axes[0], {float(time): at(time) for time in times}, symbol)
+    curves = {float(time): at(time) for time in times}
+    return _curves(_axes(ax), axes[0], curves, symbol, "regime" if one_each else "component")
 
 
 def plot_convergence(
@@ -99,11 +114,13 @@ def _thinned(times: np.ndarray, most: int) -> np.ndarray:
     return times if len(times) <= most else np.unique(times[abs(times - wanted[:, None]).argmin(1)])
 
 
-def _curves(ax: "Axes", x: np.ndarray, by_time: dict[float, np.ndarray], symbol: str) -> "Axes":
+def _curves(
+    ax: "Axes", x: np.ndarray, by_time: dict[float, np.ndarray], symbol: str, kind: str
+) -> "Axes":
     shades = optional_module("matplotlib").colormaps["viridis"](np.linspace(0, 0.85, len(by_time)))
     for (time, values), shade in zip(by_time.items(), shades, strict=True):
         for index, component in enumerate(values.T):
-            label = f"t = {time:.3g}" + (f", component {index}" if values.shape[1] > 1 else "")
+            label = f"t = {time:.3g}" + (f", {kind} {index}" if values.shape[1] > 1 else "")
             style = {"color": shade, "linestyle": _STYLES[index % 4]}
             ax.plot(x, component, label=label, **(style if len(by_time) > 1 else {}))
     ax.set(xlabel="x", ylabel=symbol)

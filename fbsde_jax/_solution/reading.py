@@ -82,7 +82,7 @@ def _numbers_for_a_point(field: Field, t: Any) -> int:
 
 def _at_points(field: Field, x: Any, shared_or_own: Any) -> tuple[Any, Any, Any]:
     """x has shape (n, q), and the time () or (n,)."""
-    axes = field.grid.dimensions
+    axes, asked, x = field.grid.dimensions, x, field.model.pushed(x) if field.model else x
     t = xp.broadcast_to(shared_or_own, len(x))
     when, saved = _time_stencil(field, t)
     degree = _DEGREE_ON_A_LINE if len(axes) == 1 and axes[0].grading is None else _DEGREE
@@ -98,12 +98,16 @@ def _at_points(field: Field, x: Any, shared_or_own: Any) -> tuple[Any, Any, Any]
     if (model := field.model) is not None:
         if field.after is not None:
             value = _around_dates(field, model, value, when, stencils, x, shared_or_own)
-        if field.is_y and field.pasted:
-            value = _beside_boundary(field, model, value, when, stencils[0], x, t)
+        for _, side in model.bounds.each if field.is_y and field.pasted and model.bounds else ():
+            value = _beside_boundary(field, model, value, when, stencils[0], x, t, side)
+        if field.is_y and len(axes) == 1 and model.american and model.bounds and model.bounds.upper:
+            value = _beside_corner(field, value, when, x[:, 0])
         stopped = model.outside(x)
         value = (
             _overruled(field, model, value, when, x, t) if field.is_y else value * ~stopped[:, None]
         )
+        if field.is_y and model.reflecting:
+            value += known_values(model, t, asked).reward
         on_grid |= stopped
     # Multiplying by NaN, unlike selecting it, spoils the derivatives too.
     value *= xp.where(on_grid & saved & field.ok, 1, np.nan)[:, None]
@@ -150,13 +154,13 @@ def _cell_is_held(field: Field, model: Model, when: Stencil, x: Any, t: Any, sid
 
 
 def _beside_boundary(
-    field: Field, model: Model, value: Any, when: Stencil, where: Stencil, x: Any, t: Any
+    field: Field, model: Model, value: Any, when: Stencil, where: Stencil, x: Any, t: Any, side: int
 ) -> Any:
     """Add what interpolation misses of the half parabola by which Y leaves the obstacle on a line.
 
     The root of that is straight, so the two lowest free nodes give it.
     """
-    excess = _excess(field, model, when, [where.indices], t, 1)
+    excess = _excess(field, model, when, [where.indices], t, side)
     offsets = (xp.take(field.grid.dimensions[0].nodes, where.indices) - x)[..., None]
     places, free = np.arange(offsets.shape[1])[:, None], xp.where(excess > 0, excess, np.inf)
     first = places == free.argmin(axis=1)[:, None]
@@ -168,7 +172,29 @@ def _beside_boundary(
     here = xp.sum(xp.where(first, root - slope[:, None] * offsets, 0), axis=1)
     parabola = xp.maximum(here[:, None] + slope[:, None] * offsets, 0) ** 2
     missed = xp.maximum(here, 0) ** 2 - xp.sum(where.weights[..., None] * parabola, axis=1)
-    return value + xp.where(near, missed, 0)
+    return (xp.add if side > 0 else xp.subtract)(value, xp.where(near, missed, 0))
+
+
+def _beside_corner(field: Field, value: Any, when: Stencil, x: Any) -> Any:
+    """Y that touches the corner of a ceiling has a kink there, which no polynomial follows.
+
+    Being convex, it is then close to the higher of the chords on the two sides of x's cell.
+    """
+    (axis,) = field.grid.dimensions
+    cell = stencil(axis, x, 1).indices.min(axis=1, keepdims=True)
+    window = xp.clip(cell - 5, 0, axis.last - 11) + np.arange(12)
+    nodes, own = xp.take(axis.nodes, window)[..., None], Stencil(window[..., None], np.ones(1))
+    y = xp.moveaxis(
+        interpolate(_components(field, field.values), [Stencil(*(a[:, None] for a in when)), own]),
+        0,
+        -1,
+    )
+    slopes = xp.diff(y, axis=1) / xp.diff(nodes, axis=1)
+    bends = xp.diff(slopes, axis=1)
+    kinked = (bends[:, 1:] + bends[:, :-1]).max(axis=1) > 0.8 * abs(bends).sum(axis=1)
+    chords = y[:, 1:] + slopes * (x[:, None, None] - nodes[:, 1:])
+    beside = xp.where((abs(window[:, :-1] - cell) == 1)[..., None], chords, -np.inf).max(axis=1)
+    return xp.where(kinked, beside, value)
 
 
 def _excess(field: Field, model: Model, when: Stencil, nodes: list[Any], t: Any, side: int) -> Any:

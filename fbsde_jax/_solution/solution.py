@@ -37,7 +37,7 @@ class Solution(eqx.Module):
     It is a pytree. Returned from `jax.vmap`, its arrays and results gain the batch's axes in front.
 
     Attributes:
-        grid: The grid that was used. With `absorbing`, it is fitted to the box.
+        grid: The grid that was used. It is fitted to any sides.
         times: The saved times, increasing from 0.
         y_values: Y on the grid, of shape times + grid + y's shape.
         z_values: Z on the grid, likewise.
@@ -71,7 +71,7 @@ class Solution(eqx.Module):
         """Y = u(t, x). `x` may have any leading axes, and `t` broadcasts against them.
 
         `t` must be a saved time, unless every step was saved: then it is interpolated linearly.
-        At the date of an event it is Y just before it.
+        At the date of an event it is Y just before it. With `horizon=inf`, any `t` will do.
         A point off the grid, or a time that was not saved, raises, or gives NaN if it is traced.
         """
         return self._checked("y", x, t)
@@ -120,16 +120,25 @@ class Solution(eqx.Module):
         return only + 0 * y.reshape(y.shape + (1,) * len(shape))
 
     def plot(
-        self, quantity: str = "y", *, t: Any = None, region: Any = None, ax: Any = None
+        self,
+        quantity: str = "y",
+        *,
+        t: Any = None,
+        region: Any = None,
+        regime: int | None = None,
+        ax: Any = None,
     ) -> "Axes":
         """Draw "y", "z" or "gamma" on Matplotlib axes, and return them.
 
         In one dimension it draws curves, at time `t` or at several saved times, or with
         `t="all"` a map over x and time. In two it draws a map at time `t`. `region` is
-        `(lower, upper)`; by default the whole grid.
+        `(lower, upper)`; by default the whole grid. With `Regimes` it draws the curves of all,
+        or the map of the first, unless you choose a `regime`.
         """
         # A picture of the whole grid needs no warning about its edges.
-        return plot_solution(dataclasses.replace(self, _accuracy=None), quantity, t, region, ax)
+        return plot_solution(
+            dataclasses.replace(self, _accuracy=None), quantity, t, region, regime, ax
+        )
 
     def to_xarray(self) -> "Dataset":
         """The values on the grid as labelled data. Its `to_netcdf` saves them."""
@@ -191,7 +200,7 @@ class Solution(eqx.Module):
                 f"`x` and `t` ask for {count:,} points, and the limit is {_MOST_POINTS:,}. Read "
                 "them in parts."
             )
-        return x, t, leading
+        return x, 0 * t if self._model.stationary else t, leading
 
     def _read(self, field: str, x: Any, t: Any) -> Array:
         x, t, leading = self._points(x, t)
@@ -217,9 +226,9 @@ class Solution(eqx.Module):
         if is_concrete((t, model)) and not self.status.ndim:
             model = to_host(model)
             due = due and (self._every_step or bool(model.among(t, model.dates).any()))
-            overruled = due or model.bounds or model.box or (t >= 0.999 * model.horizon).any()
+            overruled = due or model.bounds or model.sides or (t >= 0.999 * model.horizon).any()
             is_y = is_y and bool(overruled)
-        after, needed = self._after if due else None, model if is_y or model.box else None
+        after, needed = self._after if due else None, model if is_y or model.sides else None
         stored = self.grid, self.times, values, after, self.ok, horizon, needed
         pasted = model.american and self.scheme._meets_bounds
         return Field(*stored, is_y, self._every_step, pasted=pasted)

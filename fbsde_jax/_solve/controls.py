@@ -15,6 +15,7 @@ from jax import Array
 from .._base.arrays import frozen, take, xp
 from .._base.checks import epsilon
 from .._base.chunks import pointwise
+from .._grid.grid import along
 from .._problem.feedback import SCANNED, Control
 from .._problem.model import Model
 
@@ -53,6 +54,7 @@ def with_narrowest_peak(model: Model, points: Any) -> Model:
 
 def _at_shares(model: Model, shares: Any) -> Model:
     samples = model.feedback.samples
+    shares = along(shares, 0, samples.ndim)
     samples = samples[0] * (1 - shares) + samples[-1] * shares
     return dataclasses.replace(model, feedback=dataclasses.replace(model.feedback, samples=samples))
 
@@ -71,9 +73,13 @@ def _heights(model: Model, points: Any) -> Any:
 def _functions(looked_at: tuple[Model, Array], a: Array) -> Array:
     """The reward, and the coefficients with either sign, since Y may favour either."""
     model, points = looked_at
-    member, (p,), (_, d) = model.feedback.member(model, a), (1,), model.diffusion.shape
+    member, (p,), (_, d) = (
+        model.feedback.member(model, a),
+        model.terminal.shape,
+        model.diffusion.shape,
+    )
 
-    def at(t: Array, x: Array) -> Array:
+    def at(member: Model, t: Array, x: Array) -> Array:
         reward = member.generator(
             t, x, model.terminal(x), jnp.zeros((p, d)), jnp.zeros(model.gammas)
         )
@@ -82,4 +88,5 @@ def _functions(looked_at: tuple[Model, Array], a: Array) -> Array:
         return jnp.concatenate([model.feedback.sign * reward, forward, -forward])
 
     times = model.horizon * np.array([1, 3, 5]) / 6
-    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(times, points).ravel()
+    everywhere = jax.vmap(jax.vmap(at, (None, None, 0)), (None, 0, None))
+    return member.by_component(lambda own: everywhere(own, times, points)).ravel()

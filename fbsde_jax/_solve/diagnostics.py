@@ -161,7 +161,7 @@ class Doubts:
             tol = max(_SUFFERS * self._range(self._centre[None]) / 10, epsilon() ** 4)
             found = domain_around(model, np.stack([self._centre] * 2), tol)
         for a, (axis, is_open) in enumerate(
-            zip(grid.dimensions, open_sides(model, grid), strict=True)
+            zip(grid.dimensions, open_sides(model.walls, grid), strict=True)
         ):
             edges = outwards(np.array([axis.lower, axis.upper]))
             limits = np.minimum(outwards(found.walls[:, a]), outwards(np.array(model.walls)[:, a]))
@@ -170,6 +170,8 @@ class Doubts:
                 continue
             inner = np.where(reach > 0, edges - reach, np.inf)
             added = np.minimum(reach, np.maximum(limits - edges, 0))
+            # With no horizon X goes so far that the trials' cells would be too wide to tell.
+            added = np.minimum(added, axis.span if model.stationary else np.inf)
             yield Suspect(
                 f"The grid is too narrow{self._along(a)}: Y depends on what lies beyond its edges.",
                 "Widen `grid`",
@@ -187,7 +189,9 @@ class Doubts:
                 abs(np.diff(y, order, axis=0)).reshape(len(y) - order, -1).max(axis=1) / 2**order
             )
             # An open edge has ripples of its own.
-            for end, is_open in zip((0, -1), open_sides(self._model, self._grid)[a], strict=True):
+            for end, is_open in zip(
+                (0, -1), open_sides(self._model.walls, self._grid)[a], strict=True
+            ):
                 ripples[end] *= not is_open or len(ripples) < 8
             windows = axis.nodes[:-order], axis.nodes[order:]
             yield Suspect(

@@ -101,6 +101,9 @@ def _reach(
         return reach + xp.where(fastest.is_finite, distance, 0) / legs
 
     reach = iterated(walked, 0 * start, legs)
+    if model.stationary:  # Its horizon is enough for noise to be discounted away, but not a drift.
+        there = motions(model, origin[None], axis, side, unit).at(0)
+        reach += 3 * xp.nan_to_num(there.shift) * (there.mean > 0)
     room = xp.maximum(xp.maximum(reach, width / 8), epsilon() ** 0.5 * abs(start))
     # Where X stays at a single point, any neighbourhood will do.
     return xp.where(reach + width > 0, room, 1e-3 * xp.where(start == 0, unit, abs(start)))

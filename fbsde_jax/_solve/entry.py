@@ -13,7 +13,7 @@ from .._base.boundary import entry_point, warn
 from .._base.checks import as_count, as_floats, as_scalar, enforce, fresh, is_concrete, is_eager
 from .._base.compiling import to_host
 from .._base.devices import bytes_of, device_memory
-from .._base.errors import SolveError, Status
+from .._base.errors import Status, error_for
 from .._cloud.cloud import Cloud
 from .._cloud.solve import solve_on_cloud
 from .._grid.box import box_requirements
@@ -21,9 +21,9 @@ from .._grid.grid import Grid
 from .._methods.choose import GENERAL, choose_scheme
 from .._methods.scheme import Scheme
 from .._problem.build import build_model
-from .._problem.fbsde import FBSDE, within_horizon
-from .._problem.feedback import Controlled
+from .._problem.fbsde import within_horizon
 from .._problem.model import Model
+from .._problem.regimes import Problem
 from .._solution.accuracy import FIELDS
 from .._solution.solution import Solution
 from .._time.extrapolation import HIGHEST_ORDER
@@ -32,13 +32,14 @@ from .._time.switches import find_switches
 from .controls import has_interval, resampled, samples_needed, with_narrowest_peak
 from .core import NEWTON_ITERATIONS, Request, compute
 from .diagnostics import Doubts
+from .time_scale import model_around
 
 
 @entry_point
 def solve(
-    problem: FBSDE | Controlled,
+    problem: Problem,
     grid: Grid | Cloud,
-    steps: Any,
+    steps: Any = None,
     *,
     order: int = 2,
     scheme: Scheme | None = None,
@@ -53,7 +54,8 @@ def solve(
         grid: Where to solve it. Leave room around the points of interest for X to move in. For
             more than three states, pass a `Cloud`.
         steps: A count, or an increasing array of times from 0 to the horizon. Counted steps are
-            equal, except that they crowd towards a kink that would otherwise cost order.
+            equal, except that they crowd towards a kink that would otherwise cost order. With
+            `horizon=inf`, neither they nor `order` play a part.
         order: The order in time, from 2 to 8. Order k extrapolates from k − 1 runs, and takes
             k·(k − 1)/2 times as many steps in all.
         scheme: How to take expectations. By default the fastest way that suits the problem.
@@ -101,7 +103,7 @@ def _on_cloud(
 
 
 def check_request(
-    problem: FBSDE | Controlled,
+    problem: Problem,
     grid: Grid,
     steps: Any,
     order: Any,
@@ -111,7 +113,7 @@ def check_request(
 ) -> Request:
     if not isinstance(grid, Grid):
         raise TypeError(f"`grid` must be a `Grid(lower, upper, points)`, not {grid!r}.")
-    model = build_model(problem, grid.state_shape)
+    model = model_around(problem, grid.state_shape, lambda: (grid.lower, grid.upper))
     model = _sampled_for(model, grid) if has_interval(model) else model
     request = request_for(model, grid, Timing(steps, save), order, scheme, newton_iterations)
     if (switches := find_switches(model, request.timing.size)) is None:
@@ -145,12 +147,16 @@ def request_for(
 
 def raise_if_failed(solution: Solution) -> None:
     if is_concrete(solution.status) and (status := Status(int(solution.status))):
-        raise SolveError(status.message)
+        raise error_for(status, status.message)
 
 
 def _check_times(model: Model, steps: Any, save: Any) -> tuple[int | Array, Any, list[Array]]:
     requirements, horizon = [], model.horizon
-    if not isinstance(steps, list | tuple) and np.ndim(steps) == 0:
+    if model.stationary:
+        steps, horizon = 1, np.inf  # type: ignore[assignment]
+    elif steps is None:
+        raise TypeError("`steps` is needed, unless `horizon` is infinite. Give a count.")
+    elif not isinstance(steps, list | tuple) and np.ndim(steps) == 0:
         steps = as_count("steps", steps)
     else:
         steps = times = as_floats("steps", steps, max_ndim=1)

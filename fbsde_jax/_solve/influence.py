@@ -64,6 +64,11 @@ def payoffs(model: Model, points: Any) -> Any:
     return xp.concatenate([final, xp.where(xp.isfinite(paid), paid, 0)], axis=1)
 
 
+def discount(model: Model, points: Any) -> Any:
+    """The most that |∂f/∂y| is at these points, at the terminal value and over the horizon."""
+    return largest(_generated(model, points, final_profile(model, points))[1])
+
+
 def leaps(model: Model, points: Any) -> Any:
     """How far the rules at all dates read, down and up each axis, in shape (n, 2, q)."""
     return _leaps(model, points) if model.events else xp.zeros((len(points), 2, points.shape[1]))

@@ -27,13 +27,16 @@ def kink_diagnostics(model: Model, grid: Grid, scheme: Scheme, size: float) -> I
         )
     averages = scheme._averages and not model.feedback
     seen_in_z = model.generator.degree(Z) and len(grid.shape) > 1
+    clipped = (not model.events or model.american) and not scheme._meets_bounds
     sampled = {
         "drift": not averages,
         "diffusion": not averages or seen_in_z,
         "intensity": not averages or model.generator.degree(GAMMA),
         "size": True,
         "generator": model.feedback and not running_payoff(model),
-        "obstacle": (not model.events or model.american) and not scheme._meets_bounds,
+        "obstacle": clipped,
+        "ceiling": clipped,
+        "rates": True,
     }
     for name, term in model.functions.items():
         role = name.rpartition(".")[2]  # Several sources of jumps have a prefix each.

@@ -1,13 +1,17 @@
 """The compiled part of a solve on a grid: compose the step, march, and dress the result."""
 
 import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._base import loops
 from .._base.arrays import xp
+from .._base.checks import epsilon
 from .._base.chunks import in_chunks
 from .._base.compiling import Program, on_host
 from .._base.errors import Status
@@ -31,7 +35,8 @@ from .._time.newton import Newton
 from .._time.policy import Policy
 from .._time.schedule import Schedule
 from .._time.source_kinks import stepper_on_grid, with_source_kinks
-from .._time.step import with_compensation
+from .._time.stationary import Rates, stationary_stepper
+from .._time.step import Stepper, with_compensation
 
 _NODES_AT_ONCE = 2**17  # A rule at a date reads a stencil for each.
 
@@ -63,15 +68,22 @@ def compute_fields(
         final, change = policy.tamed(final, model.final_value), _tamed(change, policy)
     stepper = with_compensation(stepper)
     stepper = with_source_kinks(stepper, model, grid)
-    stepper = stepper if scheme._meets_bounds else with_multiplier(stepper, model, grid)
-    stepper = with_events(stepper, change)
-    stepper = with_edge_guard(stepper, timed, grid)
+    if model.stationary:
+        stepper = stationary_stepper(stepper, operator, _rates(stepper, operator, policy))
+    else:
+        stepper = stepper if scheme._meets_bounds else with_multiplier(stepper, model, grid)
+        stepper = with_edge_guard(with_events(stepper, change), timed, grid)
     stepper = with_kinks_watched(stepper, model, grid)
     outcome = march(stepper, final, schedule, runs)
     outcome = outcome._replace(fields=first_order_at_kinks(outcome.fields, model, outcome.last))
 
     unfit = operator.status(outcome.last.later.y, schedule.longest)
     status = jnp.where(unfit, unfit, policy.status(outcome) if policy else outcome.status)
+    if model.stationary:
+        unsettled = (status == Status.NEWTON_NOT_CONVERGED) | (status == Status.FRONT_TOO_SHARP)
+        status = jnp.where(unsettled, Status.NO_LIMIT, status)
+    for fault, found in _faults(model, grid):
+        status = jnp.where(found, fault, status)
     status = jnp.where(model.valid(), status, Status.INVALID_PARAMETER)
     times = jnp.where(model.horizon > 0, schedule.saved, 0)
     known = jax.vmap(lambda y, t: _with_known_values(model, grid, y, t))
@@ -96,6 +108,45 @@ def lasting(horizon: Array) -> Array:
 def _policy(engine: Engine, integrands: Integrands, newton: Newton) -> Policy:
     controlled = isinstance(engine.model.feedback, Control)
     return (ControlPolicy if controlled else CouplingPolicy)(engine, integrands, newton)
+
+
+def _rates(stepper: Stepper, engine: Engine, policy: Policy | None) -> Rates:
+    def at(y: Array, seen: Array, roughness: Any) -> tuple[Any, ...]:
+        own, inputs, t = stepper, None, jnp.zeros(())
+        if policy is None:
+            coefficients = engine.coefficients(t)._replace(roughness=roughness)
+        else:  # A best control need not follow a change in Y, but a coupling must.
+            frozen = policy.freeze(seen if isinstance(policy, ControlPolicy) else y, t, roughness)
+            own, inputs = (
+                with_source_kinks(policy.under(frozen), engine.model, engine.grid),
+                frozen.inputs,
+            )
+            coefficients = policy.coefficients(frozen, t)
+        generator, f = engine.space.generator(coefficients), own.start(y, t).later.f
+        return (
+            generator.apply(y) + f,
+            np.True_ if generator.free is None else generator.free,
+            f,
+            inputs,
+        )
+
+    return at
+
+
+def _faults(model: Model, grid: Grid) -> Iterator[tuple[Status, Array]]:
+    """Of functions that can only be checked by their samples."""
+
+    def somewhere(test: Callable[[Array], Array]) -> Array:
+        times = model.bounds and model.bounds.times
+        spread = model.horizon * np.linspace(0, 1, 17 if not model.stationary else 1)
+        return loops.map(lambda t: test(t).any(), spread if times is None else times).any()
+
+    if (bounds := model.bounds) and bounds.lower and bounds.upper:
+        excess = lambda lower, upper: lower - upper > 100 * epsilon() * abs(lower)
+        yield Status.BOUNDS_CROSS, somewhere(lambda t: excess(*bounds.on(t, mesh(grid))))
+    if model.switches:
+        rates = lambda t: model.by_component(lambda own: own.switches.rates.on(t, mesh(grid)))
+        yield Status.NEGATIVE_RATE, somewhere(lambda t: ~(rates(t) >= 0))
 
 
 def _tamed(change: Change | None, policy: Policy) -> Change | None:

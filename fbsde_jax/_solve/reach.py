@@ -108,13 +108,14 @@ class Motion(NamedTuple):
 def motions(model: Model, points: Any, axis: int, side: int, span: Any) -> Motion:
     """The motion along `side` (±1) times an axis, at each of `points`, of shape (n, q).
 
-    With feedback, it is that of the member which goes furthest.
+    With feedback or regimes, it is that of the member which goes furthest.
     """
-    frozen = _frozen_members if model.feedback else _frozen
+    several = model.feedback or model.switches
+    frozen = _frozen_members if several else _frozen
     mean, variance, counts, sizes, reversion = frozen((model, xp.asarray(span, float)), points)
     along = side * mean[..., axis], variance[..., axis], counts, side * sizes[..., axis]
     motion = Motion(*along, reversion[..., axis])
-    if not model.feedback:
+    if not several:
         return motion
     fastest = xp.argmax(xp.where(motion.is_finite, motion.pace, np.inf), axis=1)
     return Motion(*(part[np.arange(len(points)), fastest] for part in motion))
@@ -142,6 +143,10 @@ def travel(model: Model, x: Any, span: Any, rarity: Any) -> Any:
     It is Chernoff's bound again, but cheaper. The drift counts on both sides,
     as it stands in for the growth of the payoff.
     """
+    return model.in_all(xp.maximum, lambda own: _travel(own, x, span, rarity))
+
+
+def _travel(model: Model, x: Any, span: Any, rarity: Any) -> Any:
     mean, variance, counts, sizes, reversion = (a[0] for a in _frozen((model, span), x[None]))
     exponent = -xp.log(rarity)
     memory = _memory(reversion)
@@ -193,8 +198,13 @@ def _memory(reversion: Any) -> Any:
 @pointwise(64)
 def _frozen_members(scaled: tuple[Model, Array], x: Array) -> list[Array]:
     model, span = scaled
-    frozen = lambda fed: _frozen((model.feedback.member(model, fed), span), x[None])
-    return [part[:, 0] for part in jax.vmap(frozen)(model.feedback.typical(model, x, span))]
+    frozen = lambda member: member.by_component(lambda own: _frozen((own, span), x[None]), 0)
+    if not (feedback := model.feedback):
+        return [part[:, 0] for part in frozen(model)]
+    parts = jax.vmap(lambda fed: frozen(feedback.member(model, fed)))(
+        feedback.typical(model, x, span)
+    )
+    return [(jnp.concatenate(part) if model.switches else part)[:, 0] for part in parts]
 
 
 @pointwise(64)
@@ -208,6 +218,10 @@ def _frozen(scaled: tuple[Model, Array], x: Array) -> tuple[Array, ...]:
             sizes = jax.vmap(jumps.size, (None, None, 0))(t, x, marks)
             parts.append((counts := jumps.intensity(t, x) * weights, sizes))
             mean += 0 if jumps.compensated else jnp.sum(counts[:, None] * sizes, axis=0)
+        if switches := model.switches:
+            counts, sizes = switches.rates(t, x), switches.size(t, x) if switches.size else 0 * x
+            parts.append((counts, sizes := sizes + jnp.zeros((switches.count, 1))))
+            mean += jnp.sum(counts[:, None] * sizes, axis=0)
         counts, sizes = map(jnp.concatenate, zip(*parts, strict=True))
         variance = jnp.sum(model.diffusion(t, x) ** 2, axis=1)
         return mean, variance, counts, sizes, -jnp.diagonal(jax.jacfwd(model.drift, 1)(t, x))

@@ -1,5 +1,6 @@
 """The forward process at the nodes: as it was stated, or under inputs that a policy has frozen."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -32,8 +33,16 @@ def fed(model: Model, t: Any, points: Float[Array, "q nodes"], inputs: Any) -> C
     return jax.vmap(at_node, -1, -1)(points, inputs)._replace(time=t)
 
 
+def by_component(model: Model, t: Any, at: Callable[[Model], Coefficients]) -> Coefficients:
+    """Each component of Y gets those of its own regime."""
+    return model.by_component(lambda own: at(own)._replace(time=None))._replace(time=t)
+
+
 def averaged(model: Model, grid: Grid) -> Callable[[Any], Coefficients]:
     """At any time, with local averages in L next to the kinks of any coefficient."""
+    if model.switches:
+        plain = lambda own: averaged(dataclasses.replace(own, switches=None), grid)
+        return lambda t: by_component(model, t, lambda own: plain(own)(t))
     nodes = mesh(grid)
     terms = [model.drift, model.diffusion, *(jumps.intensity for jumps in model.jumps)]
     bounds = (_not_negative(jumps.intensity) for jumps in model.jumps if jumps.infinite)

@@ -1,11 +1,12 @@
 """The local part of L on a line, to order 4 from three points, as (1 + mass)⁻¹·local.
 
-Its resolvent is exact for that part, and being tridiagonal it can meet a floor too.
+Its resolvent is exact for that part, and being tridiagonal it can meet bounds too.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,8 +28,12 @@ _SLOPES = np.roll(_POWERS, 1, axis=1) * np.arange(5) @ np.linalg.inv(_POWERS)
 _MOST_JUMPS = 2  # Expected in a step. Past this, two explicit stages amplify every short wave.
 _MOST_MASS = 1 / 5  # On either neighbour. It is 1/12 on even cells, and at 1/4 it has no inverse.
 
-# From an elimination that goes `both_ways`, the least change at each node.
-Floor = Callable[[Eliminated], Array]
+
+class Floor(NamedTuple):
+    """A lower bound on u, or an upper one as a lower bound on −u."""
+
+    signed: Callable[[Any], Any]  # From u to that, and back.
+    least: Callable[[Eliminated], Array]  # The change, from an elimination that goes `both_ways`.
 
 
 class Band(NamedTuple):
@@ -65,7 +70,10 @@ class CompactStencils:
         """Frequent explicit jumps are unstable, unless diffusion damps more than they move."""
         frequent = length * sum(parts.coefficients.intensities) > _MOST_JUMPS
         mean, _, square = parts.frequent_moments(length)
-        return jnp.any(frequent & (square + length * mean**2 > parts.coefficients.covariance))
+        unstable = frequent & (square + length * mean**2 > parts.coefficients.covariance[0])
+        if parts.switching:
+            unstable |= length * parts.switching.rates.sum(axis=1).max() > _MOST_JUMPS / 2
+        return jnp.any(unstable)
 
 
 class CompactGenerator:
@@ -75,12 +83,17 @@ class CompactGenerator:
         self.parts, self.free, self.cells = parts, parts.free, stencils.cells
         self.floored = stencils.floored
         axis, (left, right) = stencils.axis, stencils.cells
-        drift, variance = jnp.squeeze(parts.drift), jnp.squeeze(parts.coefficients.covariance)
+        drift, variance = parts.drift, parts.coefficients.covariance
+        weights = lambda *both: _weights(left, right, *map(jnp.squeeze, both))
+        if parts.switching:
+            drift, (mass, local) = drift[0], jax.vmap(weights, -2)(drift, variance)
+        else:
+            drift = jnp.squeeze(drift)
+            mass, local = weights(drift, variance)
         index, free = np.arange(axis.size), True if self.free is None else self.free
         inner = (index > 0) & (index < axis.last)
         first = jnp.logical_and(index == 0, free)
         last = jnp.logical_and(index == axis.last, free)
-        mass, local = _weights(left, right, drift, variance)
         # On an edge u goes straight on, so there only the drift acts.
         up, down = jnp.where(drift > 0, drift, 0), jnp.where(drift > 0, 0, -drift)
         self.mass = Band(inner * mass.below, inner * mass.above)
@@ -91,7 +104,7 @@ class CompactGenerator:
         self.outward = Band(last * -up / left, first * -down / right)
 
     def apply(self, u: Array) -> Array:
-        mass = Tridiagonal(self.mass.below[None], self.mass.above[None], axis=-1)
+        mass = Tridiagonal(*map(jnp.atleast_2d, self.mass), axis=-1)
         change = mass.solve(self.local(u) + self.outward(u)) + self.explicit(u)
         return change if self.free is None else jnp.where(self.free, change, 0)
 
@@ -107,23 +120,27 @@ class CompactGenerator:
 
         A floor that binds in one interval is met exactly by the larger result of two sweeps, one
         from each end. With more, it misses only the paths that could stop in either of two.
+        A second bound is met in turn, with the reflection of the first as a source.
         """
         below = self.mass.below - length * self.local.below
         above = self.mass.above - length * self.local.above
         if self.floored:
             matrix = Tridiagonal(both_ways(below, above), both_ways(above, below), axis=-1)
         else:
-            matrix = Tridiagonal(below[None], above[None], axis=-1)
+            matrix = Tridiagonal(*jnp.atleast_2d(below, above), axis=-1)
 
-        def solve(u: Array, change: Array, on_sides: Any = None, floor: Floor | None = None) -> Any:
+        def solve(u: Array, change: Array, on_sides: Any = None, *floors: Floor) -> Any:
             """`on_sides` is δ at the nodes that are not free."""
             values = change + self.mass(change) + length * (self.local(u) + self.outward(u))
             if on_sides is not None:
                 values = jnp.where(self.free, values, on_sides)  # type: ignore[arg-type]
             if not self.floored:
                 return matrix.solve(values)
-            ways = matrix.solve(both_ways(values), floor)
-            return larger(ways[0], ways[1, :, ::-1])
+            for i, (signed, least) in enumerate(floors):
+                values = change + Band(below, above)(change) if i else values
+                ways = matrix.solve(both_ways(signed(values)), least)
+                change = signed(larger(ways[0], ways[1, :, ::-1]))
+            return change
 
         return solve
 

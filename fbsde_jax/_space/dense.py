@@ -35,9 +35,13 @@ class _DenseGenerator(WideGenerator):
         return lambda values: jnp.stack([f(each) for f, each in zip(solves, values, strict=True)])
 
 
+def singly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that calls LAPACK, since batched calls can deadlock on a CPU."""
+    return sequential_vmap(function) if on_cpu() else function
+
+
 def _factored(matrix: Array) -> Callable[[Array], Array]:
-    """The solver for each row of a field. Batched LAPACK calls can deadlock on a CPU."""
-    singly: Any = sequential_vmap if on_cpu() else lambda function: function
+    """The solver for each row of a field."""
     factors, order = singly(lambda matrix: lax.linalg.lu(matrix)[::2])(lax.stop_gradient(matrix))
     forwards = partial(singly(_forwards), factors, order)
     transposed = partial(singly(_transposed), factors, order)

@@ -13,7 +13,8 @@ from jax import Array
 from .._base.checks import epsilon
 from .._grid.cells import sloped, split_rule
 from .._grid.grid import Axis
-from .._problem.term import Term, X
+from .._problem.bounds import Bound
+from .._problem.term import X
 from .compact import CompactGenerator, behind, both_ways
 from .stencils import around
 from .sweeps import previous
@@ -78,11 +79,11 @@ def tied(rows: Eliminated, tie: Tie, share_of_rise: Array) -> Array:
     return jnp.where(tie.applies, least, -np.inf)
 
 
-def peaks(obstacle: Term, axis: Axis, t: Any) -> Tie | None:
+def peaks(obstacle: Bound, axis: Axis, t: Any) -> Tie | None:
     """On each side of a peak, a node is no lower than the chord from there to the next node."""
-    if not obstacle.branches(X):
+    if not obstacle.term.branches(X):
         return None
-    rule = split_rule(sloped(lambda x: obstacle.switches(t, x[None])), axis, 1, 1)
+    rule = split_rule(sloped(lambda x: obstacle.term.switches(t, x[None])), axis, 1, 1)
     if not rule.roots.size:
         return None
     nodes, share = axis.nodes, rule.roots[:, 0]

@@ -24,27 +24,30 @@ class ZGamma(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """The forward process at one time. The last axis has length 1 for what is free of x."""
+    """The forward process at one time. The last axis has length 1 for what is free of x.
+
+    With regimes, an axis for Y's components comes before it.
+    """
 
     time: Any
     # For L. Next to a kink they are local averages.
-    drift: Float[Array, " q #nodes"]
-    covariance: Float[Array, "q q #nodes"]
-    intensities: list[Float[Array, " #nodes"]]
+    drift: Float[Array, " q *p #nodes"]
+    covariance: Float[Array, "q q *p #nodes"]
+    intensities: list[Float[Array, "*p #nodes"]]
     # For Z and Γ, they are samples.
-    diffusion: Float[Array, "q d #nodes"]
-    sampled_intensities: list[Float[Array, " #nodes"]]
+    diffusion: Float[Array, "q d *p #nodes"]
+    sampled_intensities: list[Float[Array, "*p #nodes"]]
     growth: Any = None  # A constant rate that L includes, as the term growth·u.
     # The rest are set by a policy.
     control: Float[Array, "*control nodes"] | None = None
     roughness: Float[Array, "q nodes"] | None = None  # From 0, for wide stencils, to 1.
-    least_variance: Float[Array, " q #nodes"] | None = None  # Of an approximate resolvent.
+    least_variance: Float[Array, " q *p #nodes"] | None = None  # Of an approximate resolvent.
 
 
 class Generator(Protocol):
     """L at one time. With absorbing sides it is affine, since jumps out collect their value."""
 
-    free: Bool[Array, " nodes"] | None  # The nodes that no side holds. None without sides.
+    free: Bool[Array, "*p nodes"] | None  # The nodes that no side holds. None without sides.
 
     def apply(self, u: Coordinates) -> Coordinates:
         """L u, which is 0 at nodes that are not free."""

@@ -31,6 +31,17 @@ def ripple(field: Array, axis: int, periodic: bool) -> Array:
     return jnp.abs(sum(weight * each for weight, each in pairs))
 
 
+def beside_changes(flags: Array, grid: Grid) -> Array:
+    """Along each axis, 1 where a wide stencil would reach nodes with either flag, and else 0."""
+    flags, found = flags.reshape(-1, *grid.shape), []
+    for a, axis in enumerate(grid.dimensions, start=1):
+        either = (
+            jnp.stack(shifted(each, a, 5, axis.periodic)).any(axis=0) for each in (flags, ~flags)
+        )
+        found.append(jnp.logical_and(*either).any(axis=0).ravel())
+    return 1.0 * jnp.stack(found)
+
+
 def within_neighbours(values: Array, samples: Array, grid: Grid) -> Array:
     """Values that stand for a kinked function, without what overshoots its samples nearby."""
     low = high = samples.reshape(-1, *grid.shape)

@@ -17,7 +17,8 @@ from .._problem.model import Model
 from .._problem.term import T
 from .coefficients import averaged
 from .interface import Coefficients, Field, Generator, ZGamma
-from .sides import facing, leaves
+from .sides import Pushes, facing, leaves, pushes
+from .switches import Switching
 
 
 class JumpIntegral(Protocol):
@@ -48,21 +49,28 @@ class Parts(NamedTuple):
     """All that L is made of."""
 
     coefficients: Coefficients
-    drift: Float[Array, " q #nodes"]  # Between jumps.
-    free: Bool[Array, " nodes"] | None
+    drift: Float[Array, " q *p #nodes"]  # Between jumps.
+    free: Bool[Array, "*p nodes"] | None
     sources: list[JumpIntegral]
+    pushes: Pushes | None
+    switching: Switching | None
 
     def jumps(self, u: Field) -> Any:
+        """With the switches of regime."""
         pairs = zip(self.coefficients.intensities, self.sources, strict=True)
-        return sum(intensity * source.change(u, weighted=False) for intensity, source in pairs)
+        changes = (intensity * source.change(u, weighted=False) for intensity, source in pairs)
+        return sum(changes, self.switching.change(u) if self.switching else 0)
 
-    def frequent_moments(self, length: Array) -> Float[Array, "3 q #nodes"]:
+    def frequent_moments(self, length: Array) -> Float[Array, "3 q *p #nodes"]:
         """Per unit of time, of the jumps that come too often to be explicit over this length."""
-        moments = jnp.zeros((3, len(self.drift), 1))
+        switching = self.switching
+        moments = (
+            switching.frequent_moments(length) if switching else jnp.zeros((3, len(self.drift), 1))
+        )
         for source, intensity in zip(self.sources, self.coefficients.intensities, strict=True):
             # The sources divide among them what an explicit step can bear.
             exposure = length * len(self.sources) * intensity.max()
-            moments += intensity * source.frequent_moments(exposure)
+            moments += _scaled(intensity, source.frequent_moments(exposure))
         return moments
 
 
@@ -82,7 +90,8 @@ class Nodal:
         self.model, self.grid, self.stencils = model, grid, stencils
         self.integrals = [form.integral(model, i, grid) for i, form in enumerate(forms)]
         collects = model.box and model.box.value.degree(T) and any(each.collects for each in forms)
-        self.varies = bool(model.forward_depends_on(T) or collects)
+        rewards = model.reflecting and model.reflecting.value.degree(T)
+        self.varies = bool(model.forward_depends_on(T) or collects or rewards)
         self._averaged = None if model.feedback else averaged(model, grid)
 
     def coefficients(self, t: Any) -> Coefficients:
@@ -100,14 +109,20 @@ class Nodal:
 
     def z_gamma(self, u: Array, coefficients: Coefficients) -> ZGamma:
         gradient = self.stencils.gradient(u, coefficients)
-        z = jnp.sum(gradient[:, :, None] * coefficients.diffusion, axis=1)
+        sigma = (
+            jnp.moveaxis(coefficients.diffusion, 2, 0)
+            if self.model.switches
+            else coefficients.diffusion
+        )
+        z = jnp.sum(gradient[:, :, None] * sigma, axis=1)
         pairs = zip(coefficients.sampled_intensities, self._sources(coefficients), strict=True)
         changes = (intensity * source.change(u, weighted=True) for intensity, source in pairs)
         return ZGamma(z, sum(changes, jnp.zeros_like(u)))
 
     def status(self, y: Field, longest: Array) -> Array:
         model = self.model
-        if not model.jumps or model.feedback or any(jumps.infinite for jumps in model.jumps):
+        explicit = (model.jumps or model.switches) and not model.stationary
+        if not explicit or model.feedback or any(jumps.infinite for jumps in model.jumps):
             return jnp.asarray(Status.OK)
         parts = self._parts(self.coefficients(model.horizon / 2))
         return self.stencils.is_outpaced(parts, longest, model.horizon) * jnp.asarray(
@@ -123,10 +138,16 @@ class Nodal:
         for jumps, source, intensity in zip(
             self.model.jumps, sources, coefficients.intensities, strict=True
         ):
-            drift = drift + intensity * source.drift()
+            drift = drift + _scaled(intensity, source.drift())
             for a in jumps.moving_axes if source.restless else ():
                 restless[a] = restless[a] | (intensity > 0)
-        free = None
-        if self.model.box:
-            free = ~leaves(self.model, self.grid, facing(self.model, self.grid), drift, restless)
-        return Parts(coefficients, drift, free, sources)
+        model, grid, t, free = self.model, self.grid, coefficients.time, None
+        if box := model.box:
+            free = ~leaves(model, grid, facing(box.lower, box.upper, grid), drift, restless)
+        switching = model.switches and Switching(model, grid, t)
+        return Parts(coefficients, drift, free, sources, pushes(model, grid, t), switching)
+
+
+def _scaled(intensity: Array, values: Array) -> Array:
+    """With regimes, the intensity has an axis for Y's components, which the values lack."""
+    return intensity * (values[..., None, :] if intensity.ndim > 1 else values)

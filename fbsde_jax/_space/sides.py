@@ -1,6 +1,6 @@
-"""Absorbing sides on a grid: the nodes that take their value, and the jumps that pass them."""
+"""Sides on a grid: the nodes at which X stops or is pushed, and the jumps that pass them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +9,27 @@ from jaxtyping import Float
 
 from .._base.arrays import xp
 from .._grid.box import open_sides
-from .._grid.grid import Grid, along
+from .._grid.grid import Grid, along, mesh
 from .._problem.model import Model
 
 
-def facing(model: Model, grid: Grid) -> Float[Array, "q nodes"]:
+class Pushes(NamedTuple):
+    """On a reflecting side, the slope of u outwards is the reward."""
+
+    outwards: Float[Array, "q nodes"]  # See `facing`.
+    reward: Float[Array, " p #nodes"]
+
+
+def pushes(model: Model, grid: Grid, t: Any) -> Pushes | None:
+    if (box := model.reflecting) is None:
+        return None
+    return Pushes(facing(box.lower, box.upper, grid), box.value.on(t, mesh(grid)))
+
+
+def facing(lower: Any, upper: Any, grid: Grid) -> Float[Array, "q nodes"]:
     """Along each axis, −1 at the nodes on a lower side, 1 on an upper side, and else 0."""
     signs = []
-    for a, (low_is_open, high_is_open) in enumerate(open_sides(model, grid)):
+    for a, (low_is_open, high_is_open) in enumerate(open_sides((lower, upper), grid)):
         axis = grid.dimensions[a]
         index = along(jnp.arange(axis.size), a, len(grid.shape))
         sign = jnp.where(index == 0, low_is_open - 1.0, (index >= axis.last) * (1.0 - high_is_open))

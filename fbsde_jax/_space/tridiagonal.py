@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._grid.grid import along
+from .banded import banded_solver
 from .sweeps import ABOVE_FLOOR, FRACTIONAL, LINEAR, previous, sweep
 
 
@@ -78,3 +79,34 @@ def cyclic_solver(below: Array, above: Array) -> Callable[[Array], Array]:
         return jnp.concatenate([others - response * last, last[None]])
 
     return solve
+
+
+def coupled_solver(
+    below: Array, above: Array, couplings: list[Array], cyclic: bool
+) -> Callable[[Array], Array]:
+    """For rows that sum to 1, in systems along a third axis that are coupled at each node.
+
+    `couplings` are the diagonals of that small matrix. Taken node by node, the whole is banded. A
+    cyclic one is not, and is split in two factors.
+    """
+    if cyclic:
+        around, across = (
+            cyclic_solver(below, above),
+            coupled_solver(0 * below, 0 * above, couplings, False),
+        )
+        return lambda values: around(across(values))
+    bands, count = [*jnp.broadcast_arrays(below, *couplings, above)], (len(couplings) + 1) // 2
+    bands[count] = 1 - sum(bands)
+
+    def by_node(field: Array) -> Array:
+        return jnp.swapaxes(field.reshape(*field.shape[:2], count, -1), 1, 2)
+
+    solve = banded_solver([jnp.concatenate(by_node(band)) for band in bands])
+
+    def solved(values: Array) -> Array:
+        rows = by_node(values)
+        return jnp.swapaxes(solve(jnp.concatenate(rows)).reshape(rows.shape), 1, 2).reshape(
+            values.shape
+        )
+
+    return solved

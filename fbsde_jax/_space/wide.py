@@ -16,12 +16,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._base.checks import epsilon
-from .._grid.grid import Axis, Grid, along
+from .._grid.grid import Grid, along
 from .interface import Coefficients, Field, Generator, Resolvent
 from .limiter import roughness
 from .nodal import Parts
+from .sides import Pushes
 from .stencils import Derivatives, derivatives, differentiate, shifted
-from .tridiagonal import Tridiagonal, cyclic_solver
+from .tridiagonal import Tridiagonal, coupled_solver, cyclic_solver
 
 _NOISE = 1e3  # Round-offs of Y, below which a second difference says nothing of its roughness.
 # A change of slope is a kink from about this many thirtieths of the slope, over the root of the
@@ -57,13 +58,16 @@ class Jet(NamedTuple):
 class WideStencils:
     """Inside, fields have the grid's shape after their leading axes."""
 
-    def __init__(self, grid: Grid, weights: list[Derivatives], limits: bool = False) -> None:
+    def __init__(
+        self, grid: Grid, weights: list[Derivatives], limits: bool = False, regimes: bool = False
+    ) -> None:
         """If it `limits`, a policy may narrow the stencils where Y is rough."""
         self.grid, self.ndim = grid, len(grid.shape)
-        self.wide = [each.across(a, self.ndim) for a, each in enumerate(weights)]
+        across = lambda a, weights: weights.across(a + regimes, self.ndim + regimes)
+        self.wide = [across(*each) for each in enumerate(weights)]
         self.radius = len(weights[0].first) // 2
         self.narrow = [
-            derivatives(axis, 1).widened(self.radius).across(a, self.ndim)
+            across(a, derivatives(axis, 1).widened(self.radius))
             for a, axis in enumerate(grid.dimensions if limits else ())
         ]
         self.widths = [
@@ -96,7 +100,7 @@ class WideStencils:
             found.append(roughness(curvature, noise, a + 1, axis.periodic).max(axis=0))
         return lax.stop_gradient(jnp.stack(found).reshape(self.ndim, -1))
 
-    def jet(self, u: Field, rough: Float[Array, "q nodes"]) -> Jet:
+    def jet(self, u: Field, rough: Float[Array, "q nodes"], pushes: Pushes | None) -> Jet:
         field, weights = self.shaped(u), self.limited(rough)
         first, _, forward, backward, second = (
             self._along_axes(field, kind) for kind in zip(*weights, strict=True)
@@ -104,7 +108,34 @@ class WideStencils:
         hessian = second[:, None] * np.eye(self.ndim)[..., None]
         hessian += self._off_diagonal(self.twists(field, weights))
         skew = self._off_diagonal(self.skews(field, rough)) + jnp.zeros_like(hessian)
+        if pushes:
+            outwards, slope = pushes.outwards, pushes.outwards * pushes.reward[:, None]
+            forward, backward = (
+                jnp.where(outwards > 0, slope, forward),
+                jnp.where(outwards < 0, slope, backward),
+            )
+            hessian, rough = (
+                hessian + self.at_sides(field, weights, pushes),
+                rough * (outwards == 0),
+            )
         return Jet(first, forward, backward, hessian, skew, rough, self.cell_widths())
+
+    def at_sides(self, field: Array, weights: list[Derivatives], pushes: Pushes) -> Array:
+        """What the Hessian lacks on reflecting sides. Across one, it is Hermite's polynomial's."""
+        outwards, bends = self.shaped(pushes.outwards), []
+        slopes = outwards[:, None] * self.shaped(pushes.reward) + 0 * field
+        for a, (first, *_) in enumerate(weights):
+            nodes = jnp.asarray(self.grid.dimensions[a].nodes)
+            distances = (jnp.stack(shifted(nodes, 0, self.radius, False)) - nodes).reshape(
+                first.shape
+            )
+            bend = self.differentiate(field, first / jnp.where(distances == 0, 1, distances), a)
+            bends.append(2 * abs(outwards[a]) * (bend - slopes[a] * first.sum(axis=0)))
+        turn = lambda a, b: self.differentiate(slopes[a], weights[b].inner_first, b)
+        pairs = itertools.combinations(range(self.ndim), 2)
+        across = jnp.stack(bends, axis=1).reshape(len(field), 1, self.ndim, -1)
+        along_sides = self._off_diagonal((a, b, turn(a, b) + turn(b, a)) for a, b in pairs)
+        return across * np.eye(self.ndim)[..., None] + along_sides
 
     def cell_widths(self) -> Float[Array, "q nodes"]:
         return jnp.stack(jnp.broadcast_arrays(*self.widths)).reshape(self.ndim, -1)
@@ -162,7 +193,12 @@ class WideGenerator:
         self.stencils, self.parts, self.free = stencils, parts, parts.free
         self.rough = parts.coefficients.roughness
         self.weights = stencils.limited(self.rough)
-        self.drift = stencils.shaped(parts.drift)
+        drift = parts.drift
+        if pushes := parts.pushes:  # A drift onto a reflecting side only earns the reward.
+            outwards = pushes.outwards[:, None] if parts.switching else pushes.outwards
+            self.pressure = jnp.where(outwards * drift > 0, outwards * drift, 0)
+            drift -= outwards * self.pressure
+        self.drift = stencils.shaped(drift)
         self.covariance = stencils.shaped(parts.coefficients.covariance)
 
     def apply(self, u: Array) -> Array:
@@ -174,6 +210,14 @@ class WideGenerator:
         for a, b, each in () if self.rough is None else stencils.skews(field, self.rough):
             local.append(abs(self.covariance[a, b]) * each)
         change = functools.reduce(jnp.add, local).reshape(u.shape) + self.parts.jumps(u)
+        if pushes := self.parts.pushes:
+            covariance = self.parts.coefficients.covariance
+            hessian = jnp.moveaxis(stencils.at_sides(field, self.weights, pushes), 0, 2)
+            covariance = covariance if self.parts.switching else covariance[:, :, None]
+            change += (
+                self.pressure.sum(axis=0) * pushes.reward
+                + jnp.sum(covariance * hessian, (0, 1)) / 2
+            )
         if (growth := self.parts.coefficients.growth) is not None:
             change += growth * u
         return change if self.free is None else jnp.where(self.free, change, 0)
@@ -182,6 +226,8 @@ class WideGenerator:
         stencils, grid = self.stencils, self.stencils.grid
         free = jnp.ones(grid.shape, bool) if self.free is None else stencils.shaped(self.free)
         least, solves = self.parts.coefficients.least_variance, []
+        pushes, switching = self.parts.pushes, self.parts.switching
+        rates = switching and stencils.shaped(switching.diagonals()) * free
         for a, (drift, variance, excess) in enumerate(self.approximation(lengths.max())):
             variance += excess
             if least is not None:
@@ -190,11 +236,15 @@ class WideGenerator:
             if self.rough is not None:
                 mass *= 1 - stencils.shaped(self.rough[a])
             fields = jnp.broadcast_arrays(drift, variance, mass, free)
-            solves.append(_axis_resolvent(grid.dimensions[a], a, lengths, *fields))
+            mirror = pushes and stencils.shaped(abs(pushes.outwards[a]))
+            solves.append(_axis_resolvent(grid, a, lengths, fields, mirror, rates))
 
         def solve(values: Array) -> Array:
             field = stencils.shaped(values)
-            for along_axis in solves:
+            for a, along_axis in enumerate(solves):
+                if a and switching:  # Each axis has all the switches, so undo those of the last.
+                    mixed = jax.vmap(switching.mixing)(field.reshape(values.shape))
+                    field -= stencils.shaped(along(lengths, 0, 3) * mixed) * free
                 field = along_axis(field)
             return field.reshape(values.shape)
 
@@ -231,16 +281,20 @@ def _mass(radius: int) -> float:
     return (1 - 4 / stiffness) / 4
 
 
-def _axis_resolvent(axis: Axis, a: int, lengths: Array, *fields: Array) -> Callable[[Array], Array]:
+def _axis_resolvent(
+    grid: Grid, a: int, lengths: Array, fields: list[Array], mirror: Any, rates: Any
+) -> Callable[[Array], Array]:
     """(B − τA)⁻¹ B, where A = drift·∂ + variance/2·∂² on three points, upwind, and B = 1 + mass·δ².
 
-    It takes fields with leading axes for the lengths τ and for Y's components.
+    It takes fields with leading axes for the lengths τ and for Y's components. `mirror` marks any
+    reflecting nodes, and A includes the diagonals of any `rates` of switching.
     """
+    axis = grid.dimensions[a]
 
     def lines(field: Array) -> Array:
-        return jnp.moveaxis(field, a + 2, 0)
+        return jnp.moveaxis(field[(None,) * (len(grid.shape) + 2 - field.ndim)], a + 2, 0)
 
-    drift, variance, mass, free = (lines(field[None, None]) for field in fields)
+    drift, variance, mass, free = map(lines, fields)
     ahead = jnp.diff(axis.edges, append=2 * axis.upper - axis.edges[-2])[: axis.size]
     behind = jnp.roll(ahead, 1) if axis.periodic else jnp.append(ahead[:1], ahead[:-1])
     ahead, behind, row = (
@@ -249,15 +303,26 @@ def _axis_resolvent(axis: Axis, a: int, lengths: Array, *fields: Array) -> Calla
     has_below = free & (row <= axis.last) & ((row > 0) | axis.periodic)
     has_above = free & (row < axis.last)
     inner = has_below & has_above
-    spread = inner * variance / (ahead + behind)
-    mass *= inner
+    weight = inner if mirror is None else inner + 2 * lines(mirror)
+    spread, masses = weight * variance / (ahead + behind), (mass * inner,) * 2
+    if mirror is not None:  # A mirror image has twice the mass, which Hermite's stencil outruns.
+        masses = [mass * has * (1 + 2 * lines(mirror)) for has in (has_below, has_above)]
     length = along(lengths, 1, free.ndim)
-    below = mass - length * has_below * (spread + jnp.maximum(-drift, 0)) / behind
-    above = mass - length * has_above * (spread + jnp.maximum(drift, 0)) / ahead
-    solve = cyclic_solver(below, above) if axis.periodic else Tridiagonal(below, above).solve
+    below = masses[0] - length * has_below * (spread + jnp.maximum(-drift, 0)) / behind
+    above = masses[1] - length * has_above * (spread + jnp.maximum(drift, 0)) / ahead
+    if rates is None:
+        solve = cyclic_solver(below, above) if axis.periodic else Tridiagonal(below, above).solve
+    else:
+        solve = coupled_solver(
+            below, above, [-length * lines(each) for each in rates], axis.periodic
+        )
 
     def apply(field: Array) -> Array:
         before, here, after = shifted(lines(field), 0, 1, axis.periodic)
-        return jnp.moveaxis(solve(here + mass * (before - 2 * here + after)), 0, a + 2)
+        if mirror is None:
+            here += masses[0] * (before - 2 * here + after)
+        else:
+            here += masses[0] * (before - here) + masses[1] * (after - here)
+        return jnp.moveaxis(solve(here), 0, a + 2)
 
     return apply

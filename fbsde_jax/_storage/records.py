@@ -83,6 +83,7 @@ _PARTS = {
     "coefficient": Term,
     "jumps": model.JumpModel,
     "box": model.Box,
+    "switches": model.Switches,
     "event": events.Event,
     "control": Control,
     "tiles": Tiles,
@@ -199,11 +200,15 @@ def _tree_record(tree: Any) -> Record | None:
 def _problem_fields(problem: model.Model) -> Record:
     fields = _fields(problem)
     bounds = fields.pop("bounds") or Bounds(None, None, None)
-    return fields | {"obstacle": bounds.lower, "exercise_times": bounds.times}
+    return fields | {
+        "obstacle": bounds.lower,
+        "ceiling": bounds.upper,
+        "exercise_times": bounds.times,
+    }
 
 
-def _problem(obstacle: Any, exercise_times: Any, **rest: Any) -> model.Model:
-    bounds = obstacle and Bounds(obstacle, None, exercise_times)
+def _problem(obstacle: Any, exercise_times: Any, ceiling: Any = None, **rest: Any) -> model.Model:
+    bounds = (obstacle or ceiling) and Bounds(obstacle, ceiling, exercise_times)
     return _filled(model.Model, rest | {"bounds": bounds})
 
 

@@ -15,7 +15,8 @@ from .._base.boundary import entry_point
 from .._base.checks import as_count, as_floats, as_function, as_region
 from .._grid.grid import Grid, region_points
 from .._problem.build import build_model
-from .._problem.fbsde import FBSDE
+from .._problem.model import Model
+from .._problem.regimes import Problem
 from .._solution.plots import SYMBOLS, plot_convergence
 from .._solve.entry import solve
 from .._space.jumps.rules import default_nodes, mark_rule, share_of
@@ -77,7 +78,7 @@ class ConvergenceStudy:
 
 @entry_point
 def convergence_study(
-    problem: FBSDE,
+    problem: Problem,
     grid: Grid | Sequence[Grid],
     steps: int | Sequence[int] = (8, 16, 32, 64),
     *,
@@ -133,13 +134,17 @@ def convergence_study(
     )
 
 
-def _exact_values(problem: FBSDE, grid: Grid, exact: Callable[..., Any], x: Array) -> list[Array]:
+def _exact_values(problem: Problem, grid: Grid, exact: Callable[..., Any], x: Array) -> list[Array]:
     model = build_model(problem, grid.state_shape)
     u = lambda x: jnp.ravel(exact(0.0, x.reshape(grid.state_shape)))
 
     def at_point(x: Array) -> list[Array]:
         if isinstance(given := exact(0.0, x), tuple):
             return [jnp.asarray(each) for each in given]
+        fields = model.by_component(lambda own: derived(own, x), 0)
+        return [jnp.einsum("ii...->i...", each) for each in fields] if model.switches else fields
+
+    def derived(model: Model, x: Array) -> list[Array]:
         x, gamma = x.ravel(), jnp.zeros((len(u(x)), 1))
         for jumps in model.jumps:
             marks, weights = mark_rule(

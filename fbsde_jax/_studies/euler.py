@@ -34,6 +34,8 @@ class Log(NamedTuple):
 class Walker(NamedTuple):
     x: Array
     stopped_at: Array  # Infinite until it has.
+    regime: Any  # This and the next are None if the problem has no use for them.
+    pushed: Any  # How far in all, from each lower side and from each upper one.
     logs: list[Log | None]
 
 
@@ -42,7 +44,7 @@ def euler_step(
 ) -> tuple[Walker, Array]:
     """X moves continuously, and then jumps. The increment of W comes with the result."""
     noise_key, bridge_key, *jump_keys = jax.random.split(key, 2 + len(model.jumps))
-    x, middle = walker.x, t + h / 2
+    x, middle, model = walker.x, t + h / 2, model.in_regime(walker.regime)
     seen = inside_walls(model, grid, t, x)
     diffusion = model.diffusion(middle, seen)
     noise = jnp.sqrt(h) * jax.random.normal(noise_key, diffusion.shape[1:])
@@ -51,22 +53,57 @@ def euler_step(
     sources = [_Source.over(jumps, grid, middle, h, seen, key) for jumps, key in pairs]
     moved += sum(source.small for source in sources)
 
-    stops = jnp.zeros((), bool)
-    if (box := model.box) is not None:
+    stops, running, logs = jnp.zeros((), bool), walker.stopped_at == jnp.inf, []
+    if model.sides:
         # A Brownian bridge may touch a side even though both of its ends are inside.
-        sides, variance = jnp.stack([box.lower, box.upper]), h * jnp.sum(diffusion**2, axis=1)
-        threshold = variance * jax.random.exponential(bridge_key, sides.shape) / 2
+        variance = h * jnp.sum(diffusion**2, axis=1)
+        threshold = variance * jax.random.exponential(bridge_key, (2, len(x))) / 2
+    if model.reflecting:  # By Skorokhod's formula, from the least and the most that it reached.
+        swing = jnp.sqrt((moved - x) ** 2 / 4 + threshold) * np.array([[-1], [1]])
+        pushes = model.pushed(extremes := (x + moved) / 2 + swing) - extremes
+        pushes = jnp.maximum(pushes * np.array([[1], [-1]]), 0)
+        moved += pushes[0] - pushes[1]
+        walker = walker._replace(pushed=walker.pushed + running * pushes)
+    if (box := model.box) is not None:
+        sides = jnp.stack([box.lower, box.upper])
         touches = (x - sides) * (moved - sides) < threshold
         moved = jnp.where(touches[0], box.lower, jnp.where(touches[1], box.upper, moved))
         stops = touches.any()
 
-    running, logs = walker.stopped_at == jnp.inf, []
+    later = _landed(model, walker, moved)
     for source, log in zip(sources, walker.logs, strict=True):
-        moved, log = source.jumped(model, grid, t + h, moved, log, running & ~stops)
+        later, log = source.jumped(model, grid, t + h, later, log, running & ~stops)
         logs.append(log)
-    stops |= model.outside(moved)
+    if model.switches:
+        later = _switched(model, later, middle, h * (running & ~stops), jax.random.fold_in(key, 1))
+    stops |= model.outside(later.x)
     stopped_at = jnp.where(running & stops, middle, walker.stopped_at)
-    return Walker(jnp.where(running, moved, x), stopped_at, logs), noise
+    return later._replace(x=jnp.where(running, later.x, x), stopped_at=stopped_at, logs=logs), noise
+
+
+def _landed(model: Model, walker: Walker, x: Array) -> Walker:
+    """At x, or pushed back from there."""
+    if not model.reflecting:
+        return walker._replace(x=x, logs=[])
+    pushes = jnp.maximum((model.pushed(x) - x) * np.array([[1], [-1]]), 0)
+    return walker._replace(x=model.pushed(x), pushed=walker.pushed + pushes, logs=[])
+
+
+def _switched(model: Model, walker: Walker, t: Array, h: Array, key: Array) -> Walker:
+    """Every switch within the step, each after its own exponential wait."""
+
+    def switch(state: tuple[Walker, Array, Array]) -> tuple[Walker, Array, Array]:
+        walker, left, key = state
+        switches: Any = model.in_regime(walker.regime).switches
+        key, own = jax.random.split(key)
+        waits = jax.random.exponential(own, (switches.count,)) / switches.rates(t, walker.x)
+        left, regime = left - waits.min(), waits.argmin()
+        size = switches.size(t, walker.x)[regime] if switches.size else 0
+        after = _landed(model, walker._replace(regime=regime), walker.x + size)
+        return jax.tree.map(lambda *pair: jnp.where(left > 0, *pair), after, walker), left, key
+
+    goes_on = lambda state: (state[1] > 0) & ~model.outside(state[0].x)
+    return loops.while_loop(goes_on, switch, (walker, h, key))[0]
 
 
 class _Source(NamedTuple):
@@ -97,25 +134,26 @@ class _Source(NamedTuple):
         return cls(jumps, t, small, marks, jnp.where(frequent, 0, expected), key)
 
     def jumped(
-        self, model: Model, grid: Grid, when: Array, x: Array, log: Log | None, running: Array
-    ) -> tuple[Array, Log | None]:
+        self, model: Model, grid: Grid, when: Array, walker: Walker, log: Log | None, running: Array
+    ) -> tuple[Walker, Log | None]:
         """One jump after another, until X has left the box."""
         (count_key, marks_key), law = jax.random.split(self.key), self.jumps.marks
         count = running * jax.random.poisson(count_key, self.rare.sum())
 
-        def jump(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-            index, x, log = state
+        def jump(state: tuple[Array, Walker, Any]) -> tuple[Array, Walker, Any]:
+            index, walker, log = state
             key = jax.random.fold_in(marks_key, index)
             if isinstance(law, MarkLaw):
                 mark = law.sample(key, ())
             else:
                 mark = jax.random.choice(key, self.marks, p=self.rare)
-            before = inside_walls(model, grid, self.t, x)
+            before = inside_walls(model, grid, self.t, walker.x)
             size = self.jumps.size(self.t, before, mark)
-            return index + 1, x + size, log and log.with_jump(when, before, before + size, mark)
+            walker = _landed(model, walker, walker.x + size)
+            return index + 1, walker, log and log.with_jump(when, before, before + size, mark)
 
-        goes_on = lambda state: (state[0] < count) & ~model.outside(state[1])
-        return loops.while_loop(goes_on, jump, (jnp.zeros_like(count), x, log))[1:]
+        goes_on = lambda state: (state[0] < count) & ~model.outside(state[1].x)
+        return loops.while_loop(goes_on, jump, (jnp.zeros_like(count), walker, log))[1:]
 
 
 def inside_walls(model: Model, grid: Grid, t: Array, x: Array) -> Array:

@@ -16,11 +16,12 @@ from .._base.checks import as_count, as_floats, as_key, enforce, finite, surely
 from .._base.chunks import in_equal_chunks
 from .._base.compiling import REPEATED, Program, to_device, to_host
 from .._base.sharding import nodes_at_once
+from .._base.trees import rows_of
 from .._grid.grid import Grid
 from .._problem.build import build_model
-from .._problem.fbsde import FBSDE
-from .._problem.feedback import Control, Controlled
-from .._problem.model import JumpModel, Model
+from .._problem.feedback import Control
+from .._problem.model import Model
+from .._problem.regimes import Problem
 from .._solution.paths import Arrivals, Paths
 from .._solution.solution import Solution
 from .._tracing.keys import standard_key
@@ -36,13 +37,14 @@ _USUAL_JUMPS = 25.0  # Expected on a path, if a traced intensity does not tell.
 
 @entry_point
 def sample_paths(
-    problem: FBSDE | Controlled,
+    problem: Problem,
     solution: Solution,
     x0: Any,
     key: Array,
     count: int,
     *,
     substeps: int | None = None,
+    regime: int = 0,
 ) -> Paths:
     """Simulate X from `x0` by Euler's method, and read Y, Z and Γ off `solution` along it.
 
@@ -57,6 +59,7 @@ def sample_paths(
         key: A JAX random key.
         count: The number of paths. With the same key, more paths begin with the same ones.
         substeps: Euler steps between two saved times. By default, at least 256 in all.
+        regime: With `Regimes`, the one that the paths start in.
     """
     if not isinstance(solution, Solution) or solution.status.ndim:
         raise TypeError(
@@ -77,6 +80,12 @@ def sample_paths(
     if (model := build_model(problem, state)).feedback and intervals < _FEWEST_FED:
         message = f"The paths follow a solution that holds only {intervals + 1} times. Save more."
         warn(message)
+    if (regime := as_count("regime", regime, 0)) >= (
+        regimes := model.switches.count if model.switches else 1
+    ):
+        raise ValueError(f"`regime` must be below {regimes}, the count of regimes, not {regime}.")
+    model = model.in_regime(np.asarray(regime))
+    model = dataclasses.replace(model, horizon=solution.times[-1]) if model.stationary else model
 
     paths = _sampled(model, solution, x0, key, count, substeps, _rooms(model, x0))
     most = [each.count.max() if each else 0 for each in paths.jumps]
@@ -167,21 +176,27 @@ def _sample(
 
     def interval(walker: Walker, steps: tuple[Array, ...]) -> tuple[Walker, Any]:
         walker, noise = loops.scan(advance, walker, steps)
-        return walker, (walker[:2], noise.sum(axis=0).reshape(model.shapes.noise))
+        return walker, (walker[:4], noise.sum(axis=0).reshape(model.shapes.noise))
 
     def path(number: Array) -> Paths:
         pairs = zip(model.jumps, rooms, strict=True)
         logs = [None if jumps.infinite else Log.blank(jumps, room) for jumps, room in pairs]
-        start = Walker(x0.ravel(), jnp.full((), jnp.inf), logs)
+        regime, pushed = (
+            model.switches and model.regime,
+            model.reflecting and jnp.zeros((2, x0.size)),
+        )
+        start = Walker(x0.ravel(), jnp.full((), jnp.inf), regime, pushed, logs)
         keys = jax.random.split(jax.random.fold_in(key, number), starts.shape)
         end, (later, noise) = loops.scan(interval, start, (starts, lengths, keys))
-        x, stopped_at = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), start[:2], later)
-        *fields, control = jax.vmap(observe)(times, x, stopped_at)
-        logged = zip(model.jumps, end.logs, strict=True)
-        jumps = tuple(log and _arrivals(anytime, source, log) for source, log in logged)
-        return Paths(None, *fields, noise, jumps, control)  # type: ignore[arg-type, call-arg]
+        x, stopped_at, regime, pushed = jax.tree.map(
+            lambda a, b: jnp.concatenate([a[None], b]), start[:4], later
+        )
+        *fields, control = jax.vmap(observe)(times, x, stopped_at, regime)
+        jumps = tuple(log and _arrivals(anytime, model, i, log) for i, log in enumerate(end.logs))
+        pushed = model.reflecting and pushed.reshape(-1, 2, *grid.state_shape)
+        return Paths(None, *fields, noise, jumps, control, regime, pushed)  # type: ignore[arg-type, call-arg]
 
-    def observe(t: Array, x: Array, stopped_at: Array) -> tuple[Any, ...]:
+    def observe(t: Array, x: Array, stopped_at: Array, regime: Any) -> tuple[Any, ...]:
         x, stopped = inside_walls(model, grid, t, x), stopped_at < jnp.inf
         point = x.reshape(grid.state_shape)
         y, z, gamma = solution.y(point, t), solution.z(point, t), solution.gamma(point, t)
@@ -190,17 +205,21 @@ def _sample(
             y = jnp.where(stopped, on_side.reshape(y.shape), y)
         steered = isinstance(model.feedback, Control) or model.only_control is not None
         control = solution.control(point, t) if steered else None
+        if model.switches:
+            y, z, gamma, control = rows_of((y, z, gamma, control), regime)
         return point, y, jnp.where(stopped, 0, z), jnp.where(stopped, 0, gamma), stopped, control
 
     return jax.vmap(path)(numbers)
 
 
-def _arrivals(solution: Solution, source: JumpModel, log: Log) -> Arrivals:
+def _arrivals(solution: Solution, model: Model, number: int, log: Log) -> Arrivals:
     """Under `jit` no more room can be made, so a path that had too little has NaN for U."""
+    source = model.jumps[number]
     (q,), room, state = source.size.shape, len(log.rows), solution.grid.state_shape
     t, ends, marks = jnp.split(log.rows, [1, 1 + 2 * q], axis=1)
     ends = ends.reshape(room, 2, *state)
     y = solution.y(jnp.nan_to_num(ends), jnp.nan_to_num(t))
+    y = y[:, :, model.switches.owners[number]] if model.switches else y
     happened = (np.arange(room) < log.made).reshape(-1, *(1,) * (y.ndim - 2))
     u = jnp.where(happened, y[:, 1] - y[:, 0], 0) * jnp.where(log.made > room, jnp.nan, 1)
     return Arrivals(log.made, t[:, 0], marks.reshape(room, *source.marks.shape), ends[:, 0], u)

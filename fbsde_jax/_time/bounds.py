@@ -14,9 +14,10 @@ from jax import Array
 
 from .._base.loops import once_unless
 from .._grid.grid import Grid, mesh
+from .._problem.bounds import Bound
 from .._problem.model import Model
 from .._problem.term import T
-from .._space.compact import behind, both_ways
+from .._space.compact import Floor, behind, both_ways
 from .._space.free_boundary import contact, pasted, peaks, tied
 from .._space.interface import Field
 from .._space.sweeps import larger
@@ -75,23 +76,25 @@ def with_multiplier(inner: Stepper, model: Model, grid: Grid) -> Stepper:
 
 
 class Projection:
-    """What a lower bound on a line asks of each stage of a step: at the nodes, and between them."""
+    """What a bound on a line asks of each stage of a step: at the nodes, and between them."""
 
-    def __init__(self, model: Model, grid: Grid, generator: Callable[[Any], Any]) -> None:
-        assert model.obstacle is not None
-        obstacle, (axis,), nodes = model.obstacle, grid.dimensions, mesh(grid)
+    def __init__(
+        self, model: Model, obstacle: Bound, grid: Grid, generator: Callable[[Any], Any]
+    ) -> None:
+        self.signed, (axis,), nodes = obstacle.signed, grid.dimensions, mesh(grid)
         index = np.arange(grid.size)
         self.inner = (index > 0) & (index < axis.last)
-        self.moves = bool(obstacle.degree(T))
+        self.moves = bool(obstacle.term.degree(T))
         self.samples = once_unless(self.moves, lambda t: obstacle.on(t, nodes))
         self.ties = once_unless(self.moves, lambda t: peaks(obstacle, axis, t))
         self.contact = once_unless(
             self.moves or model.forward_depends_on(T),
-            lambda t: contact(generator(t), self.samples(t), pastes=not obstacle.branches(T)),
+            lambda t: contact(generator(t), self.samples(t), pastes=not obstacle.term.branches(T)),
         )
 
     def over(self, start: Field, t: Array, h: Array) -> Callable[..., Any]:
         """From a stage to its floor, and to the `Floor` on its change from `start`."""
+        start = self.signed(start)
         touch, now, later = self.contact(t + h / 2), self.samples(t), self.samples(t + h)
         # A kink on the grid dips below the floor. Lifting that would add mass, so steps too short
         # to smooth it leave it.
@@ -106,13 +109,13 @@ class Projection:
         def at_stage(left: Array, implicit: Array, source: Array) -> tuple[Array, Any]:
             """The stage is `implicit` for so long, and leaves the share `left` of the step."""
             floor = last + left * (first - last)
-            height = both_ways(rise - touch.rate - source) * touch.height
+            height = both_ways(rise - touch.rate - self.signed(source)) * touch.height
 
             def least(rows: Eliminated) -> Array:
                 smooth = pasted(rows, both_ways(floor - start), height, implicit * touch.coupling)
                 # The second stage carries on as the first began, so a sudden rise is spread.
                 return larger(smooth, tied(rows, tie, 1 - left * self.moves)) if tie else smooth
 
-            return floor, least
+            return floor, Floor(self.signed, least)
 
         return at_stage

@@ -1,10 +1,12 @@
 """The policy of a controlled problem: at each node, the control with the best Hamiltonian."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._base.checks import epsilon
@@ -14,12 +16,12 @@ from .._space.interface import Coefficients, Field
 from .._space.jumps.pointwise import Node, nodes_of
 from .._space.jumps.quadrature import Sums
 from .._space.limiter import ripple, within_neighbours
-from .._space.sides import facing, leaves
+from .._space.sides import facing, leaves, pushes
 from .._space.wide import Jet
 from .._tracing.traced import trace
 from .best_control import best_candidate, best_in_interval
 from .engine import Engine
-from .integrand import Integrands
+from .integrand import Integrands, widened
 from .newton import Newton
 from .policy import Frozen, Policy
 
@@ -46,33 +48,41 @@ class ControlPolicy(Policy):
         # switch would move by one node a step. So it is chosen from a forecast that spreads.
         self.forecasts = self.control.moves("diffusion")
 
-    def freeze(self, y: Field, t: Array, scale: Any = 1.0, forecasting: Any = None) -> Frozen:
-        control, stencils = self.control, self.space.stencils
-        roughness = stencils.roughness(y)
+    def freeze(
+        self, y: Field, t: Array, roughness: Array, scale: Any = 1.0, forecasting: Any = None
+    ) -> Frozen:
+        model, control, stencils = self.model, self.control, self.space.stencils
         sources = [at(t, None) for at in self.space.integrals]
         readers = [source.reader(y) for source in sources] if control.moves_jumps else None
         shared = None if control.moves_jumps else self._sums(sources, y, t)
 
-        def best(node: Node, jet: Jet, sums: Any, scale: Array, side: Any) -> Array:
+        def best(node: Node, jet: Jet, sums: Any, scale: Array, side: Any, regime: Any) -> Array:
             def score(a: Array) -> Array:
+                if model.switches:  # The other regimes' controls play no part.
+                    a = jnp.asarray(control.samples[0]).at[regime].set(a)
                 own = sums if readers is None else [read(node, a) for read in readers]
-                member = control.member(self.model, a)
-                rate, drift, variance = _hamiltonian(member, t, node, jet, own, scale)
+                member = control.member(model, a).in_regime(regime)
+                rates, drift, variance = _hamiltonian(member, t, node, jet, own, scale)
+                rate = rates[regime]
                 if side is not None:
-                    rate = self._at_side(side, node.u[0], rate, drift, variance)
+                    rate = self._at_side(
+                        side[0], side[1][regime] - node.u[regime], rate, drift, variance
+                    )
                 return control.sign * rate
 
+            samples = jnp.asarray(control.samples)[:, regime] if model.switches else control.samples
             if not control.continuous:
-                return best_candidate(score, control.samples)
-            noise = _NOISE * epsilon() * lax.stop_gradient(abs(node.u[0]) / self.model.horizon)
-            return best_in_interval(score, control.samples, noise)
+                return best_candidate(score, samples)
+            noise = _NOISE * epsilon() * lax.stop_gradient(abs(node.u[regime]) / model.horizon)
+            return best_in_interval(score, samples, noise)
 
-        scale = jnp.broadcast_to(scale, self.grid.size)
-        sides = None
-        if self.model.box:
-            sides = facing(self.model, self.grid), self.model.on_sides(t, self.points)[0] + 0 * y[0]
-        chosen = jax.vmap(best, -1, -1)(
-            nodes_of(self.grid, y), stencils.jet(y, roughness), shared, scale, sides
+        scale, sides = jnp.broadcast_to(scale, self.grid.size), None
+        if box := model.box:
+            sides = facing(box.lower, box.upper, self.grid), model.on_sides(t, self.points) + 0 * y
+        jet = stencils.jet(y, roughness, pushes(model, self.grid, t))
+        at_nodes = nodes_of(self.grid, y), jet, shared, scale, sides
+        chosen = model.by_component(
+            lambda own: jax.vmap(partial(best, regime=own.regime), -1, -1)(*at_nodes), 0
         )
         least = None if forecasting is None else forecasting * self._least_variance(t)
         return Frozen(chosen, roughness, least)
@@ -104,16 +114,21 @@ class ControlPolicy(Policy):
             sums[i] = sums[i]._replace(gamma=integral(t, None).sums(y).gamma)
         return sums
 
-    def _at_side(self, side: Any, y: Array, rate: Array, drift: Array, variance: Array) -> Array:
+    def _at_side(
+        self, outwards: Array, gain: Array, rate: Array, drift: Array, variance: Array
+    ) -> Array:
         """A control that leaves the box takes the side's value at once, for better or worse."""
-        (outwards, value), model = side, self.model
+        model = self.model
         endless = [a for jumps in model.jumps if jumps.infinite for a in jumps.moving_axes]
         restless = [(each > 0) | (a in endless) for a, each in enumerate(variance)]
-        sudden = (value - y) * _AT_ONCE * self.grid.size / model.horizon + rate / _AT_ONCE
+        sudden = gain * _AT_ONCE * self.grid.size / model.horizon + rate / _AT_ONCE
         return jnp.where(leaves(model, self.grid, outwards, drift, restless), sudden, rate)
 
     def _least_variance(self, t: Array) -> Array:
-        sigma = lambda a: self.control.member(self.model, a).diffusion.on(t, self.points)
+        def sigma(a: Array) -> Array:
+            member = self.control.member(self.model, a)
+            return member.by_component(lambda own: own.diffusion.on(t, self.points))
+
         variances = jnp.sum(jax.vmap(sigma)(self.control.samples) ** 2, axis=2)
         return _LEAST_SHARE * lax.stop_gradient(variances).max(axis=0)
 
@@ -124,16 +139,16 @@ def _hamiltonian(
     """L u + f at one node under one control, with the drift between jumps and the variances."""
     x, y = node.x, node.u
     drift, sigma = member.drift(t, x), member.diffusion(t, x)
-    change = gamma = jnp.zeros_like(y)
+    change, gamma = jnp.zeros_like(y), np.zeros(member.gammas)
     for jumps, own in zip(member.jumps, sums, strict=True):
         intensity = jumps.rate(t, x[:, None])[0]
         drift += intensity * own.drift
         change += intensity * own.change
-        gamma += intensity * own.gamma
+        gamma += intensity * widened(own.gamma, len(gamma))
     z = jnp.sum(jet.gradient[..., None] * sigma, axis=1)
     local = jet.transport(drift, jnp.sum(sigma[:, None] * sigma, axis=2))
     rate = local + change + scale * member.generator(t, x, y, z, gamma)
-    return rate[0], drift, jnp.sum(sigma**2, axis=1)
+    return rate, drift, jnp.sum(sigma**2, axis=1)
 
 
 def _with_control_in_x(model: Model) -> Term:

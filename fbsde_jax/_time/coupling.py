@@ -35,9 +35,11 @@ class CouplingPolicy(Policy):
     def __init__(self, engine: Engine, integrands: Integrands, newton: Newton) -> None:
         super().__init__(engine, integrands, newton._replace(generator=_of_gradient(engine.model)))
 
-    def freeze(self, y: Field, t: Array, scale: Any = 1.0, forecasting: Any = None) -> Frozen:
+    def freeze(
+        self, y: Field, t: Array, roughness: Array, scale: Any = 1.0, forecasting: Any = None
+    ) -> Frozen:
         # Only the drift sees Z and Γ, which do not depend on it.
-        (_, d), roughness = self.model.diffusion.shape, self.space.stencils.roughness(y)
+        _, d = self.model.diffusion.shape
         shapes = (len(y), d), (self.model.gammas,)
         blank = Frozen((y, *(jnp.zeros((*each, self.grid.size)) for each in shapes)), roughness)
         return Frozen((y, *self.z_gamma(y, t, blank)), roughness)

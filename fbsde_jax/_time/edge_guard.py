@@ -31,7 +31,7 @@ def with_edge_guard(inner: Stepper, model: Model, grid: Grid) -> Stepper:
     if model.generator.degree(Y) <= 1 or all(axis.periodic for axis in grid.dimensions):
         return inner
     layer = jnp.zeros(grid.shape, bool)
-    for a, (low, high) in enumerate(open_sides(model, grid)):
+    for a, (low, high) in enumerate(open_sides(model.walls, grid)):
         share = grid.dimensions[a].fractions[: grid.shape[a]]
         layer |= along(low & (share < _LAYER) | high & (share > 1 - _LAYER), a, len(grid.shape))
     layer = layer.ravel()

@@ -46,9 +46,10 @@ class Engine:
         self.side = None
         if model.box:
             self.side = once_unless(model.sides_vary, lambda t: model.on_sides(t, mesh(grid)))
-        self.projection = None
-        if propagator.projects and model.american:
-            self.projection = Projection(model, grid, self.generator)
+        bounds = (
+            model.bounds.each if model.bounds and model.american and propagator.projects else []
+        )
+        self.projections = [Projection(model, bound, grid, self.generator) for bound in bounds]
 
     def under(self, coefficients: Callable[[Any], Coefficients]) -> "Engine":
         return Engine(self.model, self.grid, self.space, self.propagator, coefficients)
@@ -102,7 +103,7 @@ class Engine:
         side = self.side
         return Constraints(
             side=None if side is None else lambda left: side(t + left * h),
-            floor=None if self.projection is None else self.projection.over(y, t, h),
+            floors=[projection.over(y, t, h) for projection in self.projections],
         )
 
     def _checkpointed(self, function: Callable[..., Any]) -> Callable[..., Any]:

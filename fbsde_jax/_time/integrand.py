@@ -8,7 +8,7 @@ from jax import Array
 
 from .._grid.grid import Grid, mesh
 from .._problem.model import Model
-from .._space.coefficients import sampled
+from .._space.coefficients import by_component, sampled
 from .._space.interface import Coefficients, Field, ZGamma
 from .._space.jumps.pointwise import pointwise
 from .._space.jumps.rules import share_of
@@ -24,12 +24,17 @@ def integrand_forms(model: Model, grid: Grid, nodes: int, shared: bool = False) 
     }
 
 
+def widened(part: Array, entries: int) -> Array:
+    """A part of Γ with fewer entries adds alike to all of a component's."""
+    return part if len(part) == entries else part.repeat(entries // len(part), axis=0)
+
+
 class Integrands:
     """Those of a problem's sources of jumps."""
 
     def __init__(self, model: Model, grid: Grid, forms: dict[int, Any]) -> None:
         self.entries = model.gammas
-        self.stated = lambda t: sampled(model, t, mesh(grid))
+        self.stated = lambda t: by_component(model, t, lambda own: sampled(own, t, mesh(grid)))
         self.integrals = {i: form.integral(model, i, grid) for i, form in forms.items()}
 
     def added_to(
@@ -40,9 +45,11 @@ class Integrands:
         @jax.checkpoint
         def integral(y: Field, t: Array) -> list[Array]:
             now = (coefficients or self.stated)(t)
+            sums = {i: at(t, now.control).sums(y).gamma for i, at in self.integrals.items()}
+            rates = now.sampled_intensities
             return [
-                now.sampled_intensities[i] * at(t, now.control).sums(y).gamma
-                for i, at in self.integrals.items()
+                (widened(rates[i], len(each)) if rates[i].ndim > 1 else rates[i]) * each
+                for i, each in sums.items()
             ]
 
         return _Adding(operator, integral, self.entries) if self.integrals else operator
@@ -51,7 +58,7 @@ class Integrands:
 class _Adding(NamedTuple):
     inner: Operator
     integrals: Callable[[Field, Array], list[Array]]  # Of Y and the time.
-    entries: int  # Of Γ. A part with fewer adds alike to all of a component's.
+    entries: int  # Of Γ.
 
     def over(self, h: Array) -> Expectation:
         expectation = self.inner.over(h)
@@ -70,5 +77,5 @@ class _Adding(NamedTuple):
 
     def _added(self, linear: ZGamma, y: Field, t: Array) -> ZGamma:
         parts = linear.gamma, *self.integrals(y, t)
-        first, *rest = (part.repeat(self.entries // len(part), axis=0) for part in parts)
+        first, *rest = (widened(part, self.entries) for part in parts)
         return ZGamma(linear.z, sum(rest, first))

@@ -121,7 +121,7 @@ def _always_meets(model: Model) -> bool:
     """As far as can be told: with feedback, a step does not keep Z and Γ."""
     feedback, kinked = model.feedback, model.generator.branches(Y, Z, GAMMA)
     coupled = isinstance(feedback, Coupling) and feedback.switches(model)
-    return bool(model.american or coupled or (feedback and kinked))
+    return bool(model.american or coupled or (feedback and (kinked or model.switches)))
 
 
 @jax.custom_jvp

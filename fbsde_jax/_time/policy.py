@@ -18,7 +18,7 @@ from jaxtyping import Float
 from .._base import loops
 from .._grid.grid import Grid, mesh
 from .._problem.model import Model
-from .._space.coefficients import fed
+from .._space.coefficients import by_component, fed
 from .._space.interface import Coefficients, Field, ZGamma
 from .engine import Engine
 from .integrand import Integrands
@@ -34,7 +34,7 @@ class Frozen(NamedTuple):
 
     inputs: Any  # The control, or the Y, Z and Γ that X sees.
     roughness: Float[Array, "q nodes"]
-    least_variance: Float[Array, " q #nodes"] | None = None
+    least_variance: Float[Array, " q *p #nodes"] | None = None
 
 
 class Policy(abc.ABC):
@@ -48,11 +48,13 @@ class Policy(abc.ABC):
         self.points = mesh(self.grid)
 
     @abc.abstractmethod
-    def freeze(self, y: Field, t: Array, scale: Any = 1.0, forecasting: Any = None) -> Frozen:
+    def freeze(
+        self, y: Field, t: Array, roughness: Array, scale: Any = 1.0, forecasting: Any = None
+    ) -> Frozen:
         """`scale` is on the generator. `forecasting` says whether it is for a forecast."""
 
     def coefficients(self, frozen: Frozen, t: Any) -> Coefficients:
-        found = fed(self.model, t, self.points, frozen.inputs)
+        found = by_component(self.model, t, lambda own: fed(own, t, self.points, frozen.inputs))
         return found._replace(roughness=frozen.roughness, least_variance=frozen.least_variance)
 
     def nodes(self, frozen: Frozen) -> Array:
@@ -97,7 +99,7 @@ class Policy(abc.ABC):
         """Z and Γ, and the best control if there is one, from Y at these times."""
 
         def at(saved: tuple[Array, Array]) -> tuple[Array, Array, Any]:
-            frozen = self.freeze(*saved)
+            frozen = self.freeze(*saved, self.space.stencils.roughness(saved[0]))
             return *self.z_gamma(*saved, frozen), frozen.inputs
 
         z, gamma, inputs = loops.map(jax.checkpoint(at), (y, times))
@@ -108,7 +110,8 @@ class Policy(abc.ABC):
 
         @jax.checkpoint
         def take_pass(guess: Field, forecasting: Any) -> tuple[Field, tuple[Root, Frozen]]:
-            frozen = self.freeze(guess, at.time + h / 2, terms.scale, forecasting)
+            roughness = self.space.stencils.roughness(guess)
+            frozen = self.freeze(guess, at.time + h / 2, roughness, terms.scale, forecasting)
             inner = self.under(frozen)
             begun = inner.start(start, at.time + h)
             begun = with_later(begun, f=terms.scale * (begun.later.f + terms.source))

@@ -26,7 +26,7 @@ class Constraints(NamedTuple):
     """What holds u during a step. Each is a function of the share of the step that is left."""
 
     side: Callable[[Any], Array] | None = None  # The value at nodes that are not free.
-    floor: Callable[..., Any] | None = None  # See `bounds.Projection`.
+    floors: Sequence[Callable[..., Any]] = ()  # See `bounds.Projection`.
 
 
 class Advanced(NamedTuple):
@@ -185,17 +185,12 @@ class ProjectedImex(Propagator):
                 change = weights.on_change * last.change
                 change += h * (weights.on_earlier * earlier + weights.on_latest * latest)
                 on_sides = constraints.side and constraints.side(weights.left) - u
-                if constraints.floor is None:
-                    change = implicit(u, change, on_sides)
-                    return (Advanced(u + change, change, held), latest), None
-                floor, least = constraints.floor(weights.left, _IMPLICIT * h, latest)
-                change = implicit(u, change, on_sides, least)
-                binds = materialised(change <= floor - u + epsilon() * abs(floor))
-                end = jnp.where(binds, floor, u + change)
-                return (
-                    Advanced(end, jnp.where(binds, floor - u, change), held | binds),
-                    latest,
-                ), None
+                floors = [at(weights.left, _IMPLICIT * h, latest) for at in constraints.floors]
+                change = implicit(u, change, on_sides, *(floor for _, floor in floors))
+                reached = Advanced(u + change, change, held)
+                for level, (signed, _) in floors:
+                    reached = _on_floor(reached, u, signed(level), signed)
+                return (reached, latest), None
 
             held: Any = jnp.zeros(u.shape, bool)
             held = held if generator.free is None else held | ~generator.free
@@ -203,3 +198,12 @@ class ProjectedImex(Propagator):
             return loops.scan(stage, (first, source), fresh(_STAGES))[0][0]
 
         return advance
+
+
+def _on_floor(reached: Advanced, start: Array, limit: Array, signed: Any) -> Advanced:
+    """Exactly on it, where it binds."""
+    end, change, held = reached
+    binds = materialised(signed(change) <= signed(limit - start) + epsilon() * abs(limit))
+    return Advanced(
+        jnp.where(binds, limit, end), jnp.where(binds, limit - start, change), held | binds
+    )

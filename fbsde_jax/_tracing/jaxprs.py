@@ -122,11 +122,15 @@ def interpret(
     return values(jaxpr.outvars)
 
 
-def opened(function: Callable[[Array], Array], example: Array) -> tuple[Callable[..., Array], Any]:
-    """The function with what it closes over as a first argument, and that argument."""
-    closed = jax.make_jaxpr(function)(example)
-    jaxpr = closed.jaxpr
-    return lambda numbers, x: jax.core.eval_jaxpr(jaxpr, numbers, x)[0], closed.consts
+def opened(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], Any, Any]:
+    """The function with what it closes over as a first argument, that, and its result's shapes."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def program(numbers: Any, *args: Any) -> Any:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, numbers, *jax.tree.leaves(args)))
+
+    return program, closed.consts, shapes
 
 
 def with_dependence(

@@ -35,7 +35,7 @@ _DOUBTFUL_LOSS, _UNACCEPTABLE_LOSS = 0.025, 0.1
 class TensorScheme(Scheme):
     """The paper's fully discrete scheme. The defaults are the paper's.
 
-    It refuses boxes and infinite activity.
+    It refuses sides, regimes, an infinite horizon and infinite activity.
 
     Args:
         jumps_y: M_y, the most jumps in one step in the expectations of Y.
@@ -77,7 +77,7 @@ class TensorScheme(Scheme):
             return 'several Brownian motions with `forward="taylor"`'
         if self.forward == "taylor" and jumps and jumps.intensity.degree(X):
             return 'an intensity that depends on x with `forward="taylor"`'
-        return "`absorbing`" if model.box else None
+        return "`absorbing`" if model.box else model.extras
 
     def floats(self, model: Model, grid: Grid) -> int:
         (p,), (q, d) = model.terminal.shape, model.diffusion.shape

@@ -88,7 +88,7 @@ class _Integral:
     def __init__(self, form: Convolution, model: Model, jumps: JumpModel, grid: Grid) -> None:
         self.form, self.jumps = form, jumps
         self.axis = dataclasses.replace(grid.dimensions[0], grading=None)
-        self.open_sides = open_sides(model, grid)[0]
+        self.open_sides = open_sides(model.walls, grid)[0]
         self.length = next_fast_len(2 * self.axis.size, real=True)
         cells = -np.fft.fftfreq(self.length, 1 / self.length)  # From a node to the ramp.
         sides = np.append(np.where(cells < 0, -1.0, 1.0), -1)

@@ -71,7 +71,7 @@ def matrix(model: Model, source: int, grid: Grid) -> Matrix:
     (axis,) = grid.dimensions
     density = to_host(tabulated(model.jumps[source], axis.span))
     nodes = axis.nodes[: axis.last + 1].astype(float)
-    jumps, short_mean, weights = _integrated(density, nodes, *open_sides(model, grid))
+    jumps, short_mean, weights = _integrated(density, nodes, *open_sides(model.walls, grid))
     spare = 0, axis.size - len(nodes)
     weights = Derivatives(*(xp.pad(each, ((0, 0), spare)) for each in weights))
     form = Matrix(xp.pad(jumps, spare), xp.pad(short_mean, spare), density.mean, weights)

@@ -95,19 +95,23 @@ class PointwiseIntegral(Quadrature):
         t, x = self.t, node.x
         size, spread = jax.jvp(lambda mark: jumps.size(t, x, mark), (mark,), (width,))
 
+        landed, start = self.model.pushed(x + size), node.u
+        if self.model.reflecting:
+            start -= self.model.reward(t, x + size)
+
         def from_value(value: Array) -> Array:
-            change = value - node.u
+            change = value - start
             if jumps.integrand is None:
                 return jnp.append(change, jumps.weight(mark) * change)
             return jnp.append(change, jumps.integrand(t, x, mark, change))
 
         if (box := self.model.box) is None:
-            both = from_value(self._read(table, x + size, node.indices))
+            both = from_value(self._read(table, landed, node.indices))
         else:
-            destination, shares = land_inside(x + size, abs(spread), box.lower, box.upper)
+            destination, shares = land_inside(landed, abs(spread), box.lower, box.upper)
             inside = shares[np.array(jumps.moving_axes)].prod()
             within = self._read(table, destination, node.indices)
-            beyond = jnp.where(inside < 1, box.value(t, x + size), within)
+            beyond = jnp.where(inside < 1, box.value(t, landed), within)
             both = inside * from_value(within) + (1 - inside) * from_value(beyond)
         return Sums(both[: len(node.u)], both[len(node.u) :], -size * jumps.compensated)
 

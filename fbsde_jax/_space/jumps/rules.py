@@ -32,7 +32,7 @@ def share_of(count: int, model: Model, jumps: JumpModel) -> int:
 def _usual_nodes(model: Model, jumps: JumpModel) -> int:
     by_shape = {(): _SCALAR_NODES, (1,): _SCALAR_NODES, (2,): _PLANAR_NODES}
     counts = _LEVY_NODES if jumps.infinite else by_shape.get(jumps.marks.shape, _SPATIAL_NODES)
-    return counts[model.kinked or model.box is not None]
+    return counts[model.kinked or bool(model.sides)]
 
 
 def mark_rule(jumps: JumpModel, grid: Grid, count: int) -> MarkRule:

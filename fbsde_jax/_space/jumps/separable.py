@@ -19,6 +19,7 @@ from ..._base.compiling import Program
 from ..._base.trees import pytree
 from ..._grid.grid import Grid, along
 from ..._grid.interpolation import Stencil, resample, stencil
+from ..._problem.bounds import Limits
 from ..._problem.model import JumpModel, Model
 from ..._problem.term import T, X
 from ..interface import Field
@@ -47,9 +48,10 @@ class Separable:
 
         varies = model.jumps[source].size.degree(T)
         at = loops.once_unless(varies, within_sides)
-        if (box := model.box) is None:
+        if not model.sides:
             return lambda t, control: at(t)
-        beyond = loops.once_unless(varies or box.value.degree(T), lambda t: at(t).rule.collected(t))
+        varies = varies or any(box.value.degree(T) for box in model.sides)
+        beyond = loops.once_unless(varies, lambda t: at(t).rule.collected(t))
         return lambda t, control: at(t)._replace(beyond=beyond(t))
 
 
@@ -66,7 +68,7 @@ def separable(model: Model, source: int, grid: Grid, count: int, degree: int, sh
     """If `shared`, the result has the same shapes for most counts of nodes, and is a matrix."""
     jumps = model.jumps[source]
     numbers = None if shared else grid.size * (degree + 1) * model.terminal.shape[0]
-    sided = bool(model.box) and len(grid.shape) == 1 and not jumps.weight.degree(0)
+    sided = bool(model.sides) and len(grid.shape) == 1 and not jumps.weight.degree(0)
     in_panels = sided and has_panels(jumps.marks) and count >= FEWEST_NODES
     form = Separable(chunks_of(jumps, grid, count, numbers, in_panels), None, degree)
     size, marks = grid.shape[jumps.moving_axes[0]], form.chunks.nodes.tails.size
@@ -126,18 +128,23 @@ class _Rule(Quadrature):
         return loops.map(self.destinations, nodes) if keeps else None
 
     def collected(self, t: Any) -> Array:
-        """∫ value(t, x + c) ν(de) over the jumps that pass a side, without η and with it."""
-        value: Any = self.model.box.value  # type: ignore[union-attr]
+        """∫ what the sides pay ν(de), over the jumps that pass one, without η and with it."""
+        model = self.model
 
         def term(nodes: MarkNodes) -> Array:
             if nodes.panels is None:
                 sizes, shares = self.sizes(nodes)[0], enumerate(self.destinations(nodes).inside)
-                outside: Any = 1 - math.prod(self._on_grid(share, a) for a, share in shares)
+                inside: Any = math.prod(self._on_grid(share, a) for a, share in shares)
+                outside = 1 - inside
             else:
-                sizes, _, outside = (each[:, None] for each in self._cut(nodes.panels))
-            values = jax.vmap(value.on, (None, 0))(t, self.points + sizes)
-            outside = jnp.where(outside > 0, values, 0) * outside
-            return jax.vmap(weighted, (1, None))(nodes.weights, outside)
+                sizes, inside, outside = (each[:, None] for each in self._cut(nodes.panels))
+            landed, total = self.points + sizes, 0
+            if box := model.box:
+                values = jax.vmap(box.value.on, (None, 0))(t, _at_each(model.pushed)(landed))
+                total = jnp.where(outside > 0, values, 0) * outside
+            if model.reflecting:
+                total += (inside + outside) * _at_each(lambda x: model.reward(t, x))(landed)
+            return jax.vmap(weighted, (1, None))(nodes.weights, total)
 
         return self.chunks.total(term)
 
@@ -148,12 +155,14 @@ class _Rule(Quadrature):
             destination = axis.nodes + sizes[:, a]
             share, read = jnp.ones_like(destination), None
             if a in self.jumps.moving_axes:
-                if (box := self.model.box) and nodes.panels is not None:
+                if nodes.panels is not None:
                     moved, share, _ = self._cut(nodes.panels)
                     destination = jnp.where(share > 0, axis.nodes + moved, axis.nodes)
-                elif box:
+                elif box := self.model.box:
                     sides = box.lower[a], box.upper[a]
                     destination, share = land_inside(destination, abs(widths[:, a]), *sides)
+                if box := self.model.reflecting:
+                    destination = Limits(box.lower[a], box.upper[a]).clip(destination)
                 indices, weights = stencil(axis, destination, self.form.degree)
                 read = Stencil(indices, weights * share[..., None])
             found.stencils.append(read)
@@ -170,13 +179,13 @@ class _Rule(Quadrature):
 
     def _cut(self, panels: Panels) -> tuple[Array, Array, Array]:
         """On a line: the jumps from each node, and the factors on their weights, in and out."""
-        box: Any = self.model.box
+        lower, upper = self.model.walls
 
         def one(own: Panels, x: Array) -> tuple[Array, Array, Array]:
             size = lambda mark: self.jumps.size(self.t, x[None], mark)[0]
-            depth = lambda c: jnp.minimum(x + c - box.lower[0], box.upper[0] - x - c)
+            depth = lambda c: jnp.minimum(x + c - lower[0], upper[0] - x - c)
             mark, factor = cut_at_side(self.jumps.marks, own, lambda mark: depth(size(mark)))
-            inside = depth(moved := size(mark)) >= 0
+            inside = ~self.model.outside((x + (moved := size(mark)))[None])
             return moved, factor * inside, factor * ~inside
 
         return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(panels, self.points[0])
@@ -188,6 +197,11 @@ class _Rule(Quadrature):
             (len(share), *shape),
         )
         return spread.reshape(len(share), 1, -1)
+
+
+def _at_each(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Of points in shape (marks, q, nodes)."""
+    return jax.vmap(jax.vmap(function, 1, 1))
 
 
 @Program

@@ -1,0 +1,79 @@
+"""Y at the edges of a grid, when there is no horizon.
+
+Beyond an edge Y goes straight on. That leaves Y undetermined, or unstable, where X drifts out so
+fast that a straight line is not discounted away: as a stock does at the riskless rate, or a surplus
+with no discount. At such nodes X is taken to escape, and Y is what it would earn out there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.checks import epsilon
+from .._grid.grid import Grid, mesh
+from .._problem.model import Model
+from .interface import Field
+from .sides import facing
+
+
+class Escapes(NamedTuple):
+    """At each node."""
+
+    where: Array
+    for_good: Array  # Whether nothing discounts Y there.
+    lead: Array  # The velocity of X over the rate of discount, along each axis.
+
+    @classmethod
+    def nowhere(cls, grid: Grid) -> "Escapes":
+        return cls(*jnp.zeros((2, grid.size), bool), jnp.zeros((len(grid.shape), grid.size)))
+
+
+def negligible_rate() -> float:
+    """In e-folds over the horizon."""
+    return epsilon() ** 0.4
+
+
+def escaping(
+    linear: Callable[[Field], Field], model: Model, grid: Grid, known: Escapes, looks: Any
+) -> tuple[Field, Escapes]:
+    """The rate at which a constant grows, and the `known` escapes with any more, if it `looks`.
+
+    `linear` is the linearised equation, with the horizon as its unit of time.
+    """
+    x, ndim = mesh(grid), len(grid.shape)
+    probes = jnp.concatenate([jnp.ones((1, grid.size)), x])[:, None] * np.ones(
+        (*model.terminal.shape, 1)
+    )
+    growth, *moved = jax.vmap(linear)(probes)
+    velocity, discount = jnp.stack(moved) - x[:, None] * growth, -growth.mean(axis=0)
+    edges = facing(np.full(ndim, np.inf), np.full(ndim, -np.inf), grid)
+    outwards = edges - facing(*model.walls, grid)
+    strides = grid.size // np.cumprod(grid.shape)[:, None]
+    inner = np.arange(grid.size) - edges.astype(int) * strides
+    rise = lambda field: field - jnp.take_along_axis(field, inner, axis=1)
+    stretching = rise(velocity.mean(axis=1)) / jnp.where(outwards != 0, rise(x), 1)
+    spans = jnp.stack([axis.span for axis in grid.dimensions])[:, None]
+    speed, little = (outwards[:, None] * velocity).max(axis=1) / spans, negligible_rate()
+    outruns = jnp.maximum(stretching, speed / 100) + little >= 0.98 * discount
+    new = looks & ~known.where & ((outwards != 0) & (speed > -little) & outruns).any(axis=0)
+    lead = abs(outwards) * velocity.mean(axis=1) / jnp.where(discount > little, discount, np.inf)
+    found = Escapes(new, discount <= little, lead)
+    return growth, jax.tree.map(lambda now, before: jnp.where(new, now, before), found, known)
+
+
+def far_values(model: Model, grid: Grid, escapes: Escapes) -> Field:
+    """The root of velocity·∇φ + f(y), from f's tangent at φ. With no discount it is φ itself."""
+    (p,), (_, d) = model.terminal.shape, model.diffusion.shape
+
+    def at(x: Array, lead: Array, for_good: Array) -> Array:
+        final, carried = jax.jvp(model.terminal, (x,), (lead,))
+        f = lambda y: model.generator(0.0, x, y, jnp.zeros((p, d)), jnp.zeros(model.gammas))
+        paid, slope = jax.jvp(f, (final,), (jnp.ones(p),))
+        discounts = ~for_good & (slope * model.horizon < -negligible_rate())
+        return final + jnp.where(discounts, carried - paid / jnp.where(discounts, slope, 1), 0)
+
+    return jax.vmap(at, -1, -1)(mesh(grid), escapes.lead, escapes.for_good)
