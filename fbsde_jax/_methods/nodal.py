@@ -126,7 +126,7 @@ class FiniteDifferenceScheme(_NodalScheme):
     def _stencils(self, model: Model, grid: Grid, forms: Any) -> Stencils:
         radius = self._order(grid) // 2
         weights = [derivatives(axis, radius) for axis in grid.dimensions]
-        limits = bool(model.feedback or (model.stationary and model.bounds))
+        limits = bool(model.feedback or model.stationary)
         return WideStencils(grid, weights, limits, regimes=bool(model.switches))
 
     def _form(self, model: Model, source: int, grid: Grid, shared: bool) -> JumpForm:
@@ -151,7 +151,7 @@ class FiniteDifferenceScheme(_NodalScheme):
         """With jumps the cost goes as the square of the size."""
         rough, bounded = kinds_of_kinks(model), bool(model.sides)
         if model.stationary and not model.jumps:
-            return 3 * max(points, 256), 3
+            return 3 * max(points, 256), 4
         if model.events and not model.american:  # A date costs as much as dozens of steps.
             return 480, 2 if model.jumps else 4
         if model.jumps and (rough or bounded):

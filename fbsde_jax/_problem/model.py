@@ -138,7 +138,7 @@ class Model:
             return function(self)
         (p,), count = self.terminal.shape, self.switches.count
         in_regime = lambda regime: function(self.in_regime(regime))
-        return jax.vmap(in_regime, out_axes=axis)(np.arange(p) * count // p)
+        return jax.vmap(in_regime, out_axes=axis)(jnp.arange(p) * count // p)
 
     @property
     def extras(self) -> str | None:

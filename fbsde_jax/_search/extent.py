@@ -12,7 +12,7 @@ from .._base.trees import pytree
 from .._grid.grid import Axis
 from .._solve.reach import outwards
 
-MOST_STRETCH = 1000  # The ratio of the widest cell to those in the region.
+_MOST_STRETCH = 1000  # The ratio of the widest cell to those in the region.
 _LAYER = 0.3  # The share of the nodes that a boundary layer gets.
 
 
@@ -30,7 +30,7 @@ class Extent:
     tight: Any  # Whether the focus is rather a jump in Y, where they crowd far more.
     layers: Any  # The e-folds by which cells shrink towards each edge, or None.
     graded: bool = eqx.field(static=True)
-    stretch: float = eqx.field(static=True, default=MOST_STRETCH)
+    stretch: float = eqx.field(static=True, default=_MOST_STRETCH)
 
     @property
     def edges(self) -> Any:

@@ -124,8 +124,9 @@ def refine(
     needed = np.where(known, np.maximum(errors, 1) ** (1 / (orders + 0.5)), 1).prod(axis=1)
     blamed = np.where(stalls >= c.MOST_STALLS, np.inf, errors).argmax(axis=1)
     reason = _reason(model, method, finer, errors, stalls, floor)
-    # A coarse grid may be why no limit was found, but not three times.
-    hopeless = (status >= Status.NO_DERIVATIVE) & ((status != Status.NO_LIMIT) | (stalls[:, 0] > 2))
+    # A coarse grid may be why no limit was found, but not three times over.
+    hopeless = (status >= Status.NO_DERIVATIVE) & (status != Status.NO_LIMIT)
+    hopeless |= model.stationary & (status != Status.OK) & (stalls[:, 0] > 2)
     return Refined(
         finer,
         trend_next,

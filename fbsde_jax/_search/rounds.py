@@ -118,7 +118,7 @@ def _hindered(
         too_large[i] = bytes_needed(model, room, own) > device_memory()
     growth = finer.setting.work / setting.work
     seconds = _SOLVES_A_ROUND * np.sum(measured.seconds * growth, where=wanted)
-    too_dear = (finer.work * (4 * STATIONARY_STEPS if model.stationary else 1) > c.MOST_WORK) & (
+    too_dear = (finer.work * (10 * STATIONARY_STEPS if model.stationary else 1) > c.MOST_WORK) & (
         limits.deadline is None
     )
     reasons = [

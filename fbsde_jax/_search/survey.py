@@ -25,7 +25,7 @@ from .._solve.reach import (
     travel,
 )
 from .._time.switches import switch_gap, without_switches
-from .extent import MOST_STRETCH, Extent
+from .extent import Extent
 from .following import Following
 from .members import Task
 
@@ -81,7 +81,7 @@ def survey(task: Task, domain: Any, scheme: Scheme) -> Survey:
         suited &= found.lasting < xp.log(xp.maximum(tol / (epsilon() * size), 1e5) / 1e3)
     steps = xp.maximum(steps, found.growth)
     if model.stationary and len(centre) == 1:  # Nodes are cheap, and a free boundary has order 2.
-        wanted = xp.sqrt(2 * largest(payoffs(model, places[:3])) / tol) * model.american
+        wanted = xp.sqrt(8 * largest(payoffs(model, places[:3])) / tol) * model.american
         points = (xp.maximum(points[0], xp.clip(wanted, 128, 256 if model.jumps else 2048)),)
     return Survey(
         extents,
@@ -111,7 +111,6 @@ def _axis(
     reaction = found.growth * (model.generator.degree(Y) > 1)  # It makes fronts.
     spread = xp.maximum(motion.spread * xp.sqrt(1 + reaction), motion.shift)
     spread = xp.fmin(xp.maximum(spread, leap.max() / 3), reach.max() / 3)
-    spread = spread / 24 if model.stationary else spread  # Y changes fastest close to what pays it.
     banded, focus = a == scheme._banded_axis, np.nan * spread
     if banded:  # Short waves vary quickly by a wall, and far nodes cost little.
         gaps = abs(walls - centre[a])
@@ -123,10 +122,8 @@ def _axis(
     reach = xp.where(pinned, outwards(domain - region), reach)
     walls = xp.where(outwards(domain) > outwards(walls), domain, walls)
     box = xp.stack([side[a] for side in model.walls])
-    stretch = epsilon() ** -0.5 if model.stationary else MOST_STRETCH
-    extent = Extent(
-        region, reach, pinned, walls, box, spread, focus, spread < 0, None, graded, stretch
-    )
+    extent = Extent(region, reach, pinned, walls, box, spread, focus, spread < 0, None, graded)
+    extent = _without_horizon(model, extent, centre, a, motion, tol) if model.stationary else extent
     if graded and model.sides:
         layers = _layers(model, extent, centre, a, motion, scheme)
         extent = dataclasses.replace(extent, layers=layers)
@@ -142,12 +139,45 @@ def _axis(
     return extent, points, abs(profile).max()
 
 
+def _without_horizon(
+    model: Model, extent: Extent, centre: Any, axis: int, motion: Motion, tol: Any
+) -> Extent:
+    """X goes so far that cells must grow steeply, and by a wall Y may go as a power."""
+    distances = extent.reach[:, None] * np.geomspace(1e-4, 1, 32)
+    places = extent.region[:, None] + outwards(distances.T).T
+    paid = (
+        xp.nan_to_num(abs(payoffs(model, placed(centre, axis, places)))).max(axis=1).reshape(2, -1)
+    )
+    # Where the payoffs have outgrown the digits of Y, a wider grid does harm.
+    modest = paid < xp.maximum(paid[:, :1], tol / _LOOSEST) / epsilon() ** 0.5
+    reach = xp.where(extent.pinned, extent.reach, (modest * distances).max(axis=1))
+    gaps = xp.where(
+        outwards(extent.walls) < outwards(extent.box), abs(extent.walls - extent.region), np.inf
+    )
+    by_wall = (
+        (gaps.min() * motion.variance > 0)
+        & (gaps < 2 * reach).any()
+        & (len(centre) == 1 and not model.bounds)
+    )
+    return dataclasses.replace(
+        extent,
+        reach=xp.where(by_wall & (gaps < np.inf), 2 * gaps, reach),
+        spread=xp.where(
+            by_wall, epsilon() ** 0.3 * gaps.min(), (motion.spread + motion.shift / 16) / 24
+        ),
+        focus=xp.where(by_wall, take(extent.walls, xp.argmin(gaps)), np.nan),
+        tight=by_wall,
+        stretch=1 / epsilon(),
+    )
+
+
 def _layers(
     model: Model, extent: Extent, centre: Any, axis: int, motion: Motion, scheme: Scheme
 ) -> Any:
     """Where X drifts onto a side of the box or off it, Y meets its value within variance / drift.
 
-    With endless short jumps and no diffusion, it does so as a fractional power of the depth.
+    Without diffusion it does so as a fractional power of the depth: under endless short jumps, and
+    where a control keeps X from the side for ever.
     """
     edges = extent.edges
     if scheme._bears_any_grading:
@@ -158,7 +188,8 @@ def _layers(
         steepness = xp.fmax(outwards(motion.mean / motion.variance), off)
         endless = any(jumps.infinite and axis in jumps.moving_axes for jumps in model.jumps)
         by_drift = xp.minimum(steepness * xp.ptp(edges) / 30, _THINNEST)
-        thinness = xp.where(motion.variance > 0, by_drift, _THINNEST * endless)
+        constrained = model.stationary and isinstance(model.feedback, Control)
+        thinness = xp.where(motion.variance > 0, by_drift, _THINNEST * (endless or constrained))
     return xp.log(xp.maximum((edges == extent.box) * thinness, 1))
 
 

@@ -31,7 +31,7 @@ _CALL = 2e4  # The work, in nodes × steps, that any call counts for.
 _RULE = 40  # The steps that putting the result of a rule on a line counts for.
 _READ = 3  # Of Y where a jump lands, for an integrand, in a node's steps.
 SEARCH = 12  # The solves that a padded one is likely to be followed by, in its own work.
-STATIONARY_STEPS = 500  # That the iteration for a root counts for.
+STATIONARY_STEPS = 150  # That the iteration for a root counts for.
 _OPERATIONS = 12  # Of the user's functions, that cost as much as a node's step.
 
 

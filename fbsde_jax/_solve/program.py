@@ -35,8 +35,8 @@ from .._time.newton import Newton
 from .._time.policy import Policy
 from .._time.schedule import Schedule
 from .._time.source_kinks import stepper_on_grid, with_source_kinks
-from .._time.stationary import Rates, stationary_stepper
-from .._time.step import Stepper, with_compensation
+from .._time.stationary import stationary_stepper
+from .._time.step import with_compensation
 
 _NODES_AT_ONCE = 2**17  # A rule at a date reads a stencil for each.
 
@@ -69,7 +69,7 @@ def compute_fields(
     stepper = with_compensation(stepper)
     stepper = with_source_kinks(stepper, model, grid)
     if model.stationary:
-        stepper = stationary_stepper(stepper, operator, _rates(stepper, operator, policy))
+        stepper = stationary_stepper(stepper, operator, policy)
     else:
         stepper = stepper if scheme._meets_bounds else with_multiplier(stepper, model, grid)
         stepper = with_edge_guard(with_events(stepper, change), timed, grid)
@@ -108,29 +108,6 @@ def lasting(horizon: Array) -> Array:
 def _policy(engine: Engine, integrands: Integrands, newton: Newton) -> Policy:
     controlled = isinstance(engine.model.feedback, Control)
     return (ControlPolicy if controlled else CouplingPolicy)(engine, integrands, newton)
-
-
-def _rates(stepper: Stepper, engine: Engine, policy: Policy | None) -> Rates:
-    def at(y: Array, seen: Array, roughness: Any) -> tuple[Any, ...]:
-        own, inputs, t = stepper, None, jnp.zeros(())
-        if policy is None:
-            coefficients = engine.coefficients(t)._replace(roughness=roughness)
-        else:  # A best control need not follow a change in Y, but a coupling must.
-            frozen = policy.freeze(seen if isinstance(policy, ControlPolicy) else y, t, roughness)
-            own, inputs = (
-                with_source_kinks(policy.under(frozen), engine.model, engine.grid),
-                frozen.inputs,
-            )
-            coefficients = policy.coefficients(frozen, t)
-        generator, f = engine.space.generator(coefficients), own.start(y, t).later.f
-        return (
-            generator.apply(y) + f,
-            np.True_ if generator.free is None else generator.free,
-            f,
-            inputs,
-        )
-
-    return at
 
 
 def _faults(model: Model, grid: Grid) -> Iterator[tuple[Status, Array]]:

@@ -17,7 +17,7 @@ from .._base.checks import epsilon
 from .._grid.grid import Grid, mesh
 from .._problem.model import Model
 from .interface import Field
-from .sides import facing
+from .sides import open_edges
 
 
 class Escapes(NamedTuple):
@@ -44,21 +44,20 @@ def escaping(
 
     `linear` is the linearised equation, with the horizon as its unit of time.
     """
-    x, ndim = mesh(grid), len(grid.shape)
+    x = mesh(grid)
     probes = jnp.concatenate([jnp.ones((1, grid.size)), x])[:, None] * np.ones(
         (*model.terminal.shape, 1)
     )
     growth, *moved = jax.vmap(linear)(probes)
     velocity, discount = jnp.stack(moved) - x[:, None] * growth, -growth.mean(axis=0)
-    edges = facing(np.full(ndim, np.inf), np.full(ndim, -np.inf), grid)
-    outwards = edges - facing(*model.walls, grid)
+    outwards = open_edges(model, grid)
     strides = grid.size // np.cumprod(grid.shape)[:, None]
-    inner = np.arange(grid.size) - edges.astype(int) * strides
+    inner = np.arange(grid.size) - outwards.astype(int) * strides
     rise = lambda field: field - jnp.take_along_axis(field, inner, axis=1)
     stretching = rise(velocity.mean(axis=1)) / jnp.where(outwards != 0, rise(x), 1)
     spans = jnp.stack([axis.span for axis in grid.dimensions])[:, None]
     speed, little = (outwards[:, None] * velocity).max(axis=1) / spans, negligible_rate()
-    outruns = jnp.maximum(stretching, speed / 100) + little >= 0.98 * discount
+    outruns = jnp.clip(stretching, speed / 100, 4 * abs(speed)) + little >= 0.98 * discount
     new = looks & ~known.where & ((outwards != 0) & (speed > -little) & outruns).any(axis=0)
     lead = abs(outwards) * velocity.mean(axis=1) / jnp.where(discount > little, discount, np.inf)
     found = Escapes(new, discount <= little, lead)

@@ -30,17 +30,24 @@ def probed_radius(grid: Grid) -> int:
 
 
 def linear_solver(
-    operator: Linear, grid: Grid, size: Field, precision: float, differentiable: bool = False
+    operators: Callable[[Field], list[Field]],
+    grid: Grid,
+    size: Field,
+    precision: float,
+    differentiable: bool = False,
 ) -> Linear:
-    """For solutions of about this `size` at each node. One that is not found is NaN."""
-    factors = singly(_factored)(frozen(_probed(operator, grid, len(size))))
+    """For solutions of about this `size` at each node. One that is not found is NaN.
+
+    `operators` gives the system's own result, and then that of the one to probe.
+    """
+    factors = singly(_factored)(frozen(_probed(lambda y: operators(y)[1], grid, len(size))))
 
     def reduced(values: Field) -> Array:
         flat = jnp.pad(values.T.ravel(), (0, factors[0][..., 0].size - size.size))
         return _substituted(*factors, flat).ravel()[: size.size].reshape(-1, len(size)).T / size
 
     def solve(values: Field) -> Field:
-        system = lambda shares: reduced(operator(size * shares))
+        system = lambda shares: reduced(operators(size * shares)[0])
         iterate = lambda system, values: _conjugate_residuals(system, values, precision)
         if differentiable:
             return size * lax.custom_linear_solve(system, reduced(values), iterate, iterate)

@@ -37,6 +37,12 @@ def facing(lower: Any, upper: Any, grid: Grid) -> Float[Array, "q nodes"]:
     return jnp.stack(signs)
 
 
+def open_edges(model: Model, grid: Grid) -> Float[Array, "q nodes"]:
+    """`facing`, for the edges that only cut space off."""
+    far = np.full(len(grid.shape), np.inf)
+    return facing(far, -far, grid) - facing(*model.walls, grid)
+
+
 def leaves(model: Model, grid: Grid, outwards: Array, drift: Array, restless: list[Any]) -> Array:
     """Whether X leaves at once, from one node or from each, given the way that it is `facing`.
 

@@ -38,7 +38,7 @@ def best_in_interval(score: Score, samples: Array, noise: Array) -> Array:
     Scores that differ by `noise` count as equal. The search is not differentiated: the result's
     derivatives come from the condition that it meets.
     """
-    program, numbers, _ = jaxprs.opened(score, samples[0])
+    program, numbers = jaxprs.opened(score, samples[0])
     a = _best(numbers, lax.stop_gradient((samples, noise)), program=program)
     low, high = samples[0], samples[-1]
     return jnp.where(a == low, low, jnp.where(a == high, high, a))

@@ -16,7 +16,7 @@ from .._space.interface import Coefficients, Field
 from .._space.jumps.pointwise import Node, nodes_of
 from .._space.jumps.quadrature import Sums
 from .._space.limiter import ripple, within_neighbours
-from .._space.sides import facing, leaves, pushes
+from .._space.sides import facing, leaves, open_edges, pushes
 from .._space.wide import Jet
 from .._tracing.traced import trace
 from .best_control import best_candidate, best_in_interval
@@ -49,14 +49,29 @@ class ControlPolicy(Policy):
         self.forecasts = self.control.moves("diffusion")
 
     def freeze(
-        self, y: Field, t: Array, roughness: Array, scale: Any = 1.0, forecasting: Any = None
+        self,
+        y: Field,
+        t: Array,
+        roughness: Array,
+        scale: Any = 1.0,
+        forecasting: Any = None,
+        incumbent: Any = None,
     ) -> Frozen:
         model, control, stencils = self.model, self.control, self.space.stencils
         sources = [at(t, None) for at in self.space.integrals]
         readers = [source.reader(y) for source in sources] if control.moves_jumps else None
         shared = None if control.moves_jumps else self._sums(sources, y, t)
 
-        def best(node: Node, jet: Jet, sums: Any, scale: Array, side: Any, regime: Any) -> Array:
+        def best(
+            node: Node,
+            jet: Jet,
+            sums: Any,
+            scale: Array,
+            side: Any,
+            edge: Any,
+            old: Any,
+            regime: Any,
+        ) -> Array:
             def score(a: Array) -> Array:
                 if model.switches:  # The other regimes' controls play no part.
                     a = jnp.asarray(control.samples[0]).at[regime].set(a)
@@ -68,24 +83,44 @@ class ControlPolicy(Policy):
                     rate = self._at_side(
                         side[0], side[1][regime] - node.u[regime], rate, drift, variance
                     )
-                return control.sign * rate
+                if edge is None:
+                    return control.sign * rate
+                # Cells crossed in a horizon, on the way off the grid.
+                outflow = jnp.sum(jnp.maximum(edge * drift, 0) / jet.width) * model.horizon
+                return control.sign * rate - _AT_ONCE * outflow * (
+                    abs(rate) + abs(node.u[regime]) / model.horizon
+                )
 
             samples = jnp.asarray(control.samples)[:, regime] if model.switches else control.samples
             if not control.continuous:
                 return best_candidate(score, samples)
             noise = _NOISE * epsilon() * lax.stop_gradient(abs(node.u[regime]) / model.horizon)
-            return best_in_interval(score, samples, noise)
+            new = best_in_interval(score, samples, noise)
+            if old is None:
+                return new
+            # The search is inexact, and policy iteration would cycle if it could lose ground.
+            both = jnp.stack([new, old[regime] if model.switches else old])
+            return jnp.where(jnp.diff(jax.vmap(score)(both))[0] > 0, both[1], new)
 
         scale, sides = jnp.broadcast_to(scale, self.grid.size), None
         if box := model.box:
             sides = facing(box.lower, box.upper, self.grid), model.on_sides(t, self.points) + 0 * y
         jet = stencils.jet(y, roughness, pushes(model, self.grid, t))
-        at_nodes = nodes_of(self.grid, y), jet, shared, scale, sides
+        # With no horizon, the straight line beyond an edge could be milked for ever. So X stays in.
+        edges = open_edges(model, self.grid) if model.stationary else None
+        at_nodes = nodes_of(self.grid, y), jet, shared, scale, sides, edges, incumbent
         chosen = model.by_component(
             lambda own: jax.vmap(partial(best, regime=own.regime), -1, -1)(*at_nodes), 0
         )
         least = None if forecasting is None else forecasting * self._least_variance(t)
         return Frozen(chosen, roughness, least)
+
+    def blank(self, y: Field) -> Array:
+        return jnp.full((*self.control.samples.shape[1:], self.grid.size), jnp.nan)
+
+    def chosen_anew(self, y: Field, last: Field, roughness: Array, inputs: Any) -> Frozen:
+        """Being the best, the control need not follow a small change in y."""
+        return self.freeze(last, jnp.zeros(()), roughness, incumbent=inputs)
 
     def coefficients(self, frozen: Frozen, t: Any) -> Coefficients:
         return super().coefficients(frozen, t)._replace(control=frozen.inputs)

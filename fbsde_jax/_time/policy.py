@@ -53,6 +53,14 @@ class Policy(abc.ABC):
     ) -> Frozen:
         """`scale` is on the generator. `forecasting` says whether it is for a forecast."""
 
+    def blank(self, y: Field) -> Any:
+        """Inputs that stand for none."""
+        return None
+
+    def chosen_anew(self, y: Field, last: Field, roughness: Array, inputs: Any) -> Frozen:
+        """In an iteration that has gone from `last`, under `inputs`, to y."""
+        return self.freeze(y, jnp.zeros(()), roughness)
+
     def coefficients(self, frozen: Frozen, t: Any) -> Coefficients:
         found = by_component(self.model, t, lambda own: fed(own, t, self.points, frozen.inputs))
         return found._replace(roughness=frozen.roughness, least_variance=frozen.least_variance)

@@ -6,6 +6,7 @@ With control or bounds it first runs on monotone stencils, where that is sure to
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -31,11 +32,9 @@ from .._space.limiter import beside_changes
 from .._tracing.jaxprs import opened
 from .engine import Engine
 from .newton import Root
+from .policy import Policy
+from .source_kinks import with_source_kinks
 from .step import State, Stepper
-
-# From Y, the Y that a control is chosen for, and the roughness: L u + f, the nodes that no side
-# holds, f, and what a policy has frozen.
-Rates = Callable[[Field, Field, Any], tuple[Field, Any, Field, Any]]
 
 _MOST_ITERATIONS = 200
 _FIRST_INERTIA, _LEAST_INERTIA = 64.0, 1e-3  # The horizon over the step.
@@ -43,54 +42,75 @@ _FIRST_SLACK, _LEAST_SLACK = 1 / 16, 1e-11
 _ADAPTING = 3  # Iterations on wide stencils, after which their roughness is kept.
 
 
+class _Equation(NamedTuple):
+    drive: Field  # (L u + f) × the horizon. At a node whose value is given, what u lacks of that.
+    compact: Field  # The same on the stencils that `linear_solver` probes.
+    gaps: Array  # How far u is outside each bound.
+
+    def rows(self, held: Array, slack: Any = 0, signs: Any = 1) -> list[Field]:
+        """What is to vanish at each node, for either drive."""
+        pushes = jnp.sum(jnp.where(held, signs * self.gaps, 0), axis=0)
+        return [jnp.where(held.any(axis=0), slack, 1) * drive + pushes for drive in self[:2]]
+
+
 class _Iterate(NamedTuple):
     y: Field
     roughness: Any
     escapes: Escapes
+    inputs: Any  # What a policy has frozen.
     held: Array  # By each bound.
     # A bound gives way by this share of the horizon, times the rate at which it pushes. A rigid one
     # would release one node in an iteration.
-    slack: Any = _FIRST_SLACK
+    slack: Any
+    sound: Field  # The last Y at which the equation was finite.
     inertia: Any = _FIRST_INERTIA
-    sound: Any = None  # The last Y at which the equation was finite.
     change: Any = np.inf  # The last, relative to Y.
     count: Any = 0
     wide: Any = 0  # Iterations since the stencils were widened.
     settled: Any = False
     limited: Any = True  # False if what has settled is no limit.
-    inputs: Any = None
 
 
-def stationary_stepper(inner: Stepper, engine: Engine, rates: Rates) -> Stepper:
+def stationary_stepper(inner: Stepper, engine: Engine, policy: Policy | None) -> Stepper:
     """Its one step goes from the terminal value to the root."""
-    model, grid, stencils = engine.model, engine.grid, engine.space.stencils  # type: ignore[attr-defined]
+    model, grid, space, t = engine.model, engine.grid, engine.space, jnp.zeros(())
     gaps = [_gap(bound, grid) for bound in model.bounds.each] if model.bounds else []
+    narrow = jnp.ones((len(grid.shape), grid.size))
+
+    def equation(y: Field, last: _Iterate) -> tuple[_Equation, tuple[Any, ...]]:
+        own, inputs = inner, None
+        if policy is None:
+            coefficients = engine.coefficients(t)._replace(roughness=last.roughness)
+        else:
+            chosen = policy.chosen_anew(y, last.y, last.roughness, last.inputs)
+            own, inputs = with_source_kinks(policy.under(chosen), model, grid), chosen.inputs
+            coefficients = policy.coefficients(chosen, t)
+        generator, f = space.generator(coefficients), own.start(y, t).later.f
+        fixed, value = last.escapes.where | ~_live(grid), far_values(model, grid, last.escapes)
+        if (free := generator.free) is not None:
+            fixed, value = fixed | ~free, jnp.where(free, value, model.on_sides(t, mesh(grid)))
+        drive = lambda generator: jnp.where(
+            fixed, value - y, model.horizon * (generator.apply(y) + f)
+        )
+        exact = drive(generator)
+        compact = (
+            drive(space.generator(coefficients._replace(roughness=narrow)))
+            if grid.shape[1:]
+            else exact
+        )
+        outside = jnp.array([gap(y) for gap in gaps]).reshape(-1, *y.shape)
+        return _Equation(exact, compact, outside), (fixed, f, inputs)
 
     def step(prepared: Any, state: State, at: Any, terms: Any) -> tuple[State, Root]:
-        final = state.later.y
-
-        def equation(y: Field, seen: Field, roughness: Any, escapes: Escapes) -> tuple[Any, Any]:
-            rate, free, f, inputs = rates(y, seen, roughness)
-            fixed = escapes.where | ~free | ~_live(grid)
-            value = far_values(model, grid, escapes)
-            value = jnp.where(free, value, engine.side(0.0)) if engine.side else value
-            drive = jnp.where(fixed, value - y, model.horizon * rate)
-            return (drive, jnp.array([gap(y) for gap in gaps]).reshape(-1, *y.shape)), (
-                fixed,
-                f,
-                inputs,
-            )
-
-        roughness = jnp.ones((len(grid.shape), grid.size)) if stencils.narrow else None
+        final, roughness = state.later.y, narrow if policy or gaps else None
         held = jnp.zeros((len(gaps), *final.shape), bool)
+        blank = policy and policy.blank(final)
         first = _Iterate(
-            final, roughness, Escapes.nowhere(grid), held, _FIRST_SLACK * bool(gaps), sound=final
+            final, roughness, Escapes.nowhere(grid), blank, held, _FIRST_SLACK * bool(gaps), final
         )
-        program, numbers, (_, (*_, inputs)) = opened(equation, final, *first[:3])
-        first = first._replace(inputs=jax.tree.map(jnp.zeros_like, inputs))
-        fixed_equation = lambda *args: program(frozen(numbers), *args)
-        end = _iterated(fixed_equation, *frozen((model, grid, first)), stencils.roughness)
-        y = _root(numbers, end, frozen((grid, final)), program=program)
+        program, numbers = opened(equation, final, first)
+        end = _iterated(partial(program, frozen(numbers)), *frozen((model, grid, first)), space)
+        y = _root(numbers, end._replace(inputs=blank), frozen((grid, final)), program=program)
         state = inner.start(y, at.time)._replace(memory=state.memory)
         residual = jnp.where(end.settled & end.limited, 0 * y, np.inf)
         return state, Root(y, state.later.f, 0 * y, 0 * y[0], residual, control=end.inputs)
@@ -115,15 +135,7 @@ def _gap(bound: Bound, grid: Grid) -> Callable[[Field], Field]:
     return gap
 
 
-def _rows(drive: Field, gaps: Array, held: Array, slack: Any, signs: Any) -> Field:
-    """The equation that holds at each node. It is linear in the first two."""
-    pushes = jnp.sum(jnp.where(held, signs * gaps, 0), axis=0)
-    return jnp.where(held.any(axis=0), slack, 1) * drive + pushes
-
-
-def _iterated(
-    equation: Any, model: Model, grid: Grid, first: _Iterate, roughness_of: Any
-) -> _Iterate:
+def _iterated(equation: Any, model: Model, grid: Grid, first: _Iterate, space: Any) -> _Iterate:
     signs = np.reshape(
         [each.sign for each in model.bounds.each] if model.bounds else [], (-1, 1, 1)
     )
@@ -132,29 +144,30 @@ def _iterated(
 
     def improve(last: _Iterate) -> _Iterate:
         y, slack, inertia = last.y, last.slack, last.inertia
-        at = lambda trial: equation(trial, y, last.roughness, last.escapes)
-        (drive, gaps), linear, (fixed, f, inputs) = jax.linearize(at, y, has_aux=True)
-        held = jnp.where(last.held, signs * drive < 0, gaps > 0)
+        now, linear, (fixed, f, inputs) = jax.linearize(
+            lambda y: equation(y, last), y, has_aux=True
+        )
+        held = jnp.where(last.held, signs * now.drive < 0, now.gaps > 0)
         free = ~fixed & ~held.any(axis=0)
 
-        def operator(change: Field) -> Field:
-            drive, gaps = linear(change)
-            return -_rows(drive - inertia * ~fixed * change, gaps, held, slack, signs)
+        def operators(change: Field) -> list[Field]:
+            resisted = inertia * ~fixed * jnp.where(free, 1, slack) * change
+            return [resisted - rows for rows in linear(change).rows(held, slack, signs)]
 
         growth, escapes = escaping(
-            lambda field: linear(field)[0], model, grid, last.escapes, last.count > 1
+            lambda y: linear(y).drive, model, grid, last.escapes, last.count > 1
         )
         growing = free * jnp.where(growth > negligible_rate(), growth, 0)
         # What the generator pays at an edge where X leaves for good, and nothing discounts it.
         unpaid = last.escapes.for_good * abs(f) / jnp.where(f.any(), abs(f).max(), 1)
-        sources = jnp.stack([_rows(drive, gaps, held, slack, signs), growing, unpaid])
+        sources = jnp.stack([now.rows(held, slack, signs)[0], growing, unpaid])
         change, gained, unpaid = loops.map(
-            linear_solver(operator, grid, size_of(y), epsilon() ** 0.4), sources
+            linear_solver(operators, grid, size_of(y), epsilon() ** 0.4), sources
         )
 
         # A step that is longer than some mode takes to grow turns that mode's sign.
         stable = (jnp.sum(growing * (gained + 0.1), axis=0) >= 0).all()
-        finite = jnp.isfinite(drive).all()
+        finite = jnp.isfinite(now.drive).all()
         taken = stable & jnp.isfinite(change).all()
         sound = jnp.where(finite, y, last.sound * jnp.where(last.count > 0, 1, np.nan))
         y = jnp.where(taken, y + change, sound)
@@ -173,41 +186,27 @@ def _iterated(
             last.roughness,
         )
         if roughness is not None:
-            adapted = jnp.maximum(roughness_of(y), beside_changes(held.any(axis=0), grid))
+            adapted = jnp.maximum(
+                space.stencils.roughness(y), beside_changes(held.any(axis=0), grid)
+            )
             roughness = jnp.where((wide > 0) & (wide <= _ADAPTING), adapted, roughness)
             settled &= last.wide >= _ADAPTING
         ends = (~free & _live(grid)).any() | (abs(growth) > negligible_rate()).any()
         middle = unpaid.reshape(-1, *grid.shape)[:, *(axis.last // 2 for axis in grid.dimensions)]
-        import os  # DEBUG
-
-        if os.environ.get("V"):
-            jax.debug.print(
-                "{} ch {:.1e} in {:.1e} sl {:.0e} st {} fin {} held {} esc {} wide {} rough {}",
-                last.count,
-                relative,
-                last.inertia,
-                last.slack,
-                stable,
-                jnp.isfinite(change).all(),
-                held.sum(),
-                escapes.where.sum(),
-                last.wide,
-                0 if roughness is None else roughness.sum(),
-            )  # DEBUG
         return _Iterate(
             y,
             roughness,
             escapes,
+            None if last.inputs is None else inputs,
             held,
             slack * (slack > _LEAST_SLACK),
-            inertia * (inertia > _LEAST_INERTIA),
             sound,
+            inertia * (inertia > _LEAST_INERTIA),
             relative,
             last.count + 1,
             wide,
             settled,
             ends & (middle < 0.01).all(),
-            inputs,
         )
 
     goes_on = lambda last: (
@@ -249,13 +248,11 @@ def _root_jvp(primals: Any, tangents: Any, *, program: Any) -> tuple[Field, Fiel
     """It moves so that the equation goes on holding."""
     (numbers, end, (grid, final)), y = primals, _root(*primals, program=program)
 
-    def residual(numbers: Any, trial: Field) -> Field:
-        return _rows(*program(numbers, trial, y, end.roughness, end.escapes)[0], end.held, 0, 1)
+    def rows(numbers: Any, trial: Field) -> list[Field]:
+        return program(numbers, trial, end._replace(y=y))[0].rows(end.held)
 
-    change = eqx.filter_jvp(lambda numbers: residual(numbers, y), (numbers,), tangents[:1])[1]
+    change = eqx.filter_jvp(lambda numbers: rows(numbers, y)[0], (numbers,), tangents[:1])[1]
     if change is None:
         return y, 0 * y
-    operator = jax.linearize(lambda trial: residual(numbers, trial), y)[1]
-    return y, -linear_solver(operator, grid, _sizes(grid, final)(end.y), epsilon() ** 0.75, True)(
-        change
-    )
+    operators, size = jax.linearize(partial(rows, numbers), y)[1], _sizes(grid, final)(frozen(y))
+    return y, -linear_solver(operators, grid, size, epsilon() ** 0.75, differentiable=True)(change)

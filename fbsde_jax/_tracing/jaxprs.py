@@ -122,15 +122,15 @@ def interpret(
     return values(jaxpr.outvars)
 
 
-def opened(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], Any, Any]:
-    """The function with what it closes over as a first argument, that, and its result's shapes."""
+def opened(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], Any]:
+    """The function with what it closes over as a first argument, and that argument."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def program(numbers: Any, *args: Any) -> Any:
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, numbers, *jax.tree.leaves(args)))
 
-    return program, closed.consts, shapes
+    return program, closed.consts
 
 
 def with_dependence(
