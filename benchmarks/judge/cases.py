@@ -17,6 +17,7 @@ from .equation import Posed
 from .manufactured import manufactured
 from .monotone import Monotone
 from .rough import rough
+from .walls import game, regulated, switching
 
 FAMILIES = {
     rough: 0.40,
@@ -28,6 +29,8 @@ FAMILIES = {
     steering: 0.02,
     average: 0.03,
 }
+# These take one seed in five.
+WALLS = {switching: 0.4, regulated: 0.3, game: 0.3}
 _MARGIN = 3  # `tol` is at least this many times the answer's own error, at three points of four.
 _LOOSEST = 1e-2  # But it is never more than this share of Y.
 
@@ -121,7 +124,8 @@ class Case:
 
 
 def _family(draw: Draw) -> Callable[[Draw], Posed]:
-    return draw.pick(list(FAMILIES), list(FAMILIES.values()))
+    families = WALLS if draw.seed % 5 == 3 else FAMILIES
+    return draw.pick(list(families), list(families.values()))
 
 
 def cases(first: int, *features: str) -> Iterator[Case]:

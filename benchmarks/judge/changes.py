@@ -1,5 +1,6 @@
 """Changes of variable. Each turns a problem into one that looks different, and keeps its answer."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -41,6 +42,7 @@ def _conjugated(old: Equation, change: Change, **coefficients) -> Equation:
         horizon=unit * old.horizon,
         terminal=lambda x: new_y(unit * old.horizon, x, old.terminal(old_x(x))),
         obstacle=carried(old.obstacle),
+        ceiling=carried(old.ceiling),
         exercise_times=stretched(old.exercise_times),
         dates=stretched(old.dates),
         rule=old.rule and rule,
@@ -171,6 +173,8 @@ def to_other_units(draw: Draw, old: Equation, points: np.ndarray) -> Changed:
         in_old_units = y / coin, z * second**0.5 / coin, gamma * second / coin
         return coin / second * old.generator(t / second, old_x(x), *in_old_units, a)
 
+    reward = lambda t, x: coin / metre * old.mirrors.value(t / second, old_x(x))
+    switch_size = lambda t, x, i, j: metre * old.switch_size(t / second, old_x(x), i, j)
     size = old.size or (lambda t, x, e: e)
     integrand = lambda t, x, e, u: coin * old.integrand(t / second, old_x(x), e, u / coin)
     new = _conjugated(
@@ -183,18 +187,24 @@ def to_other_units(draw: Draw, old: Equation, points: np.ndarray) -> Changed:
         size=lambda t, x, e: metre * size(t / second, old_x(x), e),
         integrand=old.integrand and integrand,
         sides=old.sides and Sides(new_x(old.sides.lower), new_x(old.sides.upper), None),
+        mirrors=old.mirrors and Sides(*map(new_x, old.mirrors[:2]), reward),
+        rates=None if old.rates is None else old.rates / second,
+        switch_size=old.switch_size and switch_size,
     )
     return Changed(new, new_x(points), change)
 
 
 def draw_changes(draw: Draw, posed: Posed, reach: float) -> list[Changed]:
     """The problem as it was posed, and then after each of the changes that are drawn."""
-    law, one_state = posed.equation.law, posed.points.ndim == 1
+    equation, law, one_state = posed.equation, posed.equation.law, posed.points.ndim == 1
+    # Only a change of units carries a reward, or the jump at a switch, over as it is.
+    bends = one_state and not (equation.mirrors or equation.switch_size)
+    endless = equation.horizon == np.inf
     chosen = {
         functools.partial(to_prices, reach=reach): draw.has(
-            "varying coefficients", 0.2, one_state and (not law or law.light_tails)
+            "varying coefficients", 0.2, bends and (not law or law.light_tails)
         ),
-        to_two_states: draw.has("two states", 0.17, one_state),
+        to_two_states: draw.has("two states", 0.17, bends and not (endless or equation.others)),
         to_logarithm: draw.has("quadratic", 0.2, posed.positive),
         to_other_units: draw.has("units", 0.25),
     }
@@ -202,5 +212,9 @@ def draw_changes(draw: Draw, posed: Posed, reach: float) -> list[Changed]:
         draw.note("one state")
     stages = [Changed(posed.equation, posed.points, Change())]
     for change in filter(chosen.get, chosen):
-        stages.append(change(draw, stages[-1].equation, stages[-1].points))
+        old, points = stages[-1][:2]
+        # Every regime is changed by the same draws.
+        others = tuple(change(copy.deepcopy(draw), each, points).equation for each in old.others)
+        new = change(draw, old, points)
+        stages.append(new._replace(equation=new.equation._replace(others=others)))
     return stages

@@ -17,6 +17,10 @@ FEATURES = (
     "varying coefficients",
     "sides",
     "obstacle",
+    "ceiling",
+    "reflection",
+    "regimes",
+    "no horizon",
     "events",
     "switches",
     "growth",
@@ -53,6 +57,7 @@ class Draw:
     """
 
     def __init__(self, seed: int, numbers: Numbers | None = None) -> None:
+        self.seed = seed
         self._rng = np.random.default_rng(seed)
         self._given = numbers or {}
         self.features: set[str] = set()

@@ -37,12 +37,21 @@ class Equation(NamedTuple):
 
     sides: Sides | None = None
     obstacle: Callable | None = None  # (t, x)
+    ceiling: Callable | None = None  # (t, x)
+    mirrors: Sides | None = None  # Reflecting sides, whose value is the reward.
     exercise_times: np.ndarray | None = None
     dates: np.ndarray | None = None
     rule: Callable | None = None  # (t, x, u), at `dates`.
     switches: tuple[Any, ...] = ()  # Times at which coefficients jump. The library is not told.
 
-    def problem(self) -> fj.FBSDE | fj.Controlled:
+    others: tuple["Equation", ...] = ()  # The regimes after this one.
+    rates: Any = None
+    switch_size: Callable | None = None  # (t, x, i, j)
+
+    def problem(self) -> fj.FBSDE | fj.Controlled | fj.Regimes:
+        if self.others:
+            problems = [each._replace(others=()).problem() for each in (self, *self.others)]
+            return fj.Regimes(problems, self.rates, size=self.switch_size)
         if self.controls is None:
             return self._under(0.0)
         is_interval = isinstance(self.controls, tuple)
@@ -71,6 +80,8 @@ class Equation(NamedTuple):
             jumps=jumps[0] if len(jumps) == 1 else jumps,
             generator=lambda t, x, y, z, gamma: self.generator(t, x, y, z, gamma, a),
             obstacle=self.obstacle,
+            ceiling=self.ceiling,
+            reflecting=self.mirrors and fj.Reflecting(*self.mirrors),
             exercise_times=self.exercise_times,
             absorbing=self.sides and fj.Absorbing(*self.sides),
             events=self.rule and fj.Events(self.dates, self.rule),

@@ -31,7 +31,7 @@ def change_at_dates(
         return limits.clip(y) + raised - lowered
 
     def apply_rules(y: Array, t: Array) -> Array:
-        before = model.before(t, continued(model, grid, y, t))
+        before = model.before(t, continued(model, grid, y, t, cubic=cubic))
         if model.bounds is None and not any(event.kinked for event in model.events):
             return jax.vmap(lambda x: before(x)[0], -1, -1)(mesh(grid))
         if has_media(model):
@@ -43,13 +43,16 @@ def change_at_dates(
     return exercise if model.bounds and not model.american else None
 
 
-def continued(model: Model, grid: Grid, y: Array, t: Array, often: bool = True) -> Piecewise:
+def continued(
+    model: Model, grid: Grid, y: Array, t: Array, often: bool = True, cubic: bool = False
+) -> Piecewise:
     """Values at the nodes as a smooth function, which levels off one span beyond the edges."""
     line, *others = grid.dimensions
     # A rule with kinks is read at a hundred points in each cell of a plane.
     degree = (5 if any(event.kinked for event in model.events) else 7) if others else 9
     if often and not (others or line.periodic or line.grading is not None or model.sides):
         return _cell_by_cell(line, y.reshape(-1, line.size), degree)
+    degree = 5 if cubic else degree
 
     def at(x: Array) -> tuple[Array, Array]:
         near = lambda x, axis: jnp.clip(x, axis.lower - axis.span, axis.upper + axis.span)

@@ -118,7 +118,8 @@ class FiniteDifferenceScheme(_NodalScheme):
         return fields * grid.size + self._floats_of_quadrature(model)
 
     def grades_steps(self, model: Model) -> bool:
-        return model.kinked or bool(model.sides)
+        """Fast switching evens out the regimes' terminal values at once, as abruptly as a kink."""
+        return bool(model.kinked or model.sides or model.switches)
 
     def exact_in_time(self, model: Model) -> bool:
         return model.stationary
@@ -239,7 +240,7 @@ class CompactScheme(_LineScheme):
     def _padded_sizes(self, model: Model, points: int) -> tuple[int, int]:
         if any(self._by_quadrature(model, jumps) for jumps in model.jumps):
             return 512, 2
-        return (1024, 3) if model.american else (512, 4)
+        return (1024, 3) if model.american and not model.events else (512, 4)
 
 
 class DenseScheme(_LineScheme):

@@ -44,8 +44,9 @@ class Bound(NamedTuple):
         return y if self.sign > 0 else -y
 
     def on(self, t: Any, points: Array) -> Array:
-        """An infinite ceiling is only far off, so that it has differences."""
+        """At every point, to take differences of. So an infinite ceiling is only far off."""
         values = self.term.on(t, points)
+        values = jnp.broadcast_to(values, (len(values), points.shape[1]))
         return values if self.sign > 0 else jnp.maximum(-values, -1 / tiny())
 
 

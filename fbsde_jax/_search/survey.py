@@ -80,8 +80,8 @@ def survey(task: Task, domain: Any, scheme: Scheme) -> Survey:
     if scheme._spreads_round_off and not model.only_discounts:
         suited &= found.lasting < xp.log(xp.maximum(tol / (epsilon() * size), 1e5) / 1e3)
     steps = xp.maximum(steps, found.growth)
-    if model.stationary and len(centre) == 1:  # Nodes are cheap, and a free boundary has order 2.
-        wanted = xp.sqrt(8 * largest(payoffs(model, places[:3])) / tol) * model.american
+    if model.stationary and len(centre) == 1:  # Nodes are cheap, and a free boundary has order 3.
+        wanted = 10 * xp.cbrt(largest(payoffs(model, places[:3])) / tol) * model.american
         points = (xp.maximum(points[0], xp.clip(wanted, 128, 256 if model.jumps else 2048)),)
     return Survey(
         extents,

@@ -230,5 +230,7 @@ class Solution(eqx.Module):
             is_y = is_y and bool(overruled)
         after, needed = self._after if due else None, model if is_y or model.sides else None
         stored = self.grid, self.times, values, after, self.ok, horizon, needed
-        pasted = model.american and self.scheme._meets_bounds
+        pasted = model.american and (
+            self.scheme._meets_bounds or (model.stationary and not self.grid.shape[1:])
+        )
         return Field(*stored, is_y, self._every_step, pasted=pasted)

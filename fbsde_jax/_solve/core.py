@@ -108,9 +108,7 @@ def schedule_for(request: Request) -> Schedule:
         if request.scheme._meets_bounds
         else model.keeps_kinking
     )
-    # So does a reward that is frozen for a step.
-    rewards = bool(model.reflecting and model.reflecting.value.degree(T))
-    style = {"graded": graded, "two_sided": kinks or rewards}
+    style = {"graded": graded, "two_sided": kinks}
     horizon, legs = lasting(model.horizon), legs_of(request.order)
     return build_schedule(horizon, model.dates, timing, legs=legs, **style)
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._base.arrays import xp
 from .._grid.box import open_sides
 from .._grid.grid import Grid, along, mesh
-from .._problem.model import Model
+from .._problem.model import Box, Model
 
 
 class Pushes(NamedTuple):
@@ -26,6 +26,17 @@ def pushes(model: Model, grid: Grid, t: Any) -> Pushes | None:
     return Pushes(facing(box.lower, box.upper, grid), box.value.on(t, mesh(grid)))
 
 
+def lifting(box: Box, grid: Grid, t: Any) -> Float[Array, "p nodes"]:
+    """A smooth field whose slope outwards, on each reflecting side, is the reward."""
+    points, field = mesh(grid), jnp.zeros(())
+    for a, axis in enumerate(grid.dimensions):
+        for end, side in (axis.lower, box.lower[a]), (axis.upper, box.upper[a]):
+            depth = abs(points[a] - end)
+            reward = box.value.on(t, jnp.asarray(points).at[a].set(end))
+            field -= jnp.where(end == side, reward, 0) * depth * (1 - depth / axis.span) ** 3
+    return field
+
+
 def facing(lower: Any, upper: Any, grid: Grid) -> Float[Array, "q nodes"]:
     """Along each axis, −1 at the nodes on a lower side, 1 on an upper side, and else 0."""
     signs = []
@@ -33,7 +44,7 @@ def facing(lower: Any, upper: Any, grid: Grid) -> Float[Array, "q nodes"]:
         axis = grid.dimensions[a]
         index = along(jnp.arange(axis.size), a, len(grid.shape))
         sign = jnp.where(index == 0, low_is_open - 1.0, (index >= axis.last) * (1.0 - high_is_open))
-        signs.append(jnp.broadcast_to(0 if axis.periodic else sign, grid.shape).ravel())
+        signs.append(jnp.broadcast_to(0.0 if axis.periodic else sign, grid.shape).ravel())
     return jnp.stack(signs)
 
 

@@ -305,7 +305,7 @@ def _axis_resolvent(
     inner = has_below & has_above
     weight = inner if mirror is None else inner + 2 * lines(mirror)
     spread, masses = weight * variance / (ahead + behind), (mass * inner,) * 2
-    if mirror is not None:  # A mirror image has twice the mass, which Hermite's stencil outruns.
+    if mirror is not None:  # A mirror image has twice the mass. Hermite's stencil needs thrice.
         masses = [mass * has * (1 + 2 * lines(mirror)) for has in (has_below, has_above)]
     length = along(lengths, 1, free.ndim)
     below = masses[0] - length * has_below * (spread + jnp.maximum(-drift, 0)) / behind

@@ -5,20 +5,26 @@ trapezoid rule, and keeps steady states exact.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base.loops import once_unless
 from .._base.special import exprel
 from .._grid.grid import Grid, mesh
 from .._problem.model import Model
+from .._problem.term import T
 from .._space.interface import Coefficients, Field, Space, ZGamma
+from .._space.sides import lifting
 from .bounds import Projection
 from .operator import Expectation, Expected, Later
 from .propagators import Advanced, Constraints, Propagator
+
+_SHARES = np.array([1, 0.5, 0])  # Of a step that are left: at its start, its middle and its end.
 
 
 class Engine:
@@ -66,7 +72,17 @@ class Engine:
             coordinates: Any = (
                 [*space.encode(y), None] if source is None else space.encode(y, source)
             )
-            return prepared(t + h / 2)(coordinates[0], coordinates[1], self._constraints(y, t, h))
+            over_step = partial(prepared(t + h / 2), constraints=self._constraints(y, t, h))
+            box = self.model.reflecting
+            if not (box and box.value.degree(T)):
+                return over_step(*coordinates)
+            # The reward is frozen at mid-step. Y takes its change smoothly, and not as a kink.
+            before, after = jnp.diff(
+                jax.vmap(partial(lifting, box, self.grid))(t + h * _SHARES), axis=0
+            )
+            end, change, held = over_step(y + before, source - (before + after) / h)
+            after = after if held is None else after * ~held
+            return Advanced(end + after, change + before + after, held)
 
         def expect(later: Later, t: Array) -> Expected:
             grown: Any = 0

@@ -5,6 +5,7 @@ root which the flow would. A control is chosen anew for each iteration, which is
 With control or bounds it first runs on monotone stencils, where that is sure to converge.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,13 +20,11 @@ from .._base import loops
 from .._base.arrays import frozen
 from .._base.boundary import entry_point
 from .._base.checks import epsilon
-from .._grid.grid import Grid, along, mesh
-from .._problem.bounds import Bound
+from .._grid.grid import Grid, along, live_nodes, mesh
 from .._problem.model import Model
 from .._problem.term import GAMMA, Y, Z
-from .._space.compact import behind, both_ways
 from .._space.far_edges import Escapes, escaping, far_values, negligible_rate
-from .._space.free_boundary import peaks
+from .._space.gaps import Gap
 from .._space.interface import Field
 from .._space.krylov import linear_solver
 from .._space.limiter import beside_changes
@@ -39,7 +38,9 @@ from .step import State, Stepper
 _MOST_ITERATIONS = 200
 _FIRST_INERTIA, _LEAST_INERTIA = 64.0, 1e-3  # The horizon over the step.
 _FIRST_SLACK, _LEAST_SLACK = 1 / 16, 1e-11
-_ADAPTING = 3  # Iterations on wide stencils, after which their roughness is kept.
+# After so many iterations on wide stencils, their roughness and the nodes on a bound are kept. Only
+# then are free boundaries placed between nodes.
+_ADAPTING = 2
 
 
 class _Equation(NamedTuple):
@@ -74,7 +75,7 @@ class _Iterate(NamedTuple):
 def stationary_stepper(inner: Stepper, engine: Engine, policy: Policy | None) -> Stepper:
     """Its one step goes from the terminal value to the root."""
     model, grid, space, t = engine.model, engine.grid, engine.space, jnp.zeros(())
-    gaps = [_gap(bound, grid) for bound in model.bounds.each] if model.bounds else []
+    gaps = [Gap(bound, grid) for bound in model.bounds.each] if model.bounds else []
     narrow = jnp.ones((len(grid.shape), grid.size))
 
     def equation(y: Field, last: _Iterate) -> tuple[_Equation, tuple[Any, ...]]:
@@ -86,7 +87,7 @@ def stationary_stepper(inner: Stepper, engine: Engine, policy: Policy | None) ->
             own, inputs = with_source_kinks(policy.under(chosen), model, grid), chosen.inputs
             coefficients = policy.coefficients(chosen, t)
         generator, f = space.generator(coefficients), own.start(y, t).later.f
-        fixed, value = last.escapes.where | ~_live(grid), far_values(model, grid, last.escapes)
+        fixed, value = last.escapes.where | ~live_nodes(grid), far_values(model, grid, last.escapes)
         if (free := generator.free) is not None:
             fixed, value = fixed | ~free, jnp.where(free, value, model.on_sides(t, mesh(grid)))
         drive = lambda generator: jnp.where(
@@ -98,7 +99,12 @@ def stationary_stepper(inner: Stepper, engine: Engine, policy: Policy | None) ->
             if grid.shape[1:]
             else exact
         )
-        outside = jnp.array([gap(y) for gap in gaps]).reshape(-1, *y.shape)
+        outside = jnp.array(
+            [
+                gap(y, held)
+                for gap, held in zip(gaps, last.held & (last.wide > _ADAPTING), strict=True)
+            ]
+        ).reshape(-1, *y.shape)
         return _Equation(exact, compact, outside), (fixed, f, inputs)
 
     def step(prepared: Any, state: State, at: Any, terms: Any) -> tuple[State, Root]:
@@ -111,6 +117,8 @@ def stationary_stepper(inner: Stepper, engine: Engine, policy: Policy | None) ->
         program, numbers = opened(equation, final, first)
         end = _iterated(partial(program, frozen(numbers)), *frozen((model, grid, first)), space)
         y = _root(numbers, end._replace(inputs=blank), frozen((grid, final)), program=program)
+        for gap, held in zip(gaps, end.held, strict=True):
+            y = gap.without_ghosts(y, held)
         state = inner.start(y, at.time)._replace(memory=state.memory)
         residual = jnp.where(end.settled & end.limited, 0 * y, np.inf)
         return state, Root(y, state.later.f, 0 * y, 0 * y[0], residual, control=end.inputs)
@@ -118,28 +126,12 @@ def stationary_stepper(inner: Stepper, engine: Engine, policy: Policy | None) ->
     return Stepper(inner.start, lambda h: None, step)
 
 
-def _gap(bound: Bound, grid: Grid) -> Callable[[Field], Field]:
-    """How far Y is outside a bound: at the nodes, and on a line also at a peak between two."""
-    floor, (line, *others) = bound.on(0.0, mesh(grid)), grid.dimensions
-    tie = None if others else peaks(bound, line, 0.0)
-
-    def gap(y: Field) -> Field:
-        least, y = floor, bound.signed(y)
-        if tie:
-            up, down = jnp.where(
-                tie.applies, tie.level + tie.weight * behind(both_ways(y)), -np.inf
-            )
-            least = jnp.maximum(least, jnp.maximum(up, down[:, ::-1]))
-        return least - y
-
-    return gap
-
-
 def _iterated(equation: Any, model: Model, grid: Grid, first: _Iterate, space: Any) -> _Iterate:
     signs = np.reshape(
         [each.sign for each in model.bounds.each] if model.bounds else [], (-1, 1, 1)
     )
     nonlinear = model.feedback or model.generator.degree(Y, Z, GAMMA) > 1
+    cooperative = math.prod(model.shapes.value[bool(model.switches) :]) == 1
     size_of = _sizes(grid, first.y)
 
     def improve(last: _Iterate) -> _Iterate:
@@ -148,6 +140,7 @@ def _iterated(equation: Any, model: Model, grid: Grid, first: _Iterate, space: A
             lambda y: equation(y, last), y, has_aux=True
         )
         held = jnp.where(last.held, signs * now.drive < 0, now.gaps > 0)
+        held = jnp.where(last.wide > _ADAPTING, last.held, held)
         free = ~fixed & ~held.any(axis=0)
 
         def operators(change: Field) -> list[Field]:
@@ -167,6 +160,12 @@ def _iterated(equation: Any, model: Model, grid: Grid, first: _Iterate, space: A
 
         # A step that is longer than some mode takes to grow turns that mode's sign.
         stable = (jnp.sum(growing * (gained + 0.1), axis=0) >= 0).all()
+        if not cooperative:  # Then only the step itself tells, by going against the flow.
+            stable &= (
+                (jnp.sum(free * change * now.drive) >= 0)
+                | (abs(change) < epsilon() ** 0.4 * size_of(y)).all()
+                | bool(model.bounds)
+            )
         finite = jnp.isfinite(now.drive).all()
         taken = stable & jnp.isfinite(change).all()
         sound = jnp.where(finite, y, last.sound * jnp.where(last.count > 0, 1, np.nan))
@@ -178,20 +177,21 @@ def _iterated(equation: Any, model: Model, grid: Grid, first: _Iterate, space: A
         settled = final & ((relative < epsilon() ** 0.6) | stalled)
 
         inertia = jnp.where(
-            taken, inertia / (4 if nonlinear else 32), 8 * jnp.maximum(inertia, _LEAST_INERTIA)
+            taken,
+            inertia / (32 if cooperative and not nonlinear else 4),
+            8 * jnp.maximum(inertia, _LEAST_INERTIA),
         )
         slack /= jnp.where(steady, 64, 3)
-        wide, roughness = (
-            last.wide + ((last.wide > 0) | (final & (relative < 1e-3))),
-            last.roughness,
-        )
+        begins = (last.wide > 0) | (final & (relative < 1e-3))
+        waits = (last.wide == _ADAPTING) & ~steady & (relative < last.change)
+        wide, roughness = last.wide + (begins & ~waits), last.roughness
         if roughness is not None:
             adapted = jnp.maximum(
                 space.stencils.roughness(y), beside_changes(held.any(axis=0), grid)
             )
             roughness = jnp.where((wide > 0) & (wide <= _ADAPTING), adapted, roughness)
-            settled &= last.wide >= _ADAPTING
-        ends = (~free & _live(grid)).any() | (abs(growth) > negligible_rate()).any()
+            settled &= last.wide > _ADAPTING
+        ends = (~free & live_nodes(grid)).any() | (abs(growth) > negligible_rate()).any()
         middle = unpaid.reshape(-1, *grid.shape)[:, *(axis.last // 2 for axis in grid.dimensions)]
         return _Iterate(
             y,
@@ -215,20 +215,13 @@ def _iterated(equation: Any, model: Model, grid: Grid, first: _Iterate, space: A
     return loops.while_loop(goes_on, improve, first)
 
 
-def _live(grid: Grid) -> Array:
-    index = np.indices(grid.shape).reshape(len(grid.shape), -1)
-    return jnp.stack(
-        [own <= axis.last for own, axis in zip(index, grid.dimensions, strict=True)]
-    ).all(axis=0)
-
-
 def _sizes(grid: Grid, final: Field) -> Callable[[Field], Field]:
     """What a change in Y is judged beside. Far out on a graded grid, Y may be vastly larger."""
     widths = sum(
         along(jnp.log(jnp.gradient(axis.nodes)), a, len(grid.shape))
         for a, axis in enumerate(grid.dimensions)
     ).ravel()
-    fine = widths <= jnp.mean(widths, where=_live(grid)) + 0.1
+    fine = widths <= jnp.mean(widths, where=live_nodes(grid)) + 0.1
 
     def size_of(y: Field) -> Field:
         usual = jnp.max(fine * (abs(y) + abs(final))) + epsilon() ** 2 * abs(y).max()

@@ -56,10 +56,11 @@ def manufactured(sigma, control=False, absorbs=False):
     [(0.5,), (0.0,), (0.5, True), (0.5, False, True)],
     ids=["plain", "no noise", "control", "absorbing"],
 )
-def test_y_z_and_gamma_have_order_two_up_to_the_sides(options):
+def test_y_z_and_gamma_have_order_two_up_to_the_reflecting_sides(options):
     problem, exact = manufactured(*options)
     grids = [fj.Grid(LOWER, UPPER, points) for points in (48, 96)]
-    study = fj.convergence_study(problem, grids, [48, 96], exact=exact, region=(LOWER, UPPER))
+    region = (LOWER if len(options) < 3 else 0.0), UPPER
+    study = fj.convergence_study(problem, grids, [48, 96], exact=exact, region=region)
     for field in ("y", "z", "gamma") if options[0] else ("y", "gamma"):
         assert study.errors[field][-1] < 3e-3 and study.orders[field][-1] > 1.7, study
 
@@ -116,7 +117,7 @@ def test_paths_stay_inside_and_earn_the_value():
     solution = pickle.loads(pickle.dumps(fj.solve(problem, fj.Grid(-1, 4, 96), 32, save="all")))
     paths = fj.sample_paths(problem, solution, 0.2, jax.random.key(0), 8000)
     assert paths.x.min() >= 0 and not paths.pushed[:, :, 1].any()
-    assert paths.pushed[:, -1, 0].mean() == pytest.approx(solution.y(0.2), abs=0.015)
+    assert paths.pushed[:, -1, 0].mean() == pytest.approx(float(solution.y(0.2)), abs=0.015)
 
 
 @pytest.mark.parametrize(

@@ -206,7 +206,9 @@ def test_what_a_solution_gives_has_an_axis_for_the_regime(solution):
     assert again.to_xarray().y.dims == ("t", "x", "regime")
     assert again.plot(t=0.0).get_legend().texts[2].get_text().endswith("regime 2")
     assert again.plot(t="all", regime=1).figure.axes[1].get_ylabel() == "Y in regime 1"
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(fj.Regimes([plain()], [[0]]))).rates, 0)
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(fj.Regimes([fj.FBSDE(horizon=1)], [[0]]))).rates, 0
+    )
 
 
 def plain(**changes):
@@ -244,4 +246,4 @@ def test_other_methods_refuse(problem, name):
         with pytest.raises(ValueError, match=name):
             fj.solve(problem, LINE, 4, scheme=scheme)
     with pytest.raises(ValueError, match=name):
-        fj.solve(problem, fj.Cloud(0.5, 64, jax.random.key(0)), 4)
+        fj.solve(problem, fj.Cloud(0.5, 64, key=jax.random.key(0)), 4)

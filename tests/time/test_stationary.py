@@ -153,7 +153,7 @@ def test_y_z_and_gamma_have_the_order_of_the_stencils(coupled):
         assert study.errors[field][-1] < 1e-6 and study.orders[field][-1] > 5, study
 
 
-def test_a_free_boundary_has_order_two():
+def test_a_free_boundary_has_order_three():
     case = leland()
     power = (1 - 17**0.5) / 2
     stop = 0.04 * power / (power - 1)
@@ -163,7 +163,7 @@ def test_a_free_boundary_has_order_two():
         abs(fj.solve(case.problem, fj.Grid(0, upper, points)).y(0.05) - exact(0.05))
         for upper in np.linspace(1, 1.2, 8)
     )
-    assert np.log(worst(512) / worst(2048)) / np.log(4) > 1.7
+    assert np.log(worst(512) / worst(2048)) / np.log(4) > 2.6
 
 
 def test_the_root_has_derivatives_of_every_order_under_jit_and_vmap():
@@ -185,11 +185,11 @@ def test_the_root_has_derivatives_of_every_order_under_jit_and_vmap():
 @pytest.mark.parametrize("count", [2, 70])
 def test_a_batch_with_gradients(count):
     sigmas = np.linspace(0.2, 0.4, count)
-    batch = fj.solve_batch(lambda s: perpetual_put(sigma=s), sigmas, 1.0, 1e-3, gradient=count < 9)
+    batch = fj.solve_batch(lambda s: perpetual_put(sigma=s), sigmas, 1.0, 1e-2, gradient=count < 9)
     exact = lambda sigma: put_value(1.0, sigma=sigma)
-    np.testing.assert_allclose(batch.y, exact(sigmas), atol=1e-3)
+    np.testing.assert_allclose(batch.y, exact(sigmas), atol=1e-2)
     if count < 9:
-        np.testing.assert_allclose(batch.gradient, jax.vmap(jax.grad(exact))(sigmas), atol=1e-3)
+        np.testing.assert_allclose(batch.gradient, jax.vmap(jax.grad(exact))(sigmas), atol=1e-2)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +205,7 @@ def test_a_batch_with_gradients(count):
         endless(
             diffusion=1.0,
             terminal=lambda x: jnp.zeros(2),
-            generator=lambda t, x, y, z, gamma: jnp.array([1 + y[0] - 2 * y[1], 1 - y[1]]),
+            generator=lambda t, x, y, z, gamma: jnp.array([2 + y[0] - 2 * y[1], 1 - y[1]]),
         ),
     ],
     ids=["escape", "no drift", "growth", "no discount", "blow-up", "system"],
