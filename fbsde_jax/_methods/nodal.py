@@ -152,7 +152,7 @@ class FiniteDifferenceScheme(_NodalScheme):
         """With jumps the cost goes as the square of the size."""
         rough, bounded = kinds_of_kinks(model), bool(model.sides)
         if model.stationary and not model.jumps:
-            return 3 * max(points, 256), 4
+            return max(2 * points, 768), 4
         if model.events and not model.american:  # A date costs as much as dozens of steps.
             return 480, 2 if model.jumps else 4
         if model.jumps and (rough or bounded):

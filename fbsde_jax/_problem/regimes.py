@@ -53,7 +53,9 @@ class Regimes(eqx.Module):
     def __init__(
         self, problems: Sequence[FBSDE | Controlled], rates: Any, *, size: Function | None = None
     ) -> None:
-        fits = lambda each: isinstance(each, FBSDE | Controlled) and type(each) is not CoupledFBSDE
+        fits = lambda each: (
+            isinstance(each, FBSDE | Controlled) and not isinstance(each, CoupledFBSDE)
+        )
         if not (isinstance(problems, Sequence) and problems and all(map(fits, problems))):
             raise TypeError(
                 "`problems` must be a list with a plain `FBSDE` or a `Controlled` for each regime, "

@@ -81,7 +81,7 @@ def survey(task: Task, domain: Any, scheme: Scheme) -> Survey:
         suited &= found.lasting < xp.log(xp.maximum(tol / (epsilon() * size), 1e5) / 1e3)
     steps = xp.maximum(steps, found.growth)
     if model.stationary and len(centre) == 1:  # Nodes are cheap, and a free boundary has order 3.
-        wanted = 10 * xp.cbrt(largest(payoffs(model, places[:3])) / tol) * model.american
+        wanted = 16 * xp.cbrt(largest(payoffs(model, places[:3])) / tol) * model.american
         points = (xp.maximum(points[0], xp.clip(wanted, 128, 256 if model.jumps else 2048)),)
     return Survey(
         extents,
@@ -268,7 +268,9 @@ def _diffuses(model: Model, centre: Any, edges: Any) -> Any:
 def _sweep(model: Model, centre: Any, axis: int, span: Any) -> Any:
     """Noise lets the nodes ahead of a switch see it coming, from a few times variance / drift."""
     control = model.feedback
-    if not (isinstance(control, Control) and control.moves("drift") and model.keeps_kinking):
+    if model.stationary or not (
+        isinstance(control, Control) and control.moves("drift") and model.keeps_kinking
+    ):
         return np.array([0.0, 1.0])
     down, up = (motions(model, centre[None], axis, side, span).at(0) for side in (-1, 1))
     distance, variance = xp.maximum(down.shift, up.shift), up.diffusive_spread**2

@@ -22,8 +22,10 @@ from .._grid.grid import Grid
 from .._grid.interpolation import Stencil, interpolate, stencil
 from .._problem.model import Model, same_time
 from .._problem.samples import known_values
+from .._problem.term import X
 
 _DEGREE, _DEGREE_ON_A_LINE = 7, 11
+_WINDOW = _DEGREE_ON_A_LINE + 1
 _NUMBERS_AT_ONCE = 2**23
 _OVERHEAD = 256  # Numbers for a point's stencils, and for finding its time.
 
@@ -98,10 +100,12 @@ def _at_points(field: Field, x: Any, shared_or_own: Any) -> tuple[Any, Any, Any]
     if (model := field.model) is not None:
         if field.after is not None:
             value = _around_dates(field, model, value, when, stencils, x, shared_or_own)
-        for _, side in model.bounds.each if field.is_y and field.pasted and model.bounds else ():
-            value = _beside_boundary(field, model, value, when, stencils[0], x, t, side)
-        if field.is_y and len(axes) == 1 and model.american and model.bounds and model.bounds.upper:
-            value = _beside_corner(field, value, when, x[:, 0])
+        for bound in model.bounds.each if field.is_y and model.bounds and model.american else ():
+            if field.pasted:
+                value = _beside_boundary(field, model, value, when, stencils[0], x, t, bound.sign)
+            line = len(axes) == 1 and axes[0].size >= _WINDOW and not axes[0].periodic
+            if line and bound.term.branches(X) and (model.stationary or bound.sign < 0):
+                value = _beside_corner(field, value, when, x[:, 0], -bound.sign)
         stopped = model.outside(x)
         value = (
             _overruled(field, model, value, when, x, t) if field.is_y else value * ~stopped[:, None]
@@ -175,26 +179,30 @@ def _beside_boundary(
     return (xp.add if side > 0 else xp.subtract)(value, xp.where(near, missed, 0))
 
 
-def _beside_corner(field: Field, value: Any, when: Stencil, x: Any) -> Any:
-    """Y that touches the corner of a ceiling has a kink there, which no polynomial follows.
+def _beside_corner(field: Field, value: Any, when: Stencil, x: Any, sign: int) -> Any:
+    """Y that touches the corner of a bound has a kink there, which no polynomial follows.
 
-    Being convex, it is then close to the higher of the chords on the two sides of x's cell.
+    Times `sign` it is convex, and so close to the higher of the parabolas on either side of it.
     """
     (axis,) = field.grid.dimensions
     cell = stencil(axis, x, 1).indices.min(axis=1, keepdims=True)
-    window = xp.clip(cell - 5, 0, axis.last - 11) + np.arange(12)
+    window = xp.clip(cell + 1 - _WINDOW // 2, 0, axis.last + 1 - _WINDOW) + np.arange(_WINDOW)
     nodes, own = xp.take(axis.nodes, window)[..., None], Stencil(window[..., None], np.ones(1))
-    y = xp.moveaxis(
+    y = sign * xp.moveaxis(
         interpolate(_components(field, field.values), [Stencil(*(a[:, None] for a in when)), own]),
         0,
         -1,
     )
     slopes = xp.diff(y, axis=1) / xp.diff(nodes, axis=1)
     bends = xp.diff(slopes, axis=1)
-    kinked = (bends[:, 1:] + bends[:, :-1]).max(axis=1) > 0.8 * abs(bends).sum(axis=1)
-    chords = y[:, 1:] + slopes * (x[:, None, None] - nodes[:, 1:])
-    beside = xp.where((abs(window[:, :-1] - cell) == 1)[..., None], chords, -np.inf).max(axis=1)
-    return xp.where(kinked, beside, value)
+    pairs = bends[:, 1:] + bends[:, :-1]
+    kinked = pairs.max(axis=1) > 0.8 * abs(bends).sum(axis=1)
+    offsets = x[:, None, None] - nodes
+    slopes = slopes[:, :-1] + offsets[:, 1:-1] * bends / (nodes[:, 2:] - nodes[:, :-2])
+    apart = np.arange(_WINDOW - 2)[:, None] - pairs.argmax(axis=1)[:, None]
+    parabolas = y[:, :-2] + offsets[:, :-2] * slopes
+    beside = xp.where((apart == -1) | (apart == 2), parabolas, -np.inf).max(axis=1)
+    return xp.where(kinked, sign * beside, value)
 
 
 def _excess(field: Field, model: Model, when: Stencil, nodes: list[Any], t: Any, side: int) -> Any:

@@ -56,7 +56,9 @@ def escaping(
     rise = lambda field: field - jnp.take_along_axis(field, inner, axis=1)
     stretching = rise(velocity.mean(axis=1)) / jnp.where(outwards != 0, rise(x), 1)
     spans = jnp.stack([axis.span for axis in grid.dimensions])[:, None]
-    speed, little = (outwards[:, None] * velocity).max(axis=1) / spans, negligible_rate()
+    # A control keeps X in at the edge itself, so the node before tells whether it would leave.
+    beside = jnp.take_along_axis(velocity, inner[:, None], axis=2)
+    speed, little = (outwards[:, None] * beside).max(axis=1) / spans, negligible_rate()
     outruns = jnp.clip(stretching, speed / 100, 4 * abs(speed)) + little >= 0.98 * discount
     new = looks & ~known.where & ((outwards != 0) & (speed > -little) & outruns).any(axis=0)
     lead = abs(outwards) * velocity.mean(axis=1) / jnp.where(discount > little, discount, np.inf)

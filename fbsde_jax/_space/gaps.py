@@ -18,14 +18,20 @@ class Gap:
             bound.on(0.0, mesh(grid)),
             live_nodes(grid),
         )
-        self.on_a_line = len(grid.shape) == 1
+        self.on_a_line, self.nodes = len(grid.shape) == 1, grid.dimensions[0].nodes
         self.tie = peaks(bound, grid.dimensions[0], 0.0) if self.on_a_line else None
 
     def __call__(self, y: Field, held: Array) -> Field:
         y = self.signed(y)
         least = self.floor + self._ghosts(y, held)[0]
         if tie := self.tie:
-            chords = jnp.where(tie.applies, tie.level + tie.weight * behind(both_ways(y)), -np.inf)
+            own, x = both_ways(y), both_ways(self.nodes)
+            gap = lambda field: field - behind(field)
+            # At a node that is held, the parabola through the next two takes the chord's place.
+            first, second = (jnp.where(each == 0, 1, each) for each in (gap(x), behind(gap(x))))
+            bend = both_ways(held) * gap(gap(own) / first) / (first + second)
+            chords = tie.level + tie.weight * (behind(own) - bend * first**2 / (1 - tie.weight))
+            chords = jnp.where(tie.applies, chords, -np.inf)
             least = jnp.maximum(least, _either_way(chords))
         return least - y
 

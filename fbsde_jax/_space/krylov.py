@@ -21,6 +21,7 @@ from .dense import singly
 from .interface import Field
 
 Linear = Callable[[Array], Array]
+_LEAST_BLOCK = 16  # Smaller ones would spend their time on the loop over them.
 _KEPT, _MOST_ITERATIONS = 48, 600  # Directions are dropped when so many have been kept.
 
 
@@ -78,7 +79,7 @@ def _probed(operator: Linear, grid: Grid, p: int) -> Array:
     for axis, own, index in zip(grid.dimensions, nodes, near, strict=True):
         last = jnp.minimum(axis.last, axis.size - 1)
         target = target * axis.size + jnp.where(own > last, own, last - abs(last - abs(index)))
-    width = radius * p * math.prod(grid.shape[1:])
+    width = max(radius * p * math.prod(grid.shape[1:]), _LEAST_BLOCK)
     rows = p * np.arange(grid.size) + np.arange(p)[:, None]
     columns = p * target[:, None, None] + np.arange(p)[:, None, None] - (rows // width - 1) * width
     # Rows that only fill up the last block are those of the identity.

@@ -137,6 +137,12 @@ class WideStencils:
         along_sides = self._off_diagonal((a, b, turn(a, b) + turn(b, a)) for a, b in pairs)
         return across * np.eye(self.ndim)[..., None] + along_sides
 
+    def blurred(self, u: Field) -> Field:
+        """Its Laplacian on three points, in units in which the nodes are even from 0 to 1."""
+        bends = self._along_axes(self.shaped(u), [each.second for each in self.narrow])
+        counts = jnp.array([[axis.last] for axis in self.grid.dimensions])
+        return jnp.sum(bends * (counts * self.cell_widths()) ** 2, axis=1)
+
     def cell_widths(self) -> Float[Array, "q nodes"]:
         return jnp.stack(jnp.broadcast_arrays(*self.widths)).reshape(self.ndim, -1)
 

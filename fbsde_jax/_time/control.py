@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.checks import epsilon
+from .._base.trees import rows_of
 from .._problem.model import Model
 from .._problem.term import Term
 from .._space.interface import Coefficients, Field
@@ -62,16 +63,9 @@ class ControlPolicy(Policy):
         readers = [source.reader(y) for source in sources] if control.moves_jumps else None
         shared = None if control.moves_jumps else self._sums(sources, y, t)
 
-        def best(
-            node: Node,
-            jet: Jet,
-            sums: Any,
-            scale: Array,
-            side: Any,
-            edge: Any,
-            old: Any,
-            regime: Any,
-        ) -> Array:
+        def best(regime: Any, node: Node, jet: Jet, sums: Any, scale: Array, *rest: Any) -> Array:
+            (side, edge, old), u = rest, node.u[regime]
+
             def score(a: Array) -> Array:
                 if model.switches:  # The other regimes' controls play no part.
                     a = jnp.asarray(control.samples[0]).at[regime].set(a)
@@ -80,38 +74,36 @@ class ControlPolicy(Policy):
                 rates, drift, variance = _hamiltonian(member, t, node, jet, own, scale)
                 rate = rates[regime]
                 if side is not None:
-                    rate = self._at_side(
-                        side[0], side[1][regime] - node.u[regime], rate, drift, variance
-                    )
+                    rate = self._at_side(side, u, rate, drift, variance)
                 if edge is None:
                     return control.sign * rate
-                # Cells crossed in a horizon, on the way off the grid.
-                outflow = jnp.sum(jnp.maximum(edge * drift, 0) / jet.width) * model.horizon
-                return control.sign * rate - _AT_ONCE * outflow * (
-                    abs(rate) + abs(node.u[regime]) / model.horizon
-                )
+                cells = jnp.sum(jnp.maximum(edge * drift, 0) / jet.width) * model.horizon
+                return control.sign * rate - _AT_ONCE * cells * (abs(rate) + abs(u) / model.horizon)
 
             samples = jnp.asarray(control.samples)[:, regime] if model.switches else control.samples
             if not control.continuous:
                 return best_candidate(score, samples)
-            noise = _NOISE * epsilon() * lax.stop_gradient(abs(node.u[regime]) / model.horizon)
+            noise = _NOISE * epsilon() * lax.stop_gradient(abs(u) / model.horizon)
             new = best_in_interval(score, samples, noise)
             if old is None:
                 return new
             # The search is inexact, and policy iteration would cycle if it could lose ground.
-            both = jnp.stack([new, old[regime] if model.switches else old])
-            return jnp.where(jnp.diff(jax.vmap(score)(both))[0] > 0, both[1], new)
+            return jnp.where(jnp.diff(jax.vmap(score)(jnp.stack([new, old])))[0] > 0, old, new)
 
-        scale, sides = jnp.broadcast_to(scale, self.grid.size), None
-        if box := model.box:
-            sides = facing(box.lower, box.upper, self.grid), model.on_sides(t, self.points) + 0 * y
         jet = stencils.jet(y, roughness, pushes(model, self.grid, t))
+        at_nodes = nodes_of(self.grid, y), jet, shared, jnp.broadcast_to(scale, self.grid.size)
         # With no horizon, the straight line beyond an edge could be milked for ever. So X stays in.
         edges = open_edges(model, self.grid) if model.stationary else None
-        at_nodes = nodes_of(self.grid, y), jet, shared, scale, sides, edges, incumbent
-        chosen = model.by_component(
-            lambda own: jax.vmap(partial(best, regime=own.regime), -1, -1)(*at_nodes), 0
-        )
+
+        def in_regime(own: Model) -> Array:
+            regime, sides = own.regime, None
+            if box := model.box:
+                value = model.on_sides(t, self.points)[regime] + 0 * y[0]
+                sides = facing(box.lower, box.upper, self.grid), value
+            old = rows_of(incumbent, regime) if model.switches else incumbent
+            return jax.vmap(partial(best, regime), -1, -1)(*at_nodes, sides, edges, old)
+
+        chosen = model.by_component(in_regime, 0)
         least = None if forecasting is None else forecasting * self._least_variance(t)
         return Frozen(chosen, roughness, least)
 
@@ -149,14 +141,12 @@ class ControlPolicy(Policy):
             sums[i] = sums[i]._replace(gamma=integral(t, None).sums(y).gamma)
         return sums
 
-    def _at_side(
-        self, outwards: Array, gain: Array, rate: Array, drift: Array, variance: Array
-    ) -> Array:
+    def _at_side(self, side: Any, y: Array, rate: Array, drift: Array, variance: Array) -> Array:
         """A control that leaves the box takes the side's value at once, for better or worse."""
-        model = self.model
+        (outwards, value), model = side, self.model
         endless = [a for jumps in model.jumps if jumps.infinite for a in jumps.moving_axes]
         restless = [(each > 0) | (a in endless) for a, each in enumerate(variance)]
-        sudden = gain * _AT_ONCE * self.grid.size / model.horizon + rate / _AT_ONCE
+        sudden = (value - y) * _AT_ONCE * self.grid.size / model.horizon + rate / _AT_ONCE
         return jnp.where(leaves(model, self.grid, outwards, drift, restless), sudden, rate)
 
     def _least_variance(self, t: Array) -> Array:

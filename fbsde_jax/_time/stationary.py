@@ -8,7 +8,7 @@ With control or bounds it first runs on monotone stencils, where that is sure to
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ from .._base.arrays import frozen
 from .._base.boundary import entry_point
 from .._base.checks import epsilon
 from .._grid.grid import Grid, along, live_nodes, mesh
+from .._problem.feedback import Control
 from .._problem.model import Model
 from .._problem.term import GAMMA, Y, Z
 from .._space.far_edges import Escapes, escaping, far_values, negligible_rate
@@ -37,7 +38,8 @@ from .step import State, Stepper
 
 _MOST_ITERATIONS = 200
 _FIRST_INERTIA, _LEAST_INERTIA = 64.0, 1e-3  # The horizon over the step.
-_FIRST_SLACK, _LEAST_SLACK = 1 / 16, 1e-11
+_FIRST_SLACK, _SLIGHT_SLACK, _LEAST_SLACK = 1 / 16, 1e-6, 1e-11
+_VISCOSITY = 64  # Over the slack. At 1, Y would diffuse across the grid within the horizon.
 # After so many iterations on wide stencils, their roughness and the nodes on a bound are kept. Only
 # then are free boundaries placed between nodes.
 _ADAPTING = 2
@@ -60,8 +62,8 @@ class _Iterate(NamedTuple):
     escapes: Escapes
     inputs: Any  # What a policy has frozen.
     held: Array  # By each bound.
-    # A bound gives way by this share of the horizon, times the rate at which it pushes. A rigid one
-    # would release one node in an iteration.
+    # A free boundary, or a switch of control, would move by one node in an iteration. So at first a
+    # bound gives way, by this share of the horizon times its push, and a controlled Y is blurred.
     slack: Any
     sound: Field  # The last Y at which the equation was finite.
     inertia: Any = _FIRST_INERTIA
@@ -74,9 +76,9 @@ class _Iterate(NamedTuple):
 
 def stationary_stepper(inner: Stepper, engine: Engine, policy: Policy | None) -> Stepper:
     """Its one step goes from the terminal value to the root."""
-    model, grid, space, t = engine.model, engine.grid, engine.space, jnp.zeros(())
+    model, grid, space, t = engine.model, engine.grid, cast(Any, engine.space), jnp.zeros(())
     gaps = [Gap(bound, grid) for bound in model.bounds.each] if model.bounds else []
-    narrow = jnp.ones((len(grid.shape), grid.size))
+    narrow, steered = jnp.ones((len(grid.shape), grid.size)), isinstance(model.feedback, Control)
 
     def equation(y: Field, last: _Iterate) -> tuple[_Equation, tuple[Any, ...]]:
         own, inputs = inner, None
@@ -90,8 +92,9 @@ def stationary_stepper(inner: Stepper, engine: Engine, policy: Policy | None) ->
         fixed, value = last.escapes.where | ~live_nodes(grid), far_values(model, grid, last.escapes)
         if (free := generator.free) is not None:
             fixed, value = fixed | ~free, jnp.where(free, value, model.on_sides(t, mesh(grid)))
+        blur = last.slack * _VISCOSITY * space.stencils.blurred(y) if steered else 0
         drive = lambda generator: jnp.where(
-            fixed, value - y, model.horizon * (generator.apply(y) + f)
+            fixed, value - y, model.horizon * (generator.apply(y) + f) + blur
         )
         exact = drive(generator)
         compact = (
@@ -112,7 +115,13 @@ def stationary_stepper(inner: Stepper, engine: Engine, policy: Policy | None) ->
         held = jnp.zeros((len(gaps), *final.shape), bool)
         blank = policy and policy.blank(final)
         first = _Iterate(
-            final, roughness, Escapes.nowhere(grid), blank, held, _FIRST_SLACK * bool(gaps), final
+            final,
+            roughness,
+            Escapes.nowhere(grid),
+            blank,
+            held,
+            _FIRST_SLACK * bool(gaps or steered),
+            final,
         )
         program, numbers = opened(equation, final, first)
         end = _iterated(partial(program, frozen(numbers)), *frozen((model, grid, first)), space)
@@ -181,7 +190,7 @@ def _iterated(equation: Any, model: Model, grid: Grid, first: _Iterate, space: A
             inertia / (32 if cooperative and not nonlinear else 4),
             8 * jnp.maximum(inertia, _LEAST_INERTIA),
         )
-        slack /= jnp.where(steady, 64, 3)
+        slack /= jnp.where(steady & ((slack < _SLIGHT_SLACK) | (not model.feedback)), 64, 3)
         begins = (last.wide > 0) | (final & (relative < 1e-3))
         waits = (last.wide == _ADAPTING) & ~steady & (relative < last.change)
         wide, roughness = last.wide + (begins & ~waits), last.roughness
@@ -199,7 +208,7 @@ def _iterated(equation: Any, model: Model, grid: Grid, first: _Iterate, space: A
             escapes,
             None if last.inputs is None else inputs,
             held,
-            slack * (slack > _LEAST_SLACK),
+            slack * (slack > (_LEAST_SLACK if model.bounds else _SLIGHT_SLACK)),
             sound,
             inertia * (inertia > _LEAST_INERTIA),
             relative,

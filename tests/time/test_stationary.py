@@ -21,11 +21,11 @@ def stock(growth, sigma=0.2, **parts):
     return endless(drift=lambda t, x: growth * x, diffusion=lambda t, x: sigma * x, **parts)
 
 
-def clock(drift, rate=0.0):
+def clock(drift, rate=0.0, noise=1.0):
     """The time until X reaches 0."""
     side = fj.Absorbing(0, inf)
     return endless(
-        drift=drift, diffusion=1.0, generator=discounted(rate, lambda x: 1), absorbing=side
+        drift=drift, diffusion=noise, generator=discounted(rate, lambda x: 1), absorbing=side
     )
 
 
@@ -38,10 +38,14 @@ def put_value(s, r=0.05, sigma=0.3):
     return (s * (1 + power) / power) ** -power / (1 + power)
 
 
-def regulator(noise=0.5):
-    cost = lambda a: discounted(0.1, lambda x: x**2 + a**2)
-    family = lambda a: endless(drift=a, diffusion=noise, generator=cost(a))
+def regulator(price=1.0):
+    cost = lambda a: discounted(0.1, lambda x: x**2 + price * a**2)
+    family = lambda a: endless(drift=a, diffusion=0.5, generator=cost(a))
     return fj.Controlled(family, fj.Interval(-10, 10), maximize=False)
+
+
+def reinsured(share):
+    return endless(drift=share / 2 - 0.2, diffusion=share, absorbing=fj.Absorbing(0, inf, 1))
 
 
 def ramsey(c):
@@ -116,6 +120,16 @@ CASES = {
         1 + 0 * X,
     ),
     "a regulator": (regulator(), X, GAIN * (X**2 + 2.5)),
+    "the least time, without noise": (
+        fj.Controlled(lambda a: clock(a, noise=0.0), [1.0, -0.5], maximize=False),
+        X,
+        2 * X,
+    ),
+    "the least chance of ruin": (
+        fj.Controlled(reinsured, [0.1, 0.8, 1.0], maximize=False),
+        X,
+        np.exp(-0.625 * X),
+    ),
     "growth without noise": (
         fj.Controlled(ramsey, fj.Interval(0, 5)),
         X,
@@ -180,6 +194,18 @@ def test_the_root_has_derivatives_of_every_order_under_jit_and_vmap():
     assert jax.jit(lambda p: fj.solve(p, fj.Grid(-1, 20, 200)).y(1.0))(
         problem(0.5, 0.0)
     ) == pytest.approx(np.exp(-1), abs=1e-6)
+
+
+def test_the_best_value_and_control_have_derivatives():
+    """The gain solves gain² / cost + 0.1·gain = 1."""
+    gain = lambda cost: cost * (jnp.sqrt(0.01 + 4 / cost) - 0.1) / 2
+
+    def both(cost):
+        solution = fj.solve(regulator(cost), fj.Grid(-4, 4, 48))
+        return jnp.array([solution.y(1.0), solution.control(1.0)])
+
+    exact = lambda cost: gain(cost) * jnp.array([3.5, -1 / cost])
+    np.testing.assert_allclose(jax.jacrev(both)(1.3), jax.jacrev(exact)(1.3), atol=1e-5)
 
 
 @pytest.mark.parametrize("count", [2, 70])
