@@ -296,7 +296,7 @@ class Model:
     @property
     def walls(self) -> tuple[Array, Array]:
         """The lower and upper sides of either kind, which are infinite if there are none."""
-        far = np.full(math.prod(self.shapes.state), np.inf)
+        far: Any = np.full(math.prod(self.shapes.state), np.inf)
         lower, upper = zip(
             *[(box.lower, box.upper) for box in self.sides] or [(-far, far)], strict=True
         )

@@ -122,7 +122,7 @@ def _agree(properties: dict[str, list[Any]]) -> Iterator[Requirement]:
 def _joined(regimes: Regimes, problems: Sequence[FBSDE], models: Sequence[Model]) -> Model:
     first, count, undecided = models[0], len(models), enforce(regimes.requirements())
     places = lambda box: box and xp.stack([box.lower, box.upper])
-    shared = {
+    shared: dict[str, list[Any]] = {
         "`horizon`": [problem.horizon for problem in problems],
         "shapes of `terminal`, `diffusion` and `weight`": [(m.shapes, m.weights) for m in models],
         "sides in `absorbing`": [places(model.box) for model in models],
@@ -161,18 +161,15 @@ def _joined(regimes: Regimes, problems: Sequence[FBSDE], models: Sequence[Model]
         return dataclasses.replace(jumps, intensity=rate, integrand=integrand)
 
     def sides(name: str, boxes: list[Any]) -> Box | None:
-        return boxes[0] and Box(
-            boxes[0].lower, boxes[0].upper, stacked(name, [b.value for b in boxes])
-        )
+        value = stacked(name, [box and box.value for box in boxes])
+        return value and dataclasses.replace(boxes[0], value=value)
 
-    def sizes(t: Array, x: Array) -> Array:
-        size = lambda i, j: as_term("size", lambda t, x: regimes.size(t, x, i, j), state, *where)(
-            t, x
-        )  # type: ignore[misc]
-        return jnp.array(
-            [[size(i, j) if i != j else np.zeros(q) for j in range(count)] for i in range(count)]
-        )
+    def size(i: int, j: int, t: Array, x: Array) -> Any:
+        if regimes.size is None or i == j:
+            return np.zeros(q)
+        return as_term("size", lambda t, x: regimes.size(t, x, i, j), state, *where)(t, x)  # type: ignore[misc]
 
+    sizes = lambda t, x: [[size(i, j, t, x) for j in range(count)] for i in range(count)]
     rates: Any = regimes.rates if callable(regimes.rates) else lambda t, x: regimes.rates
     bounds = [model.bounds or Bounds(None, None, None) for model in models]
     lower = stacked("obstacle", [each.lower for each in bounds], -1 / tiny())

@@ -31,7 +31,8 @@ def jump_in_y(solution: Any, x: Any, e: Any, t: Any, source: Any) -> Array:
         np.arange(model.switches.count) == regime, 0, len(model.shapes.value)
     )
     sources = (k for k, regime in enumerate(owners) if k - owners.index(regime) == source)
-    return sum(own(owners[k]) * _by_source(solution, x, e, t, leading, k) for k in sources)
+    first, *rest = (own(owners[k]) * _by_source(solution, x, e, t, leading, k) for k in sources)
+    return sum(rest, first)
 
 
 def _by_source(

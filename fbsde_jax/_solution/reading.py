@@ -187,7 +187,7 @@ def _beside_corner(field: Field, value: Any, when: Stencil, x: Any, sign: int) -
     (axis,) = field.grid.dimensions
     cell = stencil(axis, x, 1).indices.min(axis=1, keepdims=True)
     window = xp.clip(cell + 1 - _WINDOW // 2, 0, axis.last + 1 - _WINDOW) + np.arange(_WINDOW)
-    nodes, own = xp.take(axis.nodes, window)[..., None], Stencil(window[..., None], np.ones(1))
+    nodes, own = xp.take(axis.nodes, window)[..., None], Stencil(window[..., None], xp.ones(1))
     y = sign * xp.moveaxis(
         interpolate(_components(field, field.values), [Stencil(*(a[:, None] for a in when)), own]),
         0,

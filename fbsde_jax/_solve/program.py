@@ -122,7 +122,7 @@ def _faults(model: Model, grid: Grid) -> Iterator[tuple[Status, Array]]:
         excess = lambda lower, upper: lower - upper > 100 * epsilon() * abs(lower)
         yield Status.BOUNDS_CROSS, somewhere(lambda t: excess(*bounds.on(t, mesh(grid))))
     if model.switches:
-        rates = lambda t: model.by_component(lambda own: own.switches.rates.on(t, mesh(grid)))
+        rates = lambda t: model.by_component(lambda own: own.functions["rates"].on(t, mesh(grid)))
         yield Status.NEGATIVE_RATE, somewhere(lambda t: ~(rates(t) >= 0))
 
 

@@ -104,7 +104,8 @@ class CompactGenerator:
         self.outward = Band(last * -up / left, first * -down / right)
 
     def apply(self, u: Array) -> Array:
-        mass = Tridiagonal(*map(jnp.atleast_2d, self.mass), axis=-1)
+        below, above = jnp.atleast_2d(*self.mass)
+        mass = Tridiagonal(below, above, axis=-1)
         change = mass.solve(self.local(u) + self.outward(u)) + self.explicit(u)
         return change if self.free is None else jnp.where(self.free, change, 0)
 
@@ -127,7 +128,7 @@ class CompactGenerator:
         if self.floored:
             matrix = Tridiagonal(both_ways(below, above), both_ways(above, below), axis=-1)
         else:
-            matrix = Tridiagonal(*jnp.atleast_2d(below, above), axis=-1)
+            matrix = Tridiagonal(jnp.atleast_2d(below), jnp.atleast_2d(above), axis=-1)
 
         def solve(u: Array, change: Array, on_sides: Any = None, *floors: Floor) -> Any:
             """`on_sides` is δ at the nodes that are not free."""

@@ -29,7 +29,8 @@ class Escapes(NamedTuple):
 
     @classmethod
     def nowhere(cls, grid: Grid) -> "Escapes":
-        return cls(*jnp.zeros((2, grid.size), bool), jnp.zeros((len(grid.shape), grid.size)))
+        none = jnp.zeros(grid.size, bool)
+        return cls(none, none, jnp.zeros((len(grid.shape), grid.size)))
 
 
 def negligible_rate() -> float:

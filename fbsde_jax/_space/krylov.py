@@ -45,7 +45,7 @@ def linear_solver(
 
     def reduced(values: Field) -> Array:
         flat = jnp.pad(values.T.ravel(), (0, factors[0][..., 0].size - size.size))
-        return _substituted(*factors, flat).ravel()[: size.size].reshape(-1, len(size)).T / size
+        return _substituted(factors, flat).ravel()[: size.size].reshape(-1, len(size)).T / size
 
     def solve(values: Field) -> Field:
         system = lambda shares: reduced(operators(size * shares)[0])
@@ -72,7 +72,7 @@ def _probed(operator: Linear, grid: Grid, p: int) -> Array:
         np.eye(p)[:, :, None]
         * (colours[len(colours) // 2] == np.arange(len(colours))[:, None])[:, None, None]
     )
-    responses = jax.vmap(jax.vmap(operator))(seeds)
+    responses = jax.vmap(jax.vmap(operator))(jnp.asarray(seeds))
     entries = jnp.take_along_axis(responses, colours[:, None, None], axis=0)
 
     target: Any = 0
@@ -100,7 +100,9 @@ def _factored(blocks: Array) -> tuple[Array, Array, Array]:
     return loops.scan(eliminate, 0 * blocks[0, :, 0], blocks)[1]
 
 
-def _substituted(pivots: Array, inward: Array, onward: Array, values: Array) -> Array:
+def _substituted(factors: tuple[Array, ...], values: Array) -> Array:
+    pivots, inward, onward = factors
+
     def step(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return (row[1] - row[0] @ last,) * 2
 
@@ -113,7 +115,7 @@ def _conjugate_residuals(system: Linear, values: Array, precision: float) -> Arr
     """Each direction is kept beside its image, and the images are orthonormal."""
     first = jnp.linalg.norm(values)
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def improve(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         (solution, residual), kept, count = state
         pair = jnp.stack([residual, system(residual.reshape(values.shape)).ravel()])
         for _ in range(2):  # The second pass restores what round-off took of the first.

@@ -144,7 +144,7 @@ class Nodal:
         model, grid, t, free = self.model, self.grid, coefficients.time, None
         if box := model.box:
             free = ~leaves(model, grid, facing(box.lower, box.upper, grid), drift, restless)
-        switching = model.switches and Switching(model, grid, t)
+        switching = Switching(model, grid, t) if model.switches else None
         return Parts(coefficients, drift, free, sources, pushes(model, grid, t), switching)
 
 

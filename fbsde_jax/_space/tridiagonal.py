@@ -96,7 +96,7 @@ def coupled_solver(
         )
         return lambda values: around(across(values))
     bands, count = [*jnp.broadcast_arrays(below, *couplings, above)], (len(couplings) + 1) // 2
-    bands[count] = 1 - sum(bands)
+    bands[count] = 1 - sum(bands[1:], bands[0])
 
     def by_node(field: Array) -> Array:
         return jnp.swapaxes(field.reshape(*field.shape[:2], count, -1), 1, 2)

@@ -6,7 +6,7 @@ Its resolvent is approximate: one tridiagonal solve along each axis.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -288,7 +288,7 @@ def _mass(radius: int) -> float:
 
 
 def _axis_resolvent(
-    grid: Grid, a: int, lengths: Array, fields: list[Array], mirror: Any, rates: Any
+    grid: Grid, a: int, lengths: Array, fields: Sequence[Array], mirror: Any, rates: Any
 ) -> Callable[[Array], Array]:
     """(B − τA)⁻¹ B, where A = drift·∂ + variance/2·∂² on three points, upwind, and B = 1 + mass·δ².
 
@@ -310,7 +310,7 @@ def _axis_resolvent(
     has_above = free & (row < axis.last)
     inner = has_below & has_above
     weight = inner if mirror is None else inner + 2 * lines(mirror)
-    spread, masses = weight * variance / (ahead + behind), (mass * inner,) * 2
+    spread, masses = weight * variance / (ahead + behind), [mass * inner] * 2
     if mirror is not None:  # A mirror image has twice the mass. Hermite's stencil needs thrice.
         masses = [mass * has * (1 + 2 * lines(mirror)) for has in (has_below, has_above)]
     length = along(lengths, 1, free.ndim)

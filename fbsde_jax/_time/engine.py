@@ -72,15 +72,17 @@ class Engine:
             coordinates: Any = (
                 [*space.encode(y), None] if source is None else space.encode(y, source)
             )
-            over_step = partial(prepared(t + h / 2), constraints=self._constraints(y, t, h))
+            over_step, constraints = prepared(t + h / 2), self._constraints(y, t, h)
             box = self.model.reflecting
             if not (box and box.value.degree(T)):
-                return over_step(*coordinates)
+                return over_step(coordinates[0], coordinates[1], constraints)
             # The reward is frozen at mid-step. Y takes its change smoothly, and not as a kink.
             before, after = jnp.diff(
                 jax.vmap(partial(lifting, box, self.grid))(t + h * _SHARES), axis=0
             )
-            end, change, held = over_step(y + before, source - (before + after) / h)
+            end, change, held = over_step(
+                y + before, coordinates[1] - (before + after) / h, constraints
+            )
             after = after if held is None else after * ~held
             return Advanced(end + after, change + before + after, held)
 

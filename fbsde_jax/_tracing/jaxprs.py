@@ -128,7 +128,9 @@ def opened(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., 
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def program(numbers: Any, *args: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, numbers, *jax.tree.leaves(args)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, numbers, *jax.tree.leaves(args))
+        )
 
     return program, closed.consts
 

@@ -138,7 +138,8 @@ class _Rule(Quadrature):
                 outside = 1 - inside
             else:
                 sizes, inside, outside = (each[:, None] for each in self._cut(nodes.panels))
-            landed, total = self.points + sizes, 0
+            landed = self.points + sizes
+            total: Any = 0
             if box := model.box:
                 values = jax.vmap(box.value.on, (None, 0))(t, _at_each(model.pushed)(landed))
                 total = jnp.where(outside > 0, values, 0) * outside
