@@ -74,7 +74,7 @@ class ControlPolicy(Policy):
                 rates, drift, variance = _hamiltonian(member, t, node, jet, own, scale)
                 rate = rates[regime]
                 if side is not None:
-                    rate = self._at_side(side, u, rate, drift, variance)
+                    rate = self._at_side(side, u, rate, drift, variance, jet.width)
                 if edge is None:
                     return control.sign * rate
                 cells = jnp.sum(jnp.maximum(edge * drift, 0) / jet.width) * model.horizon
@@ -141,12 +141,17 @@ class ControlPolicy(Policy):
             sums[i] = sums[i]._replace(gamma=integral(t, None).sums(y).gamma)
         return sums
 
-    def _at_side(self, side: Any, y: Array, rate: Array, drift: Array, variance: Array) -> Array:
+    def _at_side(
+        self, side: Any, y: Array, rate: Array, drift: Array, variance: Array, width: Array
+    ) -> Array:
         """A control that leaves the box takes the side's value at once, for better or worse."""
         (outwards, value), model = side, self.model
         endless = [a for jumps in model.jumps if jumps.infinite for a in jumps.moving_axes]
         restless = [(each > 0) | (a in endless) for a, each in enumerate(variance)]
-        sudden = (value - y) * _AT_ONCE * self.grid.size / model.horizon + rate / _AT_ONCE
+        # The slope in the drift tells the derivative of a control that just keeps X in.
+        speed = jnp.sum(jnp.where(jnp.stack(restless), 0, outwards * drift / width))
+        haste = _AT_ONCE * (self.grid.size / model.horizon + speed)
+        sudden = lax.stop_gradient(value - y) * haste + rate / _AT_ONCE
         return jnp.where(leaves(model, self.grid, outwards, drift, restless), sudden, rate)
 
     def _least_variance(self, t: Array) -> Array:
