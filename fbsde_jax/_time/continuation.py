@@ -72,7 +72,10 @@ def iterated(equation: Any, model: Model, grid: Grid, first: Iterate, roughness:
         if new.roughness is None:
             return new
         rough = jnp.maximum(roughness(new.y), beside_changes(new.held.any(axis=0), grid))
-        rough = jnp.where((new.wide > 0) & ~new.adapted, rough, new.roughness)
+        # On wide stencils a policy may cycle among ripples. They narrow there until it settles.
+        cycles = new.adapted & (new.change > jnp.maximum(last.change / 2, epsilon() ** 0.4))
+        kept = jnp.maximum(new.roughness, cycles * jnp.ceil(rough))
+        rough = jnp.where((new.wide > 0) & ~new.adapted, rough, kept)
         return new._replace(roughness=rough, settled=new.settled & last.adapted)
 
     def goes_on(last: Iterate) -> Array:
