@@ -33,6 +33,7 @@ FEATURES = (
     "units",
     "manufactured",
     "closed form",
+    "exponentials",
     "monotone",
 )
 NEAR = 0.05  # The most that a number moves in a problem nearby, as a share of its unit.

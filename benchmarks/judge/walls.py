@@ -23,7 +23,7 @@ def _in_regimes(regime, rates, size=None) -> Equation:
 
 def switching(draw: Draw) -> Posed:
     """Waves under a Lévy process whose pace, drift and discount depend on the regime."""
-    draw.note("closed form", "regimes")
+    draw.note("exponentials", "regimes")
     tuned, count = draw_motion(draw), draw.pick([2, 2, 3, 5])
     motion, horizon, length = tuned.varied(draw), tuned.horizon, tuned.spread(tuned.horizon)
     paces, leans, heights, discounts = np.transpose(
@@ -86,7 +86,7 @@ def regulated(draw: Draw) -> Posed:
 
     The terminal value is the stationary one plus a mode that decays, so any horizon will do.
     """
-    draw.note("closed form", "reflection", "sides")
+    draw.note("exponentials", "reflection", "sides")
     tuned = draw_diffusion(draw, noiseless=0)
     motion, horizon, noise = tuned.varied(draw), tuned.horizon, tuned.noise
     length = min(tuned.spread(horizon), 10 * noise**2 / abs(tuned.drift))
@@ -133,7 +133,7 @@ def regulated(draw: Draw) -> Posed:
 
 def game(draw: Draw) -> Posed:
     """A perpetual income of x, which one player may stop for −1, and another perhaps for 1."""
-    draw.note("closed form", "no horizon", "obstacle")
+    draw.note("exponentials", "no horizon", "obstacle")
     tuned = draw_diffusion(draw, noiseless=0)
     motion, rate = tuned.varied(draw), draw.log_uniform(0.3, 3) / tuned.horizon
     length, capped = tuned.spread(1 / rate), draw.has("ceiling", 0.6)
