@@ -181,7 +181,7 @@ class FBSDE(eqx.Module):
     ceiling: Function | None = None
     reflecting: Reflecting | None = None
     # An infinite horizon, which `jit` would hide. Otherwise None.
-    _endless: bool | None = eqx.field(static=True, default=None)
+    _endless: bool | None = eqx.field(static=True, default=None, init=False)
 
     def __init__(
         self,
