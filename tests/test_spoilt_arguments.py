@@ -83,6 +83,10 @@ ROWS = {
     "Absorbing": lambda: row(
         fj.Absorbing, as_part("absorbing"), signed("lower value"), lower=-1, upper=1
     ),
+    "Reflecting": lambda: row(
+        fj.Reflecting, as_part("reflecting"), signed("lower reward"), lower=-1, upper=1
+    ),
+    "Regimes": lambda: row(fj.Regimes, solved, problems=[PROBLEM] * 2, rates=1 - np.eye(2)),
     "Events": lambda: row(fj.Events, as_part("events"), times=X, rule=lambda t, x, u: u(x)),
     "Interval": lambda: row(fj.Interval, allows=signed("low"), low=0, high=1),
     "Controlled": lambda: row(

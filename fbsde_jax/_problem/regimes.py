@@ -16,6 +16,7 @@ from .._base.checks import (
     as_floats,
     as_function,
     enforce,
+    finite,
     fresh,
     non_negative,
     summary,
@@ -71,6 +72,7 @@ class Regimes(eqx.Module):
     def requirements(self) -> Iterator[Requirement]:
         if not callable(self.rates):
             yield non_negative("rates", self._between(self.rates))
+            yield finite("rates", self.rates)
 
     def _between(self, rates: Any) -> Array:
         """Without the diagonal."""

@@ -58,8 +58,9 @@ def manufactured(sigma, control=False, absorbs=False):
 )
 def test_y_z_and_gamma_have_order_two_up_to_the_reflecting_sides(options):
     problem, exact = manufactured(*options)
-    grids = [fj.Grid(LOWER, UPPER, points) for points in (48, 96)]
+    grids = [fj.Grid(LOWER, UPPER, points) for points in (96, 192)]
     region = (LOWER if len(options) < 3 else 0.0), UPPER
+    # On coarser grids the error in space cancels some of that in time.
     study = fj.convergence_study(problem, grids, [48, 96], exact=exact, region=region)
     for field in ("y", "z", "gamma") if options[0] else ("y", "gamma"):
         assert study.errors[field][-1] < 3e-3 and study.orders[field][-1] > 1.7, study

@@ -246,4 +246,4 @@ def test_other_methods_refuse(problem, name):
         with pytest.raises(ValueError, match=name):
             fj.solve(problem, LINE, 4, scheme=scheme)
     with pytest.raises(ValueError, match=name):
-        fj.solve(problem, fj.Cloud(0.5, 64, key=jax.random.key(0)), 4)
+        fj.solve(problem, fj.Cloud(0.5, 1024, key=jax.random.key(0)), 4)

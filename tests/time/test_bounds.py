@@ -100,4 +100,4 @@ def test_a_ceiling_under_the_obstacle_is_refused():
     with pytest.warns(fj.AccuracyWarning, match="`ceiling` is below `obstacle`"):
         assert fj.solve_batch(crossing, [0.2, 1.0], 0.0, 1e-3).ok.tolist() == [False, True]
     with pytest.raises(ValueError, match="`ceiling`"):
-        fj.solve(put(-1, exercise_times=[0.5]), fj.Cloud(0.0, 64, key=jax.random.key(0)), 4)
+        fj.solve(put(-1, exercise_times=[0.5]), fj.Cloud(0.0, 1024, key=jax.random.key(0)), 4)
