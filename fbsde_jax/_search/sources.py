@@ -27,7 +27,7 @@ class Source(NamedTuple):
     kind: str
     ratio: float  # By which a companion's resolution differs: it is coarser if this is below 1.
     axis: int = 0
-    erratic: bool = False  # Whether its error swings with where a kink falls among nodes or steps.
+    erratic: bool = False  # Whether its error swings, as with where a kink falls among the nodes.
 
     def resolution(self, setting: Setting) -> Any:
         extent = setting.extents[self.axis]
@@ -94,7 +94,9 @@ class Method:
         clipped = model.american and not scheme._meets_bounds
         jumps_in_x = any(term.may_jump() for term in model.functions.values())
         swings = slopes and model.keeps_kinking
-        sources = [Source(TIME, SPLITS[1] / SPLITS[0], erratic=clipped or swings)]
+        # The order in time dips while the steps pass the time between switches of regime.
+        dips = bool(model.switches)
+        sources = [Source(TIME, SPLITS[1] / SPLITS[0], erratic=clipped or swings or dips)]
         sources += [Source(SPACING, 1 / COARSER, a, jumps_in_x or swings) for a in axes]
         # With no horizon, what an edge cuts off may fall only as a low power of its distance.
         wider = WIDER**2 if model.stationary else WIDER

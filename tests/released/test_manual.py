@@ -11,7 +11,7 @@ HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
 TODAY = record.programs(ROOT)
 PAGES = sorted(HERE.glob("*/manual/*.md"))
-WITHDRAWN, NEW_DEFAULTS = {"finance.Pricer.solvers"}, {"memory_limit", "tol"}
+WITHDRAWN, NEW_DEFAULTS = {"finance.Pricer.solvers"}, {"memory_limit", "tol", "terminal"}
 LOST_ARGUMENTS = {"budget", "trim"}
 
 
