@@ -11,7 +11,7 @@ HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
 TODAY = record.programs(ROOT)
 PAGES = sorted(HERE.glob("*/manual/*.md"))
-WITHDRAWN, NEW_DEFAULTS = {"finance.Pricer.solvers"}, {"memory_limit", "tol", "terminal"}
+WITHDRAWN, NEW_DEFAULTS = {"finance.Pricer.solvers"}, {"memory_limit", "tol"}
 LOST_ARGUMENTS = {"budget", "trim"}
 
 
@@ -23,9 +23,11 @@ def test_the_examples_run(page):
     exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "__main__"})
 
 
-def comparable(arguments):
+def comparable(arguments, released):
+    """An argument that had to be given may gain a default."""
+    free = NEW_DEFAULTS | {name for name, _, default in released if default is None}
     return [
-        (name, kind, name in NEW_DEFAULTS or default)
+        (name, kind, name in free or default)
         for name, kind, default in arguments
         if name not in LOST_ARGUMENTS
     ]
@@ -38,7 +40,8 @@ def test_documented_names_and_arguments_are_kept(names):
         if arguments is None:
             assert record.exists(name) or name in WITHDRAWN, name
             continue
-        released, today = comparable(arguments), comparable(record.arguments(record.find(name)))
+        released = comparable(arguments, arguments)
+        today = comparable(record.arguments(record.find(name)), arguments)
         assert by_position(today)[: len(by_position(released))] == by_position(released), name
         assert set(released) <= set(today), name
         assert all(default is not None for *_, default in set(today) - set(released)), name
