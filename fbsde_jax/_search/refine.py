@@ -153,10 +153,8 @@ def _growth(method: Method, excess: Any, orders: Any, stalls: Any) -> Any:
 
 def _after_failure(method: Method, setting: Setting, trend: Trend, status: Any, growth: Any) -> Any:
     """Most failures are of steps that are too long. One that lasts may be of cells too wide."""
-    spacing, sharp = (
-        method.of_kind(SPACING),
-        np.isin(status, (Status.FRONT_TOO_SHARP, Status.NO_LIMIT))[:, None],
-    )
+    spacing = method.of_kind(SPACING)
+    sharp = np.isin(status, (Status.FRONT_TOO_SHARP, Status.NO_LIMIT))[:, None]
     lasts = np.isinf(trend.changes[:, :1]) & (trend.stalls[:, :1] > 1)
     coarse = setting.points.prod(axis=1, keepdims=True) < c.COARSE ** (1 + np.log2(spacing.sum()))
     growth = np.where(spacing & (sharp | (lasts & coarse)), 2.5 ** (1 / spacing.sum()), growth)

@@ -118,9 +118,8 @@ def _hindered(
         too_large[i] = bytes_needed(model, room, own) > device_memory()
     growth = finer.setting.work / setting.work
     seconds = _SOLVES_A_ROUND * np.sum(measured.seconds * growth, where=wanted)
-    too_dear = (finer.work * (10 * STATIONARY_STEPS if model.stationary else 1) > c.MOST_WORK) & (
-        limits.deadline is None
-    )
+    work = finer.work * (10 * STATIONARY_STEPS if model.stationary else 1)
+    too_dear = (work > c.MOST_WORK) & (limits.deadline is None)
     reasons = [
         (~wanted, finer.reason),
         (time.monotonic() + seconds > (limits.deadline or math.inf), Reason.OUT_OF_TIME),

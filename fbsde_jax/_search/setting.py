@@ -157,10 +157,7 @@ def _usual_capacity(model: Model, scheme: Scheme, shape: Shape, present: Shape |
         capacity: Shape = (size,)
     else:
         # Where a step is cheap beside compiling, there is room for two refinements.
-        room = (
-            2.5
-            if len(shape) == 2 and not (model.feedback or model.jumps or model.stationary)
-            else 1.5
-        )
+        cheap = len(shape) == 2 and not (model.feedback or model.jumps or model.stationary)
+        room = 2.5 if cheap else 1.5
         capacity = tuple(round_points(room * np.array(shape)).tolist())
     return capacity if math.prod(capacity) <= MOST_PADDED else shape

@@ -73,11 +73,8 @@ def _heights(model: Model, points: Any) -> Any:
 def _functions(looked_at: tuple[Model, Array], a: Array) -> Array:
     """The reward, and the coefficients with either sign, since Y may favour either."""
     model, points = looked_at
-    member, (p,), (_, d) = (
-        model.feedback.member(model, a),
-        model.terminal.shape,
-        model.diffusion.shape,
-    )
+    member = model.feedback.member(model, a)
+    (p,), (_, d) = model.terminal.shape, model.diffusion.shape
 
     def at(member: Model, t: Array, x: Array) -> Array:
         reward = member.generator(
